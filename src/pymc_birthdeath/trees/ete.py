@@ -1,0 +1,78 @@
+"""Convert to and from ete3's tree objects, without recursion."""
+
+import contextlib
+import warnings
+from typing import Any
+
+import numpy as np
+
+from .arrays import finite_vector
+from .dating import Branches
+from .errors import TreeError
+from .findings import Cause, Finding
+from .topology import Topology
+
+# ete3 gives this length and support to any node that was not given one.
+_DEFAULT = 1.0
+# Set on the trees that we hand out, whose lengths are real even where they equal the default.
+_MARK = "_birthdeath_dated"
+
+
+def is_ete3(source: object) -> bool:
+    """Recognise an ete3 node without importing ete3."""
+    return any(
+        base.__name__ == "TreeNode" and base.__module__.startswith("ete3.")
+        for base in type(source).__mro__
+    )
+
+
+def to_ete3(topology: Topology, stem_age: float | None) -> Any:
+    """Build an ete3 tree; an inner label that is a number is also the node's support."""
+    with warnings.catch_warnings():
+        # Compiling ete3's source warns of its escape sequences, under either category.
+        warnings.simplefilter("ignore", SyntaxWarning)
+        warnings.simplefilter("ignore", DeprecationWarning)
+        import ete3
+
+    lengths = topology.branch_lengths(stem_age).tolist()
+    nodes = [
+        ete3.Tree(name=label, dist=length)
+        for label, length in zip(topology.labels, lengths, strict=True)
+    ]
+    for node, parent in zip(nodes[1:], topology.parents[1:].tolist(), strict=True):
+        nodes[parent].add_child(node)
+    for node in nodes:
+        if node.children and node.name:
+            with contextlib.suppress(ValueError):
+                node.support = float(node.name)
+    setattr(nodes[0], _MARK, True)
+    return nodes[0]
+
+
+def from_ete3(root: Any) -> tuple[Branches, list[Finding]]:
+    """List the branches from a node down; the support of an unnamed inner node is its label."""
+    parents: list[int] = []
+    lengths, labels, seen = [], [], set()
+    waiting = [(root, -1)]
+    while waiting:
+        node, parent = waiting.pop()
+        if id(node) in seen:
+            raise TreeError(f"node {node.name!r} has two parents. Attach a copy of it instead.")
+        seen.add(id(node))
+        waiting += [(child, len(parents)) for child in reversed(node.children)]
+        parents.append(parent)
+        lengths.append(node.dist)
+        label = "" if node.name is None else str(node.name)
+        if not label and node.children and node.support != _DEFAULT:
+            label = repr(node.support)
+        labels.append(label)
+
+    branches = Branches(np.array(parents), finite_vector(lengths, "branch lengths"), labels)
+    default = branches.lengths == _DEFAULT
+    if getattr(root.get_tree_root(), _MARK, False):
+        return branches, []
+    if default[1:].all() and lengths[0] in (0, _DEFAULT):
+        return branches, [Finding(Cause.DEFAULT_LENGTHS, int(default.sum()), "every branch")]
+    if default[0] and root.up is None:
+        return branches, [Finding(Cause.DEFAULT_LENGTHS, 1, "the root edge, which sets the stem")]
+    return branches, []

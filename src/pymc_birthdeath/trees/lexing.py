@@ -1,0 +1,125 @@
+"""Find the comments and quoted labels in Newick and NEXUS text.
+
+The text stays in bytes: all its punctuation is ASCII, and byte offsets can be sought in a file.
+"""
+
+import re
+from collections.abc import Iterator
+
+from .errors import TextError, quote
+
+# In masked text this stands for a quoted label. Line breaks, which mean nothing, fill the rest.
+QUOTED = b"\x01"
+
+_MARKS = re.compile(rb"""\[(?:[^\[\]"]*\])?|['";]""")
+# An annotation's quoted value may hold brackets; any other quote in a comment is plain text.
+_INSIDE_COMMENT = re.compile(rb'[\[\]]|="[^"\r\n=]*"(?=[,\]])')
+_DOUBLE_QUOTED = re.compile(rb'"[^"\r\n]{0,1000}"')
+_BEFORE_TOKEN = frozenset(b" \t\r\n(),:;=]")
+_BLANK = re.compile(rb"(?:\xef\xbb\xbf)?[\s\x00\x1a]*")
+_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1f]")
+_ASCII_TEXT = bytes(range(9, 14)) + bytes(range(32, 256))
+
+Bytes = bytes | bytearray
+
+
+class UnclosedError(TextError):
+    """The text ends inside a comment or a quoted label."""
+
+
+def decode(text: Bytes) -> str:
+    """Decode UTF-8, or failing that Windows-1252."""
+    try:
+        return text.decode()
+    except UnicodeDecodeError:
+        try:
+            return text.decode("cp1252")
+        except UnicodeDecodeError as error:
+            raise TextError(
+                "the text is neither UTF-8 nor Windows-1252. Save the file as UTF-8.", error.start
+            ) from None
+
+
+def spans(text: Bytes, position: int = 0) -> Iterator[tuple[int, int]]:
+    """Yield the start and end of each comment, quoted label and semicolon."""
+    origin = position
+    while mark := _MARKS.search(text, position):
+        start, position = mark.span()
+        first = text[start : start + 1]
+        if first == b"[":
+            if position == start + 1:
+                position = _comment_end(text, start)
+        elif first != b";":
+            if start > origin and text[start - 1] not in _BEFORE_TOKEN:
+                continue  # An apostrophe within a word, as in O'Brien.
+            if first == b"'":
+                position = _quote_end(text, start)
+            elif pair := _DOUBLE_QUOTED.match(text, start):
+                position = pair.end()
+            else:
+                continue
+        yield start, position
+
+
+def skip_blank(text: Bytes, position: int = 0) -> int:
+    """Find the next byte that is neither white space nor in a comment."""
+    while True:
+        position = _BLANK.match(text, position).end()  # type: ignore[union-attr]
+        if text[position : position + 1] != b"[":
+            return position
+        position = _comment_end(text, position)
+
+
+def mask(text: bytes) -> tuple[Bytes, list[str]]:
+    """Blot out comments and quoted labels, keeping every offset, and list those labels."""
+    masked: Bytes = text
+    labels = []
+    if b"[" in text or b"'" in text or b'"' in text:
+        masked = bytearray(text)
+        for start, end in spans(text):
+            first = text[start : start + 1]
+            if first != b";":
+                masked[start:end] = b"\n" * (end - start)
+            if first in b"'\"":
+                masked[start] = 0x27
+                labels.append((start, text[start + 1 : end - 1].replace(first * 2, first)))
+    if masked.translate(None, _ASCII_TEXT) and (control := _CONTROL.search(masked)):
+        raise TextError(
+            f"the text holds the control character {quote(chr(control[0][0]))}, so the file is "
+            "damaged or not plain text. Export it again.",
+            control.start(),
+        )
+    decoded = []
+    for start, label in labels:
+        masked[start] = QUOTED[0]  # type: ignore[index]
+        try:
+            decoded.append(decode(label))
+        except TextError as error:
+            raise TextError(str(error), start) from None
+    return masked, decoded
+
+
+def _comment_end(text: Bytes, start: int) -> int:
+    depth = 0
+    for mark in _INSIDE_COMMENT.finditer(text, start):
+        depth += (mark[0] == b"[") - (mark[0] == b"]")
+        if not depth:
+            return mark.end()
+    raise UnclosedError(
+        "the comment that opens here is never closed: the file is cut off or its square brackets "
+        "are unbalanced. Fetch the file again, or add the ']'.",
+        start,
+    )
+
+
+def _quote_end(text: Bytes, start: int) -> int:
+    end = start
+    while text[end : end + 1] == b"'":
+        end = text.find(b"'", end + 1) + 1
+        if not end:
+            raise UnclosedError(
+                "the quote that opens here is never closed: the file is cut off or a quote is "
+                "missing. Fetch the file again, or close the label.",
+                start,
+            )
+    return end

@@ -1,0 +1,15 @@
+"""How much input the readers accept. Anything within these is read in under 2 GB of memory."""
+
+FILE_BYTES = 100 * 10**9
+TREES = 1_000_000
+# One tree or NEXUS command; also a whole pipe or open file, which must be held in memory.
+STATEMENT_BYTES = 250 * 10**6
+TIPS = 2_000_000
+NODES = 2 * TIPS
+# A compressed file's true size shows only on unpacking it. Trees shrink about fivefold, so one
+# that has already given this much at this ratio is refused without unpacking the rest.
+EXPANSION_BYTES = 10**9
+EXPANSION_RATIO = 200
+TABLE_BYTES = 64 * 10**6
+TABLE_ROWS = 2_000_000
+TABLE_CELLS = 8_000_000

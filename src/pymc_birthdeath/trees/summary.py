@@ -1,0 +1,74 @@
+"""The summary that a tree shows in a notebook: a table and its lineages through time."""
+
+import html
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .errors import first_few
+
+if TYPE_CHECKING:
+    from .dated_tree import DatedTree
+
+_LEFT, _RIGHT, _TOP, _BOTTOM = 66, 326, 22, 132
+
+
+def facts(tree: "DatedTree") -> dict[str, str]:
+    """The figures that describe a tree, ready to show."""
+    shown = {
+        "Tips": f"{tree.n_tips:,}",
+        "Crown age": f"{tree.crown_age:.7g}",
+        "Stem age": "none" if tree.stem_age is None else f"{tree.stem_age:.7g}",
+    }
+    if tree.n_tips > 2:
+        shown["Gamma"] = f"{tree.gamma():.3f}"
+    if tree.tip_labels is None:
+        shown["Tip labels"] = "none (node ages only)"
+    else:
+        names = [label[:40] or "(unnamed)" for label in tree.tip_labels[:3]]
+        shown["Tip labels"] = first_few(names, tree.n_tips)
+    return shown
+
+
+def summary_html(tree: "DatedTree") -> str:
+    """Lay out the facts beside the plot, in the notebook's own text colour."""
+    cell = 'style="text-align:left;vertical-align:top;padding:2px 8px;max-width:22em"'
+    rows = "".join(
+        f"<tr><th {cell}>{name}</th><td {cell}>{html.escape(value)}</td></tr>"
+        for name, value in facts(tree).items()
+    )
+    return (
+        '<div style="display:flex;flex-wrap:wrap;gap:16px;align-items:center">'
+        f"<table><caption>DatedTree</caption>{rows}</table>{_plot(tree)}</div>"
+    )
+
+
+def _plot(tree: "DatedTree") -> str:
+    """Draw the curve at one age for each pixel, so its size does not grow with the tree."""
+    origin = tree.stem_age or tree.crown_age
+    counts = tree.lineages_through_time(np.linspace(1, 0, _RIGHT - _LEFT + 1) * origin)
+    heights = _BOTTOM - (_BOTTOM - _TOP) * np.log(counts) / math.log(tree.n_tips)
+    steps = "".join(
+        f"H{_LEFT + pixel}V{heights[pixel]:.1f}" for pixel in np.flatnonzero(np.diff(counts)) + 1
+    )
+    middle = (_LEFT + _RIGHT) // 2
+    labels = "".join(
+        f'<text x="{x}" y="{y}" text-anchor="{anchor}">{text}</text>'
+        for x, y, anchor, text in (
+            (middle, 12, "middle", "Lineages through time (log scale)"),
+            (_LEFT - 8, _TOP + 4, "end", f"{tree.n_tips:,}"),
+            (_LEFT - 8, _BOTTOM + 4, "end", "1"),
+            (_LEFT, _BOTTOM + 18, "middle", f"{origin:.4g}"),
+            (middle, _BOTTOM + 18, "middle", "Age"),
+            (_RIGHT, _BOTTOM + 18, "middle", "0"),
+        )
+    )
+    return (
+        '<svg width="340" height="156" role="img" aria-label="Lineages through time" '
+        'font-size="11" font-family="sans-serif" fill="currentColor">'
+        f'<path d="M{_LEFT - 3} {_TOP}V{_BOTTOM + 3}H{_RIGHT}" fill="none" '
+        'stroke="currentColor" opacity="0.4"/>'
+        f'<path d="M{_LEFT} {heights[0]:.1f}{steps}H{_RIGHT}" fill="none" stroke="#2b83ba" '
+        f'stroke-width="2"/>{labels}</svg>'
+    )

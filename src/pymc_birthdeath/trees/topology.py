@@ -1,0 +1,151 @@
+"""Who descends from whom: the part of a dated tree that its sorted ages leave out."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import compress
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import arrays
+from .arrays import Flags, Floats, Indices
+from .errors import TreeError, quote
+
+
+@dataclass(frozen=True, eq=False)
+class Topology:
+    """Nodes in preorder, so the root is node 0 and every clade is a run of nodes.
+
+    Inner nodes have two or more children, tips have age 0, and an absent label is ``""``.
+    """
+
+    parents: Indices
+    ages: Floats
+    labels: tuple[str, ...]
+
+    @classmethod
+    def from_arrays(cls, parents: ArrayLike, ages: ArrayLike, labels: Sequence[str]) -> "Topology":
+        """Check and order nodes given in any order; one-child nodes are dropped.
+
+        ``labels`` has one entry for each node, or one for each tip in the order of the nodes.
+        """
+        links = np.asarray(parents, dtype=np.intp)
+        node_ages = arrays.finite_vector(ages, "ages")
+        if links.shape != node_ages.shape:
+            raise TreeError(f"got {links.size} parents for {node_ages.size} ages")
+        if np.count_nonzero(links == -1) != 1 or links.min() < -1 or links.max() >= links.size:
+            raise TreeError("parents must be node numbers, with -1 for the one root")
+        children = arrays.count_children(links)
+        tips = children == 0
+        if node_ages[tips].any():
+            raise TreeError(f"tips must have age 0, got {max(node_ages[tips], key=abs)}")
+        if len(labels) not in (links.size, tips.sum()):
+            raise TreeError(f"got {len(labels)} labels for {links.size} nodes, {tips.sum()} tips")
+        names = np.full(links.size, "", dtype=object)
+        names[slice(None) if len(labels) == links.size else tips] = labels
+
+        position = np.append(arrays.preorder_positions(links), -1)
+        order = np.empty_like(links)
+        order[position[:-1]] = np.arange(links.size)
+        whole = cls(position[links[order]], node_ages[order], tuple(names[order]))
+        return whole.select(children[order] != 1)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Topology, (self.parents, self.ages, self.labels)
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Topology)
+            and np.array_equal(self.parents, other.parents)
+            and np.array_equal(self.ages, other.ages)
+            and self.labels == other.labels
+        )
+
+    @cached_property
+    def n_children(self) -> Indices:
+        return arrays.count_children(self.parents)
+
+    @cached_property
+    def tip_labels(self) -> tuple[str, ...]:
+        return tuple(compress(self.labels, (self.n_children == 0).tolist()))
+
+    @cached_property
+    def n_tips_below(self) -> Indices:
+        return arrays.count_below(self.parents, self.n_children == 0)
+
+    def branching_ages(self) -> Floats:
+        """One age for each split; a node with k children counts k - 1 times."""
+        return np.repeat(self.ages, np.maximum(self.n_children - 1, 0))
+
+    def branch_lengths(self, stem_age: float | None) -> Floats:
+        """The length above each node; 0 above the root if there is no stem."""
+        origin = self.ages[0] if stem_age is None else stem_age
+        return np.append(self.ages, origin)[self.parents] - self.ages
+
+    def select(self, kept: Flags) -> "Topology":
+        """Keep the flagged nodes, each joined to its nearest kept ancestor."""
+        if kept.all():
+            return self
+        labels = tuple(compress(self.labels, kept.tolist()))
+        return Topology(arrays.contract(self.parents, kept), self.ages[kept], labels)
+
+    def below(self, node: int) -> "Topology":
+        """The clade that a node founds."""
+        outside = np.flatnonzero(self.parents[node + 1 :] < node)
+        run = slice(node, node + 1 + int(outside[0]) if outside.size else None)
+        parents = np.maximum(self.parents[run] - node, -1)
+        return Topology(parents, self.ages[run].copy(), self.labels[run])
+
+    def spanning(self, tips: Sequence[int]) -> "Topology":
+        """The tree that joins the given tips."""
+        chosen = np.zeros(self.parents.size, dtype=bool)
+        chosen[list(tips)] = True
+        return self.select(arrays.spanning_nodes(self.parents, chosen))
+
+    def common_ancestor(self, nodes: Sequence[int]) -> int:
+        first, node = min(nodes), max(nodes)
+        while node > first:
+            node = int(self.parents[node])
+        return node
+
+    @cached_property
+    def _nodes_by_label(self) -> dict[str, list[int]]:
+        index: dict[str, list[int]] = {}
+        for node, label in enumerate(self.labels):
+            if label:
+                index.setdefault(label.replace(" ", "_"), []).append(node)
+        return index
+
+    def matches(self, label: str, *, tip: bool) -> list[int]:
+        """The tips, or inner nodes, with a label. Failing that, spaces match underscores."""
+        alike = self._nodes_by_label.get(label.replace(" ", "_"), [])
+        alike = [node for node in alike if (self.n_children[node] == 0) == tip]
+        return [node for node in alike if self.labels[node] == label] or alike
+
+    def find(self, label: str, *, tip: bool) -> int:
+        """The one tip, or inner node, with a label."""
+        kind = "tip" if tip else "inner node"
+        found = self.matches(label, tip=tip)
+        if len(found) > 1:
+            raise TreeError(
+                f"the label {quote(label)} is a duplicate: {len(found)} {kind}s have it. "
+                "Rename them, or name the clade by other tips."
+            )
+        if not found:
+            pool = compress(self.labels, ((self.n_children == 0) == tip).tolist())
+            near = [name for name in pool if name[:2].lower() == label[:2].lower()]
+            close = difflib.get_close_matches(label[:100], near[:5000], n=1)
+            advice = f"Did you mean {quote(close[0])}?" if close else "Check its spelling."
+            raise TreeError(f"the tree has no {kind} labelled {quote(label)}. {advice}")
+        return found[0]
+
+    def find_tips(self, labels: Iterable[str]) -> list[int]:
+        """The two or more tips with the given labels."""
+        names = [labels] if isinstance(labels, str) else [str(label) for label in labels]
+        tips = sorted({self.find(name, tip=True) for name in names})
+        if len(tips) < 2:
+            raise TreeError(f"two or more different tips are needed, got {names[:5]}")
+        return tips
