@@ -45,7 +45,7 @@ class Cause(Enum):
     UNFINISHED = (
         "TREES block has no END",
         "TREES blocks have no END",
-        "The run may be unfinished or the file cut off. The trees in it are complete.",
+        "The run may be unfinished or the file cut off, so later trees may be lacking.",
     )
     EMPTY_VALUES = ("row has no value", "rows have no value", "Such rows were left out.")
 

@@ -5,26 +5,40 @@ The text stays in bytes: all its punctuation is ASCII, and byte offsets can be s
 
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 
+from . import limits
 from .errors import TextError, quote
 
 # In masked text this stands for a quoted label. Line breaks, which mean nothing, fill the rest.
 QUOTED = b"\x01"
+# Whether a double quote opens a string is settled within this many bytes.
+LOOKAHEAD = 1024
 
 _MARKS = re.compile(rb"""\[(?:[^\[\]"]*\])?|['";]""")
 # An annotation's quoted value may hold brackets; any other quote in a comment is plain text.
-_INSIDE_COMMENT = re.compile(rb'[\[\]]|="[^"\r\n=]*"(?=[,\]])')
+_INSIDE_COMMENT = re.compile(rb'[\[\]]|="[^"\r\n=]{0,1000}"(?=[,\]])')
 _DOUBLE_QUOTED = re.compile(rb'"[^"\r\n]{0,1000}"')
 _BEFORE_TOKEN = frozenset(b" \t\r\n(),:;=]")
 _BLANK = re.compile(rb"(?:\xef\xbb\xbf)?[\s\x00\x1a]*")
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1f]")
-_ASCII_TEXT = bytes(range(9, 14)) + bytes(range(32, 256))
+_PRINTABLE = bytes(range(9, 14)) + bytes(range(32, 256))
 
 Bytes = bytes | bytearray
 
 
 class UnclosedError(TextError):
     """The text ends inside a comment or a quoted label."""
+
+
+@contextmanager
+def shifted(offset: int) -> Iterator[None]:
+    """Place the errors of a piece of text in the whole from which it was cut."""
+    try:
+        yield
+    except TextError as error:
+        error.offset += offset
+        raise
 
 
 def decode(text: Bytes) -> str:
@@ -72,31 +86,36 @@ def skip_blank(text: Bytes, position: int = 0) -> int:
 
 def mask(text: bytes) -> tuple[Bytes, list[str]]:
     """Blot out comments and quoted labels, keeping every offset, and list those labels."""
-    masked: Bytes = text
+    if b"[" not in text and b"'" not in text and b'"' not in text:
+        _check_printable(text)
+        return text, []
+    masked = bytearray(text)
+    starts: list[int] = []
     labels = []
-    if b"[" in text or b"'" in text or b'"' in text:
-        masked = bytearray(text)
-        for start, end in spans(text):
-            first = text[start : start + 1]
-            if first != b";":
-                masked[start:end] = b"\n" * (end - start)
-            if first in b"'\"":
-                masked[start] = 0x27
-                labels.append((start, text[start + 1 : end - 1].replace(first * 2, first)))
-    if masked.translate(None, _ASCII_TEXT) and (control := _CONTROL.search(masked)):
+    for start, end in spans(text):
+        first = text[start : start + 1]
+        if first == b";":
+            continue
+        masked[start:end] = b"\n" * (end - start)
+        if first != b"[":
+            if len(starts) == limits.NODES:
+                raise TextError(f"past the size limit of {limits.NODES:,} labels.", start)
+            starts.append(start)
+            with shifted(start):
+                labels.append(decode(text[start + 1 : end - 1].replace(first * 2, first)))
+    _check_printable(masked)
+    for start in starts:
+        masked[start] = QUOTED[0]
+    return masked, labels
+
+
+def _check_printable(text: Bytes) -> None:
+    if text.translate(None, _PRINTABLE) and (control := _CONTROL.search(text)):
         raise TextError(
             f"the text holds the control character {quote(chr(control[0][0]))}, so the file is "
             "damaged or not plain text. Export it again.",
             control.start(),
         )
-    decoded = []
-    for start, label in labels:
-        masked[start] = QUOTED[0]  # type: ignore[index]
-        try:
-            decoded.append(decode(label))
-        except TextError as error:
-            raise TextError(str(error), start) from None
-    return masked, decoded
 
 
 def _comment_end(text: Bytes, start: int) -> int:

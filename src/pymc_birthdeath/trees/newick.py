@@ -141,7 +141,7 @@ def _check_punctuation(tokens: _Tokens, levels: NDArray[np.int32]) -> None:
         levels < 0, "unbalanced brackets: this ')' closes nothing. Remove it or add a '('."
     )
     tokens.refuse(
-        opens[:] & (levels == 1) & (np.arange(marks.size) > 1),
+        opens & (levels == 1) & (np.arange(marks.size) > 1),
         "a second tree starts here before the first has ended. End each tree with ';'.",
     )
     if levels[-1]:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .errors import first_few
+from .errors import first_few, quote
 
 if TYPE_CHECKING:
     from .dated_tree import DatedTree
@@ -26,7 +26,7 @@ def facts(tree: "DatedTree") -> dict[str, str]:
     if tree.tip_labels is None:
         shown["Tip labels"] = "none (node ages only)"
     else:
-        names = [label[:40] or "(unnamed)" for label in tree.tip_labels[:3]]
+        names = [_shortened(label) for label in tree.tip_labels[:3]]
         shown["Tip labels"] = first_few(names, tree.n_tips)
     return shown
 
@@ -72,3 +72,7 @@ def _plot(tree: "DatedTree") -> str:
         f'<path d="M{_LEFT} {heights[0]:.1f}{steps}H{_RIGHT}" fill="none" stroke="#2b83ba" '
         f'stroke-width="2"/>{labels}</svg>'
     )
+
+
+def _shortened(label: str) -> str:
+    return label if label.isprintable() and 0 < len(label) <= 60 else quote(label)

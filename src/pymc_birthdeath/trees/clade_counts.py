@@ -1,0 +1,198 @@
+"""How many species the named clades of a tree lack."""
+
+import re
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from . import arrays
+from .arrays import Floats, Indices
+from .dated_tree import DatedTree
+from .errors import TreeError, plural, quote
+from .topology import Topology
+
+# Ages copied from another program differ by about as much as the tips of a rounded tree do.
+_AGE_SLACK = 1e-4
+
+
+@dataclass(frozen=True)
+class CladeRow:
+    """One row of the table. ``age_rounding`` is half a unit in the last digit of ``age``."""
+
+    line: int
+    label: str
+    tips: tuple[str, ...]
+    age: float | None
+    age_rounding: float
+    missing: int | None
+    total: int | None
+
+    @property
+    def name(self) -> str:
+        return self.label or " + ".join(self.tips) or f"age {self.age:g}"
+
+
+class ResolvedClades(NamedTuple):
+    """The crown age of each clade and the species it lacks, in the order of the table's rows."""
+
+    crown_ages: Floats
+    missing: Indices
+
+
+@dataclass(frozen=True, repr=False)
+class CladeCounts:
+    r"""Species counts by clade, from :func:`read_clade_counts`, not yet tied to a tree.
+
+    Examples
+    --------
+    >>> from pymc_birthdeath.trees import read_clade_counts
+    >>> read_clade_counts("clade,missing\nPinus,12\nAbies,3\n").names
+    ('Pinus', 'Abies')
+    """
+
+    _source: str
+    _rows: tuple[CladeRow, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """What each row calls its clade."""
+        return tuple(row.name for row in self._rows)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __repr__(self) -> str:
+        return f"<CladeCounts: {plural(len(self), 'clade')} from {self._source}>"
+
+    def resolve(self, tree: DatedTree) -> ResolvedClades:
+        r"""Find the clades in a tree.
+
+        Where clades are nested, each missing species belongs to one row. A count of missing
+        species is taken as written, for its own row. A total covers the whole clade, so its tips
+        and the species missing from the clades within it are subtracted.
+
+        Parameters
+        ----------
+        tree : DatedTree
+
+        Returns
+        -------
+        crown_ages, missing : numpy.ndarray
+            One entry for each row, as a named tuple.
+
+        Examples
+        --------
+        >>> from pymc_birthdeath.trees import read_clade_counts, read_tree
+        >>> counts = read_clade_counts("tips,total\nA B,5\nA C,10\n")
+        >>> counts.resolve(read_tree("((A:1,B:1):1,C:2);"))
+        ResolvedClades(crown_ages=array([1., 2.]), missing=array([3, 4]))
+        """
+        ages = []
+        rows_by_node: dict[int, int] = {}
+        for index, row in enumerate(self._rows):
+            try:
+                node, age = _locate(row, tree)
+            except TreeError as error:
+                raise self._error(index, str(error)) from None
+            if node in rows_by_node:
+                line = self._rows[rows_by_node[node]].line
+                raise self._error(index, f"this is the same clade as on line {line}. Merge them.")
+            if node is not None:
+                rows_by_node[node] = index
+            ages.append(age)
+
+        missing = np.array([row.missing or 0 for row in self._rows], dtype=np.intp)
+        if any(row.total is not None for row in self._rows):
+            self._apply_totals(tree._known_topology("a total of species"), rows_by_node, missing)
+        return ResolvedClades(np.array(ages), missing)
+
+    def _apply_totals(self, topology: Topology, rows: dict[int, int], missing: Indices) -> None:
+        """Fill in or check the missing counts, working outwards from the innermost clades."""
+        nodes = sorted(rows)
+        named = np.zeros(topology.parents.size, dtype=bool)
+        named[nodes] = True
+        enclosing = arrays.contract(topology.parents, named)
+        within = np.zeros(len(nodes) + 1, dtype=np.intp)  # The last is for the outermost.
+        for position, node in reversed(list(enumerate(nodes))):
+            index, row = rows[node], self._rows[rows[node]]
+            if row.total is not None:
+                n_tips = topology.n_tips_below[node]
+                missing[index] = row.total - n_tips - within[position]
+                if missing[index] < 0 or row.missing not in (None, missing[index]):
+                    own = "" if row.missing is None else f" and {row.missing} on this row"
+                    raise self._error(
+                        index,
+                        f"a total of {row.total} species does not fit the clade's {n_tips} tips, "
+                        f"with {within[position]} missing from clades within it{own}. Correct the "
+                        "count, or check that the clade is a group in this tree.",
+                    )
+            within[enclosing[position]] += within[position] + missing[index]
+
+    def _error(self, index: int, problem: str) -> TreeError:
+        row = self._rows[index]
+        return TreeError(f"{self._source}: line {row.line}, clade {quote(row.name)}: {problem}")
+
+
+def _locate(row: CladeRow, tree: DatedTree) -> tuple[int | None, float]:
+    """Give a row's node, where one can be singled out, and its crown age."""
+    topology = tree._topology
+    slack = row.age_rounding + _AGE_SLACK * tree.crown_age
+    labelled = topology is not None and topology.matches(row.label, tip=False)
+    if row.age is not None and (topology is None or not (row.tips or labelled)):
+        return _at_age(row, row.age, slack, tree)
+
+    topology = tree._known_topology("finding a clade by its labels")
+    node = _by_labels(row, topology)
+    age = float(topology.ages[node])
+    if row.age is not None and abs(row.age - age) > slack:
+        raise TreeError(
+            f"its crown age in this tree is {age:g}, not {row.age:g}. Correct the age or drop "
+            "that column."
+        )
+    return node, age
+
+
+def _by_labels(row: CladeRow, topology: Topology) -> int:
+    if not row.tips and topology.matches(row.label, tip=False):
+        return topology.find(row.label, tip=False)
+    tips = [tip for cell in row.tips or [row.label] for tip in _tip_labels(cell, topology)]
+    if len(tips) == 1 and topology.matches(tips[0], tip=True):
+        raise TreeError(
+            "this is one tip, which has no crown age. Name a clade by two or more of its tips."
+        )
+    if not row.tips and not any(topology.matches(tip, tip=True) for tip in tips):
+        return topology.find(row.label, tip=False)
+    return topology.common_ancestor(topology.find_tips(tips))
+
+
+def _tip_labels(cell: str, topology: Topology) -> list[str]:
+    if topology.matches(cell, tip=True):
+        return [cell]
+    parts = re.split(r"[,;|+]", cell)
+    if len(parts) == 1 and any(topology.matches(word, tip=True) for word in cell.split()):
+        parts = cell.split()
+    return [part.strip() for part in parts if part.strip()]
+
+
+def _at_age(row: CladeRow, age: float, slack: float, tree: DatedTree) -> tuple[int | None, float]:
+    nearest = float(tree.ages[np.abs(tree.ages - age).argmin()])
+    if abs(nearest - age) > slack:
+        raise TreeError(
+            f"no node has the crown age {age:g}; the nearest is {nearest:g}. Check the time "
+            "unit, or name the clade by its tips."
+        )
+    topology = tree._topology
+    if topology is None:
+        return None, nearest
+    # An age given to its full precision is not confused by neighbours within the slack.
+    for reach in (row.age_rounding, slack):
+        nodes = np.flatnonzero((np.abs(topology.ages - age) <= reach) & (topology.n_children > 0))
+        if nodes.size == 1:
+            return int(nodes[0]), nearest
+    if row.total is not None:
+        raise TreeError(
+            f"{nodes.size} nodes have about this age, so its tips cannot be counted. Give more "
+            "digits, or name the clade by its tips."
+        )
+    return None, nearest
