@@ -16,7 +16,7 @@ _MISSING = re.compile(r"(?i)|#?n/?a|<na>|nan|null|none|[-–—.?]")
 _AGE = re.compile(
     r"(?:(?:node|crown|clade|branching|divergence|split|speciation|mean|median) ?)*"
     r"(?:ages?|times?|heights?|dates?)(?: (?:mean|median|before present|ago|bp|in))*"
-    r"(?: ?(?:ma|mya?|myrs?|ka|kyrs?|ga|years?)(?: bp| ago)?)?|ma|mya|myr|t"
+    r"(?: ?(?:ma|mya?|myrs?|ka|kyrs?|ga|(?:millions? (?:of )?)?years?)(?: bp| ago)?)?|ma|mya|myr|t"
 )
 
 

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .cells import is_missing, names_age, ungrouped, words
+from .cells import is_missing, names_age, reads_either_way, ungrouped, words
 from .clade_counts import CladeCounts, CladeRow
 from .errors import TreeError
 from .sources import as_source
@@ -151,12 +151,13 @@ def _present(table: Table, columns: list[int], row: int) -> tuple[str, ...]:
 def _counts(table: Table, column: int) -> list[int]:
     counts = []
     for row, cell in enumerate(table.columns[column]):
-        # Not 1.000 or 1,000, which are one in some countries and a thousand in others.
-        whole = re.fullmatch(r"\+?(\d{1,12})(?:[.,]00?)?|\d[eE]\+?0?\d", ungrouped(cell) or "")
-        if not whole:
+        text = ungrouped(cell) or "nan"
+        count = float(text.replace(",", "."))
+        # 1.000 is one in some countries and a thousand in others.
+        if not (0 <= count < 1e12 and count.is_integer()) or reads_either_way(text):
             problem = "is not a count. Give a whole number, 0 or more, without separators."
             raise table.error(row, column, problem)
-        counts.append(int(whole[1] or float(whole[0])))
+        counts.append(int(count))
     return counts
 
 

@@ -1,6 +1,7 @@
 """A quantity measured through time, such as temperature, on which a rate may depend."""
 
 import math
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +10,12 @@ from numpy.typing import ArrayLike
 
 from .arrays import Floats, finite_vector, read_only
 from .cells import names_age, words
-from .errors import TreeError
+from .errors import TreeError, quote
 from .findings import Cause, Finding, Findings
 from .sources import as_source
 from .table import Table, read_table
+
+_OTHER_UNIT = re.compile(r"(?i)^(?!.*mill).*(?<![a-z])(?:ka|kyrs?|kya|ga|gyr|yrs?|years?)(?![a-z])")
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -167,11 +170,13 @@ def read_covariate(
         ages = table.ages(age_index)
         empty = np.isnan(values)
         covariate = Covariate(ages[~empty], values[~empty], standardize=standardize, extend=extend)
+    findings = Findings(content.name)
     if empty.any():
-        findings = Findings(content.name)
         first = f"first on line {table.lines[empty.argmax()]}"
         findings.add([Finding(Cause.EMPTY_VALUES, int(empty.sum()), first)])
-        findings.warn()
+    if table.names and _OTHER_UNIT.search(name := table.names[age_index]):
+        findings.add([Finding(Cause.OTHER_UNIT, ages.size, f"the column {quote(name)}")])
+    findings.warn()
     return covariate
 
 

@@ -111,7 +111,8 @@ class DatedTree:
         Returns
         -------
         DatedTree
-            Its stem age is that of the split from its sister group.
+            Its stem age is that of the split from its sister group, or None if a negative
+            branch makes that younger than the clade.
 
         Examples
         --------
@@ -123,14 +124,11 @@ class DatedTree:
         node = topology.common_ancestor(topology.find_tips(tips))
         if node == 0:
             return self
-        stem_age = float(topology.ages[topology.parents[node]])
         clade = topology.below(node)
-        if clade.ages.max() > min(clade.ages[0], stem_age):
-            # Negative branches: inside the clade they leave it no crown, above it no stem.
-            if clade.ages.max() > clade.ages[0]:
-                raise _older_than_crown(clade)
-            return from_topology(clade, None)
-        return from_topology(clade, stem_age)
+        if clade.ages.max() > clade.ages[0]:
+            raise _older_than_crown(clade)
+        stem_age = float(topology.ages[topology.parents[node]])
+        return from_topology(clade, stem_age if stem_age >= clade.ages[0] else None)
 
     def prune(self, tips: Iterable[str]) -> "DatedTree":
         """Return the tree of the given tips alone. Node ages and the stem age do not change.

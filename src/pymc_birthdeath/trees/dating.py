@@ -15,6 +15,8 @@ from .topology import Topology
 DEFAULT_TOLERANCE = 1e-2
 _SILENT_GAP = 1e-4
 _FLOAT_NOISE = 1e-12
+# Sums of times up to this cannot overflow.
+_LONGEST = 1e290
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,8 @@ def date_branches(
 
     depths, ages = arrays.depths_and_heights(parents, lengths, tips)
     _check_order(branches, ages, crown, n_children > 1)
+    if (origin := ages[crown] + root_edge) > _LONGEST:
+        raise TreeError(f"the branch lengths add up to {origin:g}, which is no usable time.")
     if root_edge < -_FLOAT_NOISE * ages[crown]:
         raise TreeError(
             f"the root edge is negative ({root_edge:g}), so the stem would be younger than the "
@@ -106,7 +110,7 @@ def _complete_lengths(branches: Branches, crown: int) -> Floats:
             "as the decimal mark."
         )
     longest = int(np.abs(lengths).argmax())
-    if abs(lengths[longest]) > 1e290:  # Sums along a path must not overflow.
+    if abs(lengths[longest]) > _LONGEST:
         raise TreeError(
             f"the branch length above {branches.describe(longest)} is {lengths[longest]:g}, "
             "which is no usable time. Correct it."

@@ -36,7 +36,8 @@ def content_lines(text: str) -> tuple[list[Line], list[Line]]:
             )
         if _COMMENT.match(line.lstrip()):
             comments.append((number, line.lstrip("#/% ")))
-        elif line.strip(_BLANK) and not _DECLARED.fullmatch(line):
+        # A lone pair of quotes is no blank row: it is how pandas writes a missing value.
+        elif (line.strip(_BLANK) or line == '""') and not _DECLARED.fullmatch(line):
             lines.append((number, line))
     return lines, comments
 
@@ -101,7 +102,7 @@ def _commas_separate(lines: list[Line], body: list[str], one_column: bool) -> bo
     """Tell separating commas from decimal ones."""
     rows = [split(line.rstrip(",;"), SPACES) for line in body]
     with_comma = [word for row in rows for word in row if "," in word]
-    if not all(is_number(word) and "." not in word for word in with_comma):
+    if not all(is_number(word) and "." not in word and word[-1] != "," for word in with_comma):
         return True
     if any('"' in line for line in body) and any(re.search(r'",|,"', line) for line in body):
         return True
@@ -112,7 +113,7 @@ def _commas_separate(lines: list[Line], body: list[str], one_column: bool) -> bo
     first = next(
         (i for i, text in enumerate(texts) if any(map(is_number, split(text, SPACES)[-1:]))), 0
     )
-    header = texts[first - 1] if first else ""
+    header = re.sub(r'\([^()]*\)|"[^"]*"', "name", texts[first - 1]) if first else ""
     if any(len(row) > 1 for row in rows):
         return "," in header and len(split(header, ",")) == len(split(body[-1], ","))
     return _two_columns(header, texts[first:], lines[first][0])
@@ -122,11 +123,11 @@ def _two_columns(header: str, rows: list[str], line: int) -> bool:
     """Decide whether rows such as 1,5 are two whole numbers or one decimal."""
     pairs = [row.partition(",") for row in rows]
     starts = [start for start, _, _ in pairs]
-    # Whole numbers are not padded with zeros, and no row of two columns lacks its comma.
-    if any(not comma or re.match(r"0\d", end) for _, comma, end in pairs):
-        return "," in header and ", " not in header
     if "," in header and ", " not in header:
         return True
+    # Whole numbers are not padded with zeros, and no row of two columns lacks its comma.
+    if any(not comma or re.match(r"0\d", end) for _, comma, end in pairs):
+        return False
     numbered = len(set(starts)) == len(starts)
     if header and "," not in header:
         numbered = set(starts) == {str(number + 1) for number in range(len(starts))}

@@ -47,6 +47,11 @@ class Cause(Enum):
         "TREES blocks have no END",
         "The run may be unfinished or the file cut off, so later trees may be lacking.",
     )
+    OTHER_UNIT = (
+        "age is not in millions of years",
+        "ages are not in millions of years",
+        "Ages are not converted, so make sure that the tree has the same unit.",
+    )
     EMPTY_VALUES = ("row has no value", "rows have no value", "Such rows were left out.")
 
 

@@ -6,8 +6,9 @@ from enum import Enum
 from .errors import TreeError
 from .lexing import UnclosedError, skip_blank
 from .sources import Source, Stream
+from .trace import is_trace
 
-_HEAD = 2**16
+_HEAD = 2**20
 _EXPORT = "Export trees as Newick or NEXUS, and tables as CSV."
 _ALIGNMENT = "Estimate a dated tree from the sequences first."
 _MISTAKES = (
@@ -31,7 +32,6 @@ _MISTAKES = (
 _BINARY = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _NEXUS = re.compile(rb"(?i)#\s?nexus|begin\s+\w+\s*;")
 _LATE_NEXUS = re.compile(rb"(?i)(?<![^\r\n])#nexus")
-_TREE_START = re.compile(rb' *"?(?:\[&\w\] *)?\(')
 _LENGTH = re.compile(rb":\s*(?:\[[^\[\]]{0,5000}\]\s*)?[-+]?\.?\d[-+.\deE]{0,40}\s*[,)\[]")
 
 
@@ -40,7 +40,7 @@ class Format(Enum):
 
     NEWICK = "Newick"
     NEXUS = "NEXUS"
-    TRACE = "tab-separated trace"
+    TRACE = "trace"
     TABLE = "table"
 
 
@@ -52,40 +52,26 @@ def recognise(source: Source) -> Format:
         text = head[skip_blank(head) :]
     except UnclosedError:
         return Format.NEXUS if _LATE_NEXUS.search(head) else Format.NEWICK
-    if not text and len(head) < _HEAD:
+    if not text and len(head) < _HEAD and b"\x00" not in head:
         content = "holds only comments" if b"[" in head else "is empty"
         raise TreeError(f"the file {content}. Check that it was written in full.")
     for pattern, what in _MISTAKES:
-        if re.match(pattern, text):
+        if re.match(pattern, text[:4096]):
             raise TreeError(f"this is {what}")
-    if _BINARY.search(head.rstrip(b"\x00")[:4096]) or not head.strip(b"\x00"):
+    # A tree may have any character in a quoted label, and its parser refuses the others.
+    is_tree = text.startswith(b"(") or _NEXUS.match(text)
+    if not is_tree and _BINARY.search(head[:4096].rstrip(b"\x00") or head):
         raise TreeError(f"this is a binary or damaged file, not text. {_EXPORT}")
 
-    if _NEXUS.match(text) or (not text.startswith(b"(") and _LATE_NEXUS.search(text)):
+    if _NEXUS.match(text) or (
+        (late := _LATE_NEXUS.search(text)) and not _LENGTH.search(text, 0, late.start())
+    ):
         return Format.NEXUS
     if not text or text.startswith(b"("):
-        return Format.NEWICK
+        return Format.TRACE if b";\t" in text and is_trace(text) else Format.NEWICK
     if b"(" in text and len(_LENGTH.findall(text, text.find(b"("))) > 1:
-        return Format.TRACE if _has_tree_column(text) else Format.NEWICK
+        return Format.TRACE if is_trace(text) else Format.NEWICK
     # What is left of Newick has too few lengths to be dated: "A;", "name (A,B);", "A:1,B:1".
     line = text.strip()
     broken = line.endswith(b";") or _LENGTH.search(line)
     return Format.NEWICK if broken and len(line.splitlines()) == 1 else Format.TABLE
-
-
-def tree_cells(line: bytes) -> list[tuple[int, bytes]]:
-    """Find the offset and text of each cell of a tab-separated line that holds a tree."""
-    cells, offset = [], 0
-    for cell in line.split(b"\t", 10**6):
-        if _TREE_START.match(cell) and b":" in cell:
-            cells.append((offset, cell))
-        offset += len(cell) + 1
-    return cells
-
-
-def _has_tree_column(text: bytes) -> bool:
-    line = next((line for line in text.splitlines() if tree_cells(line)), None)
-    if line is None:
-        return False
-    offset, cell = tree_cells(line)[0]
-    return bool(line[:offset].strip()) or cell.lstrip().startswith(b'"')

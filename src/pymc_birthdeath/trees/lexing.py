@@ -15,12 +15,15 @@ QUOTED = b"\x01"
 # Whether a double quote opens a string is settled within this many bytes.
 LOOKAHEAD = 1024
 
-_MARKS = re.compile(rb"""\[(?:[^\[\]"]*\])?|['";]""")
+_MARKS = re.compile(rb"""\[(?:[^\[\]"]{0,9999}+\])?|['";]""")
+# A stretch without nested comments or quotes. The bound keeps the matcher's stack small.
+_SIMPLE = re.compile(rb"""(?:[^\[;'"]++|\[[^\[\]"]{0,9999}+\]){0,5000}""")
+_INSIDE_COMMENT = re.compile(rb'[\[\]"]')
 # An annotation's quoted value may hold brackets; any other quote in a comment is plain text.
-_INSIDE_COMMENT = re.compile(rb'[\[\]]|="[^"\r\n=]{0,1000}"(?=[,\]])')
+_VALUE = re.compile(rb'(?<==)"[^"\r\n=]{0,1000}"(?=[,\]])')
 _DOUBLE_QUOTED = re.compile(rb'"[^"\r\n]{0,1000}"')
 _BEFORE_TOKEN = frozenset(b" \t\r\n(),:;=]")
-_BLANK = re.compile(rb"(?:\xef\xbb\xbf)?[\s\x00\x1a]*")
+_BLANK = re.compile(rb"[\s\x00\x1a]*(?:\xef\xbb\xbf\s*)?")
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1f]")
 _PRINTABLE = bytes(range(9, 14)) + bytes(range(32, 256))
 
@@ -56,7 +59,6 @@ def decode(text: Bytes) -> str:
 
 def spans(text: Bytes, position: int = 0) -> Iterator[tuple[int, int]]:
     """Yield the start and end of each comment, quoted label and semicolon."""
-    origin = position
     while mark := _MARKS.search(text, position):
         start, position = mark.span()
         first = text[start : start + 1]
@@ -64,7 +66,7 @@ def spans(text: Bytes, position: int = 0) -> Iterator[tuple[int, int]]:
             if position == start + 1:
                 position = _comment_end(text, start)
         elif first != b";":
-            if start > origin and text[start - 1] not in _BEFORE_TOKEN:
+            if start and text[start - 1] not in _BEFORE_TOKEN:
                 continue  # An apostrophe within a word, as in O'Brien.
             if first == b"'":
                 position = _quote_end(text, start)
@@ -73,6 +75,18 @@ def spans(text: Bytes, position: int = 0) -> Iterator[tuple[int, int]]:
             else:
                 continue
         yield start, position
+
+
+def find_semicolon(text: bytes, position: int) -> int:
+    """Find the next semicolon outside comments and quoted labels, or give -1."""
+    while True:
+        position = _SIMPLE.match(text, position).end()  # type: ignore[union-attr]
+        try:
+            start, position = next(spans(text, position))
+        except (StopIteration, UnclosedError):
+            return -1
+        if text[start] == ord(";"):
+            return start
 
 
 def skip_blank(text: Bytes, position: int = 0) -> int:
@@ -120,10 +134,13 @@ def _check_printable(text: Bytes) -> None:
 
 def _comment_end(text: Bytes, start: int) -> int:
     depth = 0
-    for mark in _INSIDE_COMMENT.finditer(text, start):
+    position = start
+    closable = text.find(b"]", start) >= 0  # Far quicker than the search, on a cut-off file.
+    while closable and (mark := _INSIDE_COMMENT.search(text, position)):
+        position = (_VALUE.match(text, mark.start()) or mark).end()
         depth += (mark[0] == b"[") - (mark[0] == b"]")
         if not depth:
-            return mark.end()
+            return position
     raise UnclosedError(
         "the comment that opens here is never closed: the file is cut off or its square brackets "
         "are unbalanced. Fetch the file again, or add the ']'.",

@@ -1,4 +1,4 @@
-"""How much input the readers accept. Anything within these is read in under 2 GB of memory."""
+"""How much input the readers accept."""
 
 FILE_BYTES = 100 * 10**9
 STATEMENTS = 500_000
@@ -6,6 +6,7 @@ STATEMENTS = 500_000
 STATEMENT_BYTES = 250 * 10**6
 TIPS = 2_000_000
 NODES = 2 * TIPS
+MARKS = 2 * NODES
 # A compressed file's true size shows only on unpacking it. Trees shrink about fivefold, so one
 # that has already given this much at this ratio is refused without unpacking the rest.
 EXPANSION_BYTES = 10**9

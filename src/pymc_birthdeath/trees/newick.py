@@ -91,7 +91,7 @@ def _tree_start(masked: Bytes, nexus: bool) -> int:
         raise TextError(
             f"found {quote(masked[header:][:80].decode(errors='replace').strip())} where a tree "
             "should be: it is only one tip, stray text, or cut off. A tree looks like (A:1,B:1);",
-            header,
+            len(masked) - len(masked[header:].lstrip()),
         )
     if stray:
         raise TextError(

@@ -37,15 +37,15 @@ def tree_commands(
             rest = Piece(piece.offset + start, piece.text[start:], piece.terminated)
             if word == b"begin":
                 block, translate = _next_word(piece.text, start)[0], None
-            if word in (b"end", b"endblock"):
+            elif word in (b"end", b"endblock"):
                 block = b""
             elif word == b"taxlabels" and block == b"taxa":
                 taxa, n_taxa_blocks = rest, n_taxa_blocks + 1
             elif word == b"translate":
                 translate = rest
-            elif word not in _TREE_COMMANDS and block in (b"trees", b""):
-                _check_holds_no_tree(piece.text, start - len(word))
             is_tree = word in _TREE_COMMANDS and block in (b"trees", b"")
+            if not is_tree and block in (b"trees", b""):
+                _check_holds_no_tree(piece.text, start - len(word))
             if not piece.terminated and block == b"trees" and word and not is_tree:
                 raise TextError(
                     "the file is cut off inside this command. Fetch it again, or wait for the "
@@ -89,8 +89,6 @@ def read_taxon_numbers(text: bytes) -> dict[str, str]:
 def read_translation(text: bytes) -> dict[str, str]:
     """Read the pairs of a TRANSLATE command."""
     plain, quoted = _unmasked(text)
-    if re.search(r"=\s*\(", plain):
-        raise TextError("the TRANSLATE command runs into a tree. End it with ';'.")
     supply = iter(quoted)
     names: dict[str, str] = {}
     for entry in plain.split(",", limits.TIPS):

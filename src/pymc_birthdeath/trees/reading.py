@@ -62,9 +62,6 @@ def read_tree(
     store = _open(source, tolerance, drop_early_tips, most)
     count = len(store)
     if index is None and count > 1:
-        # Stray text after a single tree is better reported as such than as a second tree.
-        if count == 2:
-            store.load(1)
         raise TreeError(
             f"{store.name}: holds {count:,} trees. Choose one with index= (from 0 to {count - 1}; "
             "the first is often a chain's random start), or read them all with read_trees."

@@ -111,7 +111,8 @@ def _from_path(name: str) -> Source:
             with path.open("rb") as pipe:
                 return _from_memory(name, pipe.read(limits.STATEMENT_BYTES + 1))
     except (FileNotFoundError, NotADirectoryError):
-        raise MissingFileError(f"{name}: no such file. {_suggestion(name, path)}") from None
+        shown = name if name.isprintable() else quote(name, 300)
+        raise MissingFileError(f"{shown}: no such file. {_suggestion(name, path)}") from None
     except TreeError:
         raise
     except (OSError, ValueError) as error:

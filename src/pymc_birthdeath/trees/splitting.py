@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from . import limits
 from .errors import TextError, TreeError
-from .lexing import LOOKAHEAD, UnclosedError, spans
+from .lexing import LOOKAHEAD, find_semicolon
 from .sources import CHUNK, Stream
 
 _LINE_BREAKS = re.compile(rb"[\r\n]+")
@@ -35,18 +35,20 @@ def _semicolon(buffer: bytes, start: int) -> tuple[int, int] | None:
     if end < 0:
         return None
     text = buffer[start:end]
-    balanced = b"[" not in text or text.count(b"[") == text.count(b"]")
-    if balanced and b"'" not in text and b'"' not in text:
-        return end, end + 1
-    try:
-        return next((span for span in spans(buffer, start) if buffer[span[0]] == ord(";")), None)
-    except UnclosedError:
-        return None
+    if b"'" in text or b'"' in text or (b"[" in text and text.count(b"[") != text.count(b"]")):
+        end = find_semicolon(buffer, start)
+    return (end, end + 1) if end >= 0 else None
 
 
 def _line_end(buffer: bytes, start: int) -> tuple[int, int] | None:
     match = _LINE_BREAKS.search(buffer, start)
     return match.span() if match else None
+
+
+def _too_many_marks(buffer: bytes, start: int, size: int) -> bool:
+    """Comments and quotes are handled one by one, so their number bounds the time taken."""
+    marks = (buffer.count(mark, start, start + size) for mark in (b"[", b"'", b'"'))
+    return size > limits.MARKS and sum(marks) > limits.MARKS
 
 
 def _split(
@@ -56,11 +58,11 @@ def _split(
     while True:
         found = find_end(buffer, start)
         size = (found[0] if found else len(buffer)) - start
-        if size > limits.STATEMENT_BYTES:
+        if size > limits.STATEMENT_BYTES or _too_many_marks(buffer, start, size):
             raise TextError(
                 "the tree or command that starts here is past the size limit of "
-                f"{limits.megabytes(limits.STATEMENT_BYTES)}. Check that it ends with ';', or "
-                "strip its annotations.",
+                f"{limits.megabytes(limits.STATEMENT_BYTES)} or {limits.MARKS:,} comments and "
+                "quotes. Check that it ends with ';', or strip its annotations.",
                 base + start,
             )
         if found and (finished or found[0] + LOOKAHEAD < len(buffer)):
@@ -77,5 +79,5 @@ def _split(
             return
         else:
             # Doubling keeps the repeated searches of one long statement linear in all.
-            chunk = stream.read(max(CHUNK, min(size, limits.STATEMENT_BYTES - size)))
+            chunk = stream.read(max(CHUNK, min(size, limits.STATEMENT_BYTES - size + 1)))
             buffer, base, start, finished = buffer[start:] + chunk, base + start, 0, not chunk

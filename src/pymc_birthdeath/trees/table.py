@@ -9,17 +9,17 @@ import numpy as np
 
 from . import limits
 from .arrays import Floats
-from .cells import is_missing, is_number, names_age, reads_either_way, ungrouped, words
+from .cells import is_missing, is_number, reads_either_way, ungrouped, words
 from .dialect import SPACES, Line, content_lines, find_separator, split
 from .errors import TreeError, first_few, quote
 from .formats import Format, recognise
+from .header import commented_header, find_header, header_cells
 from .lexing import decode
 from .sources import Source, Stream
 
-_UNIT = re.compile(r"(?i)|\(.*\)|\[.*\]|ma|mya?|myrs?|ka|°.|deg ?c|ppmv?|m|[%‰]|[-=_: ]+")
-_DAMAGED_NUMBER = re.compile(r"(?i)[^a-z]*\d.*|.?[.,]\d+|[-+]?inf(?:inity)?|#.*")
 _SUMMARY = re.compile(r"(?i)(?:grand )?totals?:?|sum:?|mean:?|average:?|median:?")
 _NOTE = re.compile(r"(?i)\W*(?:source|note|reference|generated|exported|downloaded)s?\b")
+_QUOTED_ROW_NAME = re.compile(r'"\d+"[ \t,;][^"]+$')
 _ROW_NAMES = re.compile(r"|unnamed 0|1|row ?names?|index")
 
 
@@ -123,11 +123,11 @@ def read_table(source: Source, *, one_column: bool = False) -> Table:
         lines.pop()
     separator = find_separator(lines, one_column)
     rows = _split_rows(lines, separator)
-    header, start = _find_header(rows)
+    header, start = find_header(rows)
     if header is None:
-        names = _commented_header(comments, lines[start][0], separator, len(rows[start]))
+        names = commented_header(comments, lines[start][0], separator, len(rows[start]))
     else:
-        names = _header_cells(lines[header][1], separator)
+        names = header_cells(lines[header][1], separator)
     return _assemble(names, rows[start:], lines[start:], separator)
 
 
@@ -150,84 +150,14 @@ def _mostly_numbers(cells: list[str]) -> bool:
     return bool(present) and 2 * sum(map(is_number, present)) >= len(present)
 
 
-def _find_header(rows: list[list[str]]) -> tuple[int | None, int]:
-    """Give the header's row, if any, and the first row of data.
-
-    A damaged first row must not pass for a header or a title, or it would be lost in silence.
-    """
-    tail = [row for row in rows[-200:] if any(map(is_number, row[:1000]))]
-    if not tail:
-        raise TreeError(
-            "found no tree and no rows of numbers"
-            + (f", only text such as {quote(' '.join(rows[-1]))}" if rows else "")
-            + ". Give Newick, NEXUS, or a table with plain numbers."
-        )
-    tail = tail[len(tail) // 2 :]
-    counts = Counter(i for row in tail for i, cell in enumerate(row[:1000]) if is_number(cell))
-    numeric = [i for i, count in counts.items() if 2 * count >= max(counts.values())]
-
-    def picked(row: list[str]) -> list[str]:
-        return [row[i] for i in numeric if i < len(row) and row[i]]
-
-    def is_data(row: list[str]) -> bool:
-        cells = picked(row)
-        return 2 * sum(map(is_number, cells)) > len(cells)
-
-    def is_damaged(row: list[str]) -> bool:
-        cells = picked(row)
-        return any(map(is_number, cells)) or (
-            bool(cells)
-            and all(is_missing(cell) or _DAMAGED_NUMBER.fullmatch(cell) for cell in cells)
-        )
-
-    start = next((i for i, row in enumerate(rows) if is_data(row)), len(rows) - 1)
-    if rows[start] == ["", "0"] and start + 1 < len(rows):  # How pandas heads an unnamed series.
-        return start, start + 1
-    while start and is_damaged(rows[start - 1]):
-        start -= 1
-    header = start - 1
-    while header > 0 and all(_UNIT.fullmatch(cell) for cell in rows[header]):
-        header -= 1
-    if header < 0:
-        return None, start
-    if not _is_header(rows[header]):
-        for above in reversed(range(header)):
-            if _is_header(rows[above]) and len(rows[above]) >= len(rows[header]):
-                return above, above + 1
-    return header, start
-
-
-def _is_header(row: list[str]) -> bool:
-    return any(
-        names_age(cell) or words(cell) in ("x", "v1", "clade", "tips", "missing", "total")
-        for cell in row[:100]
-    )
-
-
-def _header_cells(line: str, separator: str) -> list[str]:
-    if separator != SPACES:
-        return split(line, separator)
-    # A unit belongs to the name before it: "Age (Ma)".
-    tied = re.sub(r"(?<=\S) ([(\[][^()\[\]]*[)\]])", lambda m: m[1].replace(" ", "_"), line)
-    return split(tied, SPACES)
-
-
-def _commented_header(
-    comments: list[Line], before: int, separator: str, width: int
-) -> list[str] | None:
-    """Take the last comment before the data for a header if it fits, as NumPy writes one."""
-    line = next((text for number, text in reversed(comments) if number < before), "")
-    for cells in (_header_cells(line, separator), _header_cells(line, SPACES)):
-        if len(cells) == width and _is_header(cells):
-            return cells
-    return None
-
-
 def _assemble(
     names: list[str] | None, rows: list[list[str]], lines: list[Line], separator: str
 ) -> Table:
     width = Counter(map(len, rows)).most_common(1)[0][0]
-    if names is not None:
+    if names is None:
+        if width > 1 and all(_QUOTED_ROW_NAME.match(line) for _, line in lines):
+            rows, width = [row[1:] for row in rows], width - 1
+    else:
         if width == len(names) + 1 and _has_row_names(rows, lines, separator):
             names = ["", *names]
         elif len(names) > 1 and _ROW_NAMES.fullmatch(words(names[0])):

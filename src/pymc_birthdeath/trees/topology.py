@@ -1,6 +1,7 @@
 """Who descends from whom: the part of a dated tree that its sorted ages leave out."""
 
 import difflib
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -116,12 +117,12 @@ class Topology:
         index: dict[str, list[int]] = {}
         for node, label in enumerate(self.labels):
             if label:
-                index.setdefault(label.replace(" ", "_"), []).append(node)
+                index.setdefault(_loose(label), []).append(node)
         return index
 
     def matches(self, label: str, *, tip: bool) -> list[int]:
         """The tips, or inner nodes, with a label. Failing that, spaces match underscores."""
-        alike = self._nodes_by_label.get(label.replace(" ", "_"), [])
+        alike = self._nodes_by_label.get(_loose(label), [])
         alike = [node for node in alike if (self.n_children[node] == 0) == tip]
         return [node for node in alike if self.labels[node] == label] or alike
 
@@ -149,3 +150,8 @@ class Topology:
         if len(tips) < 2:
             raise TreeError(f"two or more different tips are needed, got {names[:5]}")
         return tips
+
+
+def _loose(label: str) -> str:
+    """Even out what programs change unasked: spaces to underscores, and how accents are stored."""
+    return unicodedata.normalize("NFKC", label).replace(" ", "_")

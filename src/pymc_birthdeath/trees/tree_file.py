@@ -9,14 +9,15 @@ from typing import Any
 
 from .dated_tree import DatedTree, from_topology
 from .dating import date_branches
-from .errors import TextError, TreeError
+from .errors import TreeError
 from .findings import Finding
-from .formats import Format, tree_cells
+from .formats import Format
 from .lexing import shifted, skip_blank
 from .newick import parse_newick
 from .nexus import read_taxon_numbers, read_translation, rename_tips, tree_commands
 from .sources import Source, Stream
-from .splitting import Piece, lines, statements
+from .splitting import Piece, statements
+from .trace import trace_trees
 
 # The offset, length and checksum of a piece of the file.
 _Place = tuple[int, int, int]
@@ -88,7 +89,7 @@ class TreeFile:
     def _scan(self, stream: Stream) -> Iterator[tuple[Piece, Piece | None, Piece | None]]:
         if self._kind is Format.NEXUS:
             return tree_commands(statements(stream), self.findings)
-        trees = _trace_trees(stream) if self._kind is Format.TRACE else _newick_trees(stream)
+        trees = trace_trees(stream) if self._kind is Format.TRACE else _newick_trees(stream)
         return ((tree, None, None) for tree in trees)
 
     def _tip_names(self, stream: Stream, naming: _Naming) -> dict[str, str]:
@@ -122,6 +123,8 @@ def _newick_trees(stream: Stream) -> Iterator[Piece]:
             start = skip_blank(text)
             while text.startswith(b"#", start):
                 start = skip_blank(text, start + len(_first_line(text, start)))
+            if start < len(text) and b"(" not in text:
+                parse_newick(text)  # Refuses stray text now, or it would be counted as a tree.
         if start < len(text):
             yield Piece(
                 offset + start, text[start:] if terminated else text[start:].rstrip(b"\x1a")
@@ -131,29 +134,3 @@ def _newick_trees(stream: Stream) -> Iterator[Piece]:
 def _first_line(text: bytes, start: int) -> bytes:
     end = text.find(b"\n", start)
     return text[start : None if end < 0 else end].partition(b"\r")[0]
-
-
-def _trace_trees(stream: Stream) -> Iterator[Piece]:
-    """Yield the tree on each row; other lines may only come first or repeat the header."""
-    header, started = b"", False
-    for offset, line, _ in lines(stream):
-        if not line.strip() or line.startswith(b"#") or line == header:
-            continue
-        cells = tree_cells(line)
-        if len(cells) > 1:
-            raise TextError(
-                f"this row holds {len(cells)} trees, and nothing says which is meant. Keep one "
-                "column of trees.",
-                offset + cells[1][0],
-            )
-        if cells:
-            started = True
-            start, cell = cells[0]
-            tree = cell.lstrip(b' "')
-            yield Piece(offset + start + len(cell) - len(tree), tree.rstrip(b' ";'))
-        elif started:
-            raise TextError(
-                "this row holds no tree, so the file is cut off or damaged. Remove the row.", offset
-            )
-        else:
-            header = line.removeprefix(b"\xef\xbb\xbf")
