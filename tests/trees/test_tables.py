@@ -81,6 +81,8 @@ def test_commas_are_settled_by_their_context(text, ages):
         ("node,age\na,1\nb,2,5\nc,3\n", "line 3.*3 cells"),
         ("1.5 2.5 3.5\n4.5 5.5 6.5\n", "one age to a row"),
         ("age_min,age_max\n1,2\n3,4\n", "which column"),
+        ("species,age\nA,1\nB,2\n", "tips, not nodes"),
+        ("age\n1 234\n2 345\n", "2 cells"),
         ("edge.length\n1\n2\n", "which column"),
         ("age,temperature\n0,3.5\n1,4\n", "not a tree.*read_covariate"),
         ("Anoles\nage\n", "no rows of numbers"),
@@ -141,6 +143,9 @@ def test_pandas_tables():
         ("age,temp\n0,1\n1,<2\n2,3\n", "line 3, column 'temp': '<2'"),
         ("age,temp\n0,1\n,2\n2,3\n", "line 3, column 'age'.*missing"),
         ("0,1x\n1,2\n2,3\n", "line 1.*not a number"),
+        ("age,temp\n0,1\n1,-999.9\n2,3\n", "line 3.*code for a missing value"),
+        ("age\t\ttemp\n0\t\t1\n10\t2\n20\t\t3\n", "column 2 has numbers but no name"),
+        ("age,level\n0,-1\n1,2\nn=2\n", "line 4"),
         ("age,temp\n0,1\n-1,2\n", "negative"),
         ("age,temp\n0,1\n0,2\n", "two or more different ages"),
         ("age,temp\n0,0.1\n1,0.1\n3,0.1\n", "constant"),
@@ -155,6 +160,11 @@ def test_doubtful_covariates_are_refused(text, message):
 def test_gaps_in_a_covariate_are_counted():
     with pytest.warns(TreeWarning, match="2 rows have no value .*line 3"):
         assert read_covariate("age,t2\n0,1\n1,NA\n2,\n3,4\n").ages.tolist() == [0, 3]
+
+
+def test_a_value_among_its_like_is_no_placeholder():
+    covariate = read_covariate("age,depth\n0,-950\n1,-999\n", standardize=False)
+    assert covariate.values.tolist() == [-950, -999]
 
 
 def test_ages_in_thousands_of_years_are_pointed_out():

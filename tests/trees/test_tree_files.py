@@ -133,6 +133,8 @@ def test_no_truncated_nexus_is_read_in_silence():
         (NEXUS.replace("tree a", "tre a"), "line 4.*holds a tree"),
         (NEXUS.replace("a =", "a"), "no '='"),
         (NEXUS.replace(f"{ONE};", ONE), "second tree"),
+        (NEXUS + "begin data; matrix A ACGT\nbegin trees; tree c=(A:1,B:1);", "line 8.*not ended"),
+        (NEXUS + "begin x; title 'a; end; begin trees; tree c=(A:1,B:1);", "line 7.*quote"),
         (TRACE + "20\t-8", "line 4.*cut off"),
         (TRACE.replace(FIRST, "lost"), "line 2.*holds no tree"),
         (TRACE.replace(FIRST, f"{FIRST}\t{SECOND}"), "2 trees"),

@@ -17,6 +17,7 @@ _ABOUT_NODES = re.compile(
     r"\b(?:nodes?|id|n|no|number|row|rank|order|label|clade|parent|lower|upper|low|high|min|max|"
     r"hpd\d*|ci|sd|se|support|posterior|bootstrap)\b|^$"
 )
+_TIPS = re.compile(r"(?:tip|species|taxon|fossil)(?: name| label)?")
 _NOT_AGES = re.compile(r"\b(?:lengths?|brlens?|rates?|temp|temperature|intervals?|waiting|tip)\b")
 
 
@@ -47,6 +48,11 @@ def _age_column(table: Table) -> int:
         raise TreeError(
             f"cannot tell which column holds the node ages: the table has {table.listing()}. "
             "Write one age to a row, under the header 'age'."
+        )
+    if tips := [name for name in names or [] if _TIPS.fullmatch(words(name))]:
+        raise TreeError(
+            f"this is not a tree: with the column {quote(tips[0])} it seems to date tips, not "
+            "nodes. If the ages are node ages, remove that column."
         )
     for other in table.numeric:
         if names and other != candidates[0] and not _ABOUT_NODES.search(words(names[other])):

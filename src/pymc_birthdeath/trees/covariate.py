@@ -15,6 +15,7 @@ from .findings import Cause, Finding, Findings
 from .sources import as_source
 from .table import Table, read_table
 
+_PLACEHOLDERS = (-99.99, -999, -999.9, -999.99, -999.999, -9999, -99999)
 _OTHER_UNIT = re.compile(r"(?i)^(?!.*mill).*(?<![a-z])(?:ka|kyrs?|kya|ga|gyr|yrs?|years?)(?![a-z])")
 
 
@@ -168,6 +169,7 @@ def read_covariate(
         age_index, value_index = _columns(table, age_column, value_column)
         values = table.numbers(value_index, required=False)
         ages = table.ages(age_index)
+        _check_no_placeholder(table, value_index, values)
         empty = np.isnan(values)
         covariate = Covariate(ages[~empty], values[~empty], standardize=standardize, extend=extend)
     findings = Findings(content.name)
@@ -178,6 +180,14 @@ def read_covariate(
         findings.add([Finding(Cause.OTHER_UNIT, ages.size, f"the column {quote(name)}")])
     findings.warn()
     return covariate
+
+
+def _check_no_placeholder(table: Table, column: int, values: Floats) -> None:
+    """Refuse the -999 and its kin that climate archives write for a gap."""
+    suspect = np.isin(values, _PLACEHOLDERS)
+    if suspect.any() and not (values[~suspect] < values[suspect].max() / 2).any():
+        problem = "looks like a code for a missing value. Replace it with NA."
+        raise table.error(int(suspect.argmax()), column, problem)
 
 
 def _columns(table: Table, age_column: str | None, value_column: str | None) -> tuple[int, int]:

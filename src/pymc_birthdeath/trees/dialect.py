@@ -90,7 +90,7 @@ def find_separator(lines: list[Line], one_column: bool) -> str:
     for separator in "\t;,|":
         rows = [split(line, separator) for line in body]
         fitting = sum(len(row) > 1 and any(map(is_number, row)) for row in rows)
-        if 2 * fitting > len(rows) and (
+        if 2 * fitting >= max(len(rows), 1) and (
             separator != "," or _commas_separate(lines, body, one_column)
         ):
             return separator

@@ -18,6 +18,7 @@ _WORD = re.compile(rb"#\s?(?i:nexus)|[A-Za-z]*")
 _HEADER = re.compile(rb"(?i)(?<![^\r\n])#nexus")
 _TREE_COMMANDS = (b"tree", b"utree", b"rtree")
 _LOST_TREE = re.compile(rb"\([^:]{0,1000}:|\)\s*:")
+_BEGIN_TREES = re.compile(rb"(?i)begin\s+trees")
 _QUOTED = QUOTED.decode()
 
 
@@ -46,6 +47,8 @@ def tree_commands(
             is_tree = word in _TREE_COMMANDS and block in (b"trees", b"")
             if not is_tree and block in (b"trees", b""):
                 _check_holds_no_tree(piece.text, start - len(word))
+            if not is_tree and word != b"begin":
+                _check_hides_no_block(piece.text)
             if not piece.terminated and block == b"trees" and word and not is_tree:
                 raise TextError(
                     "the file is cut off inside this command. Fetch it again, or wait for the "
@@ -74,6 +77,11 @@ def _check_holds_no_tree(text: bytes, start: int) -> None:
             "and end the command before it with ';'.",
             start,
         )
+
+
+def _check_hides_no_block(text: bytes) -> None:
+    if _BEGIN_TREES.search(text) and (begin := _BEGIN_TREES.search(mask(text)[0])):
+        raise TextError("the command before this block is not ended. Add its ';'.", begin.start())
 
 
 def read_taxon_numbers(text: bytes) -> dict[str, str]:

@@ -179,6 +179,12 @@ def _assemble(
             raise TreeError(f"line {number}: {quote(line)} is a summary, not data. Remove it.")
     columns = [[row[i] if i < len(row) else "" for row in rows] for i in range(width)]
     used = [i for i in range(width) if any(columns[i]) or (names and names[i])]
+    for i in used[1:]:
+        if names and not names[i] and _mostly_numbers(columns[i]):
+            raise TreeError(
+                f"column {i + 1} has numbers but no name, so the rows may not line up with the "
+                "header. Put one separator between cells, and name every column."
+            )
     return Table(
         None if names is None else [names[i] for i in used],
         [columns[i] for i in used],
@@ -197,6 +203,8 @@ def _has_row_names(rows: list[list[str]], lines: list[Line], separator: str) -> 
     firsts = {row[0] for row in rows if row}
     if len(firsts) < len(rows) or any(is_number(cell) and not cell.isdigit() for cell in firsts):
         return False
+    if separator == SPACES and all(is_number(line.strip()) for _, line in lines):
+        return False  # 1 234 may be one number.
     return (
         separator != ","
         or all(line.startswith('"') for _, line in lines)
