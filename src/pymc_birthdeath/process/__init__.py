@@ -1,0 +1,1 @@
+"""The birth-death process as PyTensor expressions. Nothing here imports PyMC."""

@@ -1,0 +1,309 @@
+"""The birth-death process as users see it."""
+
+import warnings
+from numbers import Integral
+from typing import get_args
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from ..trees import DatedTree, TreeWarning
+from . import counts, node_ages
+from .conditions import Condition, CountCondition, Of, Start, count_founders
+from .events import MassExtinctions
+from .logspace import is_log_zero
+from .lowering import lower
+from .origin import as_tree, origin_of
+from .parameters import (
+    COUNT,
+    LEVEL,
+    NOT_NEGATIVE,
+    POSITIVE,
+    PROBABILITY,
+    REAL,
+    Parameter,
+    as_parameter,
+    check_option,
+    describe,
+    known_value,
+)
+from .rates import Rate, RateLike, as_rate
+from .sampling import Scheme
+from .timeline import Place, Timeline
+from .tree_density import TreeDensity
+
+
+class BirthDeath:
+    r"""A birth-death process whose rates depend on time and are the same for all lineages.
+
+    Time is age before the present. With speciation rate λ, extinction rate μ, sampling
+    probability ρ, and mass extinctions at ages :math:`m_k` with survival :math:`s_k`, every
+    quantity follows from
+
+    .. math::
+
+        R(a) = \ln ρ + \int_0^a (λ - μ) + \sum_{m_k < a} \ln s_k, \qquad
+        F(a) = 1 + \int_0^a λ e^R, \qquad G = 1 - 1/F.
+
+    Wherever a number is taken, so is a PyMC variable, and every method returns a PyTensor tensor.
+    Arrays in place of scalars make a batch of processes, which broadcasts against a method's
+    arguments as in NumPy. Where a variable is out of range, log densities are ``-inf`` and other
+    quantities NaN.
+
+    Parameters
+    ----------
+    speciation, extinction : scalar, rate or callable
+        Rates per lineage and unit of the tree's time: a constant, a rate such as `Piecewise`, or
+        a function from a tensor of ages to rates.
+    mass_extinctions : MassExtinctions, optional
+    sampling : scalar, DiversifiedSampling or CladeSampling
+        The probability that a living species is in the tree, or another sampling scheme.
+    resolution : int
+        For rates that change smoothly: integrate over this many times the usual number of steps.
+        `check_accuracy` says whether that is needed.
+
+    Examples
+    --------
+    >>> process = bd.BirthDeath(speciation=1.0, extinction=0.6)
+    >>> print(process.survival_probability(2.0).eval().round(4))
+    0.5476
+    """
+
+    def __init__(
+        self,
+        speciation: RateLike | Rate,
+        extinction: RateLike | Rate = 0,
+        *,
+        mass_extinctions: MassExtinctions | None = None,
+        sampling: Parameter | Scheme = 1,
+        resolution: int = 1,
+    ) -> None:
+        if not isinstance(mass_extinctions, MassExtinctions | None):
+            raise TypeError(
+                "mass_extinctions must be a bd.MassExtinctions(ages, survival), "
+                f"not {mass_extinctions!r}."
+            )
+        if not isinstance(resolution, Integral) or resolution < 1:
+            raise ValueError(f"resolution must be a whole number, 1 or more, not {resolution!r}.")
+        self.speciation = as_rate(speciation, "speciation")
+        self.extinction = as_rate(extinction, "extinction")
+        self.mass_extinctions = mass_extinctions
+        self.sampling = (
+            sampling
+            if isinstance(sampling, Scheme)
+            else as_parameter(sampling, "sampling", PROBABILITY)
+        )
+        self.resolution = int(resolution)
+
+    def __repr__(self) -> str:
+        events = f", mass_extinctions={self.mass_extinctions}" if self.mass_extinctions else ""
+        sampling = self.sampling if isinstance(self.sampling, Scheme) else describe(self.sampling)
+        return (
+            f"BirthDeath(speciation={self.speciation}, extinction={self.extinction}{events}, "
+            f"sampling={sampling})"
+        )
+
+    def log_density(
+        self,
+        tree: DatedTree,
+        *,
+        start: Start = "crown",
+        condition: Condition = "survival",
+        of: Of = "ages",
+    ) -> TensorVariable:
+        r"""The log density of a tree, summed over every node.
+
+        With origin T, k founding lineages, n tips, and :math:`C = \prod λ e^R / F^2` over the
+        n - k nodes below the origin, the density of the oriented tree is:
+
+        ============== ==========================================================
+        ``"none"``     :math:`C\, (e^{R(T)} / F(T)^2)^k`
+        ``"survival"`` :math:`C / F(T)^k`
+        ``"tips"``     :math:`C / G(T)^{n-k}`, from the crown divided by n - 1
+        ============== ==========================================================
+
+        Parameters
+        ----------
+        tree : DatedTree
+        start : {"crown", "stem"}
+            Two lineages at the crown age, or one at the stem age.
+        condition : {"survival", "tips", "none"}
+            Given that every founding lineage has sampled descendants, given the number of tips,
+            or given nothing.
+        of : {"ages", "oriented_tree", "labeled_history"}
+            The oriented tree's density is multiplied by (n - 1)! for the ages, and by
+            :math:`2^{n-1} / n!` for the labelled history.
+
+        Examples
+        --------
+        >>> tree = bd.DatedTree([3.0])
+        >>> print(bd.BirthDeath(0.3, 0.1).log_density(tree).eval().round(4))
+        -1.6069
+        """
+        density = TreeDensity(start, condition, of)
+        tree = as_tree(tree)
+        origin = pt.constant(np.float64(origin_of(tree, start)))
+        self._check_against(tree.n_tips, origin)
+        return density.log(self._timeline(origin), self._scheme, pt.constant(tree.ages), origin)
+
+    def speciation_rate(self, age: Parameter) -> TensorVariable:
+        """The speciation rate at an age."""
+        return _rate_at(self.speciation, age)
+
+    def extinction_rate(self, age: Parameter) -> TensorVariable:
+        """The extinction rate at an age, mass extinctions apart."""
+        return _rate_at(self.extinction, age)
+
+    def survival_probability(self, age: Parameter, *, lineages: Parameter = 1) -> TensorVariable:
+        """The probability that any of the lineages alive at an age has sampled descendants.
+
+        For one lineage it is :math:`S = e^R / F`, and for n it is :math:`1 - (1 - S)^n`.
+        """
+        place = self._at(age)
+        number = as_parameter(lineages, "lineages", COUNT)
+        if np.array_equal(known_value(number), 1):
+            return _checked(place, pt.exp(place.log_survival))
+        return _checked(place, -pt.expm1(number * place.log_extinction))
+
+    def extinction_probability(self, age: Parameter, *, lineages: Parameter = 1) -> TensorVariable:
+        """The probability :math:`(1 - S)^n` that n lineages leave no sampled descendants."""
+        place = self._at(age)
+        number = as_parameter(lineages, "lineages", COUNT)
+        return _checked(place, pt.exp(number * place.log_extinction))
+
+    def tip_count_probability(
+        self,
+        n_tips: Parameter,
+        origin_age: Parameter,
+        *,
+        start: Start = "crown",
+        condition: CountCondition = "survival",
+    ) -> TensorVariable:
+        """The probability of exactly `n_tips` sampled species. `TipCount` has its logarithm.
+
+        Given survival it is :math:`G^{n-1} / F` from the stem and :math:`(n - 1) G^{n-2} / F^2`
+        from the crown. With ``condition="none"`` either founding lineage may die out, or both.
+        """
+        origin = self._at(origin_age, "origin_age")
+        number = as_parameter(n_tips, "n_tips", COUNT)
+        value = counts.log_count_probability(origin, number, count_founders(start), condition)
+        return _checked(origin, pt.exp(value))
+
+    def expected_tips(
+        self,
+        origin_age: Parameter,
+        *,
+        start: Start = "crown",
+        condition: CountCondition = "survival",
+    ) -> TensorVariable:
+        """The expected number of sampled species.
+
+        For each founding lineage it is F given survival, and :math:`e^R` otherwise.
+        """
+        check_option(condition, "condition", get_args(CountCondition))
+        return self.expected_lineages(0.0, origin_age, start=start, condition=condition)
+
+    def expected_lineages(
+        self,
+        age: Parameter,
+        origin_age: Parameter,
+        *,
+        start: Start = "crown",
+        condition: Condition = "survival",
+        n_tips: Parameter | None = None,
+    ) -> TensorVariable:
+        """The expected number of lineages of the reconstructed tree at an age; 0 before its origin.
+
+        With k founding lineages at origin T it is :math:`k F(T) / F(a)` given survival,
+        :math:`k e^{R(T)} / F(a)` given nothing, and :math:`n - (n - k) G(a) / G(T)` given
+        ``condition="tips"`` and `n_tips`.
+        """
+        founders = count_founders(start)
+        check_option(condition, "condition", get_args(Condition))
+        if (condition == "tips") != (n_tips is not None):
+            raise ValueError("Give n_tips with condition='tips', and only then.")
+        number = None if n_tips is None else as_parameter(n_tips, "n_tips", COUNT)
+        ages = as_parameter(age, "age", NOT_NEGATIVE)
+        oldest = as_parameter(origin_age, "origin_age", NOT_NEGATIVE)
+        timeline = self._timeline(oldest)
+        place, origin = timeline.at(pt.minimum(ages, oldest)), timeline.at(oldest)
+        value = counts.expected_lineages(place, origin, founders, condition, number)
+        return _checked(origin, pt.switch(ages > oldest, 0.0, value))
+
+    def node_age_density(self, age: Parameter, origin_age: Parameter) -> TensorVariable:
+        """The density :math:`λ e^R / (F^2 G(T))` of the age of a node below the origin T."""
+        timeline, origin = self._up_to(origin_age)
+        value = node_ages.log_density(timeline, as_parameter(age, "age", REAL), origin)
+        return timeline.where_valid(pt.exp(value), np.nan)
+
+    def node_age_cdf(self, age: Parameter, origin_age: Parameter) -> TensorVariable:
+        """The probability :math:`G(a) / G(T)` that a node below the origin T is at most this old."""
+        timeline, origin = self._up_to(origin_age)
+        value = node_ages.log_cdf(timeline, as_parameter(age, "age", REAL), origin)
+        undefined = is_log_zero(timeline.at(origin).log_g)
+        return timeline.where_valid(pt.switch(undefined, np.nan, pt.exp(value)), np.nan)
+
+    def node_age_quantile(self, level: Parameter, origin_age: Parameter) -> TensorVariable:
+        """The age at which `node_age_cdf` reaches the level."""
+        timeline, origin = self._up_to(origin_age)
+        value = node_ages.quantile(timeline, as_parameter(level, "level", LEVEL), origin)
+        return timeline.where_valid(value, np.nan)
+
+    @property
+    def _scheme(self) -> Scheme:
+        return self.sampling if isinstance(self.sampling, Scheme) else Scheme()
+
+    def _timeline(self, oldest_age: TensorVariable) -> Timeline:
+        probability = pt.constant(np.float64(1))
+        timeline = lower(
+            self.speciation,
+            self.extinction,
+            self.mass_extinctions,
+            probability if isinstance(self.sampling, Scheme) else self.sampling,
+            oldest_age,
+            self.resolution,
+        )
+        return timeline.requiring(NOT_NEGATIVE.contains(oldest_age))
+
+    def _up_to(self, origin_age: Parameter) -> tuple[Timeline, TensorVariable]:
+        origin = as_parameter(origin_age, "origin_age", POSITIVE)
+        return self._timeline(origin), origin
+
+    def _at(self, age: Parameter, name: str = "age") -> Place:
+        ages = as_parameter(age, name, NOT_NEGATIVE)
+        return self._timeline(ages).at(ages)
+
+    def _check_against(self, n_tips: int | None, origin_age: TensorVariable) -> None:
+        """Refuse a sampling scheme that does not fit a tree, and warn of events before it."""
+        known = known_value(origin_age)
+        origin = None if known is None else float(known.max())
+        if n_tips is not None:
+            self._scheme._check_tree(n_tips, origin)
+        if origin is None:
+            return
+        events = [*self.speciation._shift_ages, *self.extinction._shift_ages]
+        if self.mass_extinctions is not None:
+            events.append(self.mass_extinctions.ages)
+        fixed = [ages.ravel() for ages in map(known_value, events) if ages is not None]
+        too_old = sorted({age for ages in fixed for age in ages if age > origin})
+        if too_old:
+            warnings.warn(
+                f"{len(too_old)} shift or mass extinction age(s), from {too_old[0]:g} up, are "
+                f"older than the origin of the tree, {origin:g}, and have no effect. Are the "
+                "ages and the tree in the same time unit?",
+                TreeWarning,
+                stacklevel=3,
+            )
+
+
+def _checked(place: Place, value: TensorVariable) -> TensorVariable:
+    return place.timeline.where_valid(value, np.nan)
+
+
+def _rate_at(rate: Rate, age: Parameter) -> TensorVariable:
+    ages = as_parameter(age, "age", NOT_NEGATIVE)
+    known = known_value(ages)
+    if known is not None:
+        rate._check_span(float(known.max(initial=0.0)))
+    return rate._at(ages[..., None])[..., 0] + pt.zeros_like(ages)

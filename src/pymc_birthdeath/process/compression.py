@@ -1,0 +1,80 @@
+"""A few weighted ages that stand for all the nodes of a tree.
+
+A tree's log density is a sum over its nodes of one function of age, which is smooth within an
+epoch. The ages are cut into panels, and those of each panel are replaced by their own Gauss rule:
+a few weighted ages that give the same sum for every polynomial of twice that degree.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+Vector = NDArray[np.float64]
+
+_RULE_SIZE = 10
+
+# ln F has a pole a short way into the future, so panels shrink towards the present.
+_AGE_SHARES = 2.0 ** -np.arange(1, 9)
+
+# Where ln F changes by c across a panel of n nodes, its nearest pole is about 5 / c panel widths
+# away, and the rule is wrong by about n (c / 5)^20. Panels are halved until that is negligible.
+_STRAIGHT = 5.0
+_TOLERANCE = 1e-9
+
+# Lanczos stops when the remaining spread of the ages is this share of the panel: they are tied.
+_TIED = 1e-7
+
+
+def weighted_ages(ages: Vector, epoch_ends: Vector) -> tuple[Vector, Vector]:
+    """Ages and weights that stand for the given ages. None crosses the end of an epoch."""
+    ages = np.sort(ages)
+    edges = np.concatenate([epoch_ends, ages[-1] * _AGE_SHARES, [np.inf]])
+    stops = np.unique(np.searchsorted(ages, edges, side="right"))
+    rules = [
+        _gauss_rule(panel)
+        for start, stop in pairwise([0, *stops])
+        if stop > start
+        for panel in _refine(ages[start:stop], len(ages) - stop)
+    ]
+    return np.concatenate([x for x, _ in rules]), np.concatenate([w for _, w in rules])
+
+
+def _refine(panel: Vector, n_older: int) -> list[Vector]:
+    """Halve a panel until ln F is nearly straight in each part, wherever the model fits.
+
+    The ages tell how much ln F changes without any rates being known. 1/F is about the share of
+    the nodes that are older, and the nodes' density is e^R / F², where R is a straight line.
+    """
+    young, old = panel[0], panel[-1]
+    if len(panel) <= _RULE_SIZE or old - young <= _TIED * old:
+        return [panel]
+    cuts = np.searchsorted(panel, np.linspace(young, old, 5)[1:-1])
+    roots = np.sqrt(np.diff([0, *cuts, len(panel)]))
+    # The square root of a count varies by 1/2, so this discounts two standard errors of each.
+    unevenness = 2 * np.log(max(roots.max() - 1, 1) / (roots.min() + 1))
+    change = max(unevenness, np.log1p(len(panel) / (n_older + 2)))
+    if len(panel) * (change / _STRAIGHT) ** (2 * _RULE_SIZE) < _TOLERANCE:
+        return [panel]
+    younger, older = np.split(panel, [cuts[1]])
+    return _refine(younger, n_older + len(older)) + _refine(older, n_older)
+
+
+def _gauss_rule(panel: Vector) -> tuple[Vector, Vector]:
+    """The Gauss rule of the ages, from the tridiagonal matrix that Lanczos' method gives."""
+    ages, counts = np.unique(panel, return_counts=True)
+    if len(ages) <= _RULE_SIZE:
+        return ages, counts.astype(np.float64)
+    young, width = ages[0], ages[-1] - ages[0]
+    scaled = (ages - young) / width
+    basis = np.sqrt(counts / len(panel))[None]
+    while len(basis) < _RULE_SIZE:
+        vector = scaled * basis[-1]
+        for _ in range(2):  # The second pass removes what rounding left of the first.
+            vector -= (basis @ vector) @ basis
+        norm = np.linalg.norm(vector)
+        if norm < _TIED:
+            break
+        basis = np.vstack([basis, vector / norm])
+    points, vectors = np.linalg.eigh((basis * scaled) @ basis.T)
+    return np.clip(young + width * points, young, ages[-1]), len(panel) * vectors[0] ** 2

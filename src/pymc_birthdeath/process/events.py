@@ -1,0 +1,118 @@
+"""Things that happen at given ages: their timing, and mass extinctions."""
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from .abrupt import mark_abrupt
+from .parameters import (
+    NOT_NEGATIVE,
+    POSITIVE,
+    PROBABILITY,
+    Domain,
+    Parameter,
+    as_parameter,
+    as_vector,
+    describe,
+)
+from .shapes import length
+
+
+def sort_ages(ages: TensorVariable) -> TensorVariable:
+    """Sort along the last axis, by a method that has a gradient on every backend."""
+    if length(ages) < 2:
+        return ages
+    if ages.ndim == 1:
+        return pt.specify_shape(ages[pt.argsort(ages)], ages.type.shape)
+    place = np.arange(length(ages))
+    this, other = ages[..., :, None], ages[..., None, :]
+    rank = ((other < this) | (pt.eq(other, this) & (place < place[:, None]))).sum(axis=-1)
+    return (this * pt.eq(rank[..., None], place)).sum(axis=-2)
+
+
+class Timing:
+    """When a set of events happens: each in an instant, or evenly over a span around its age."""
+
+    def __init__(self, ages: TensorVariable, duration: Parameter | None) -> None:
+        self.ages = ages
+        self.valid = NOT_NEGATIVE.contains(ages).all(axis=-1)
+        self.duration = None
+        if duration is None:
+            self._marked_ages = mark_abrupt(ages)
+        else:
+            self.duration = one_for_each(duration, "duration", POSITIVE, length(ages))
+            self.valid &= POSITIVE.contains(self.duration).all(axis=-1)
+
+    @property
+    def breaks(self) -> list[TensorVariable]:
+        """The ages at which an event happens, begins or ends."""
+        if self.duration is None:
+            return [self._marked_ages]
+        return [pt.maximum(self.ages + side * self.duration, 0.0) for side in (-0.5, 0.5)]
+
+    def share_younger(self, ages: TensorVariable) -> TensorVariable:
+        """How much of each event (last axis) lies between the present and each age."""
+        if self.duration is None:
+            return self._marked_ages[..., None, :] < ages[..., None]
+        distance = ages[..., None] - self.ages[..., None, :]
+        return pt.clip(0.5 + distance / self.duration[..., None, :], 0.0, 1.0)
+
+
+def one_for_each(value: Parameter, name: str, domain: Domain, n_events: int) -> TensorVariable:
+    """A vector with one entry for each event, or with a single entry if given a scalar."""
+    tensor = as_parameter(value, name, domain)
+    vector = as_vector(tensor, name, domain, n_events)
+    if tensor.ndim > 0 and length(vector) != n_events:
+        raise ValueError(
+            f"{name} has {length(vector)} values for {n_events} ages. "
+            "Give one for each age, or a single number for all."
+        )
+    return vector
+
+
+class MassExtinctions:
+    r"""Events that every living lineage survives independently, with a given probability.
+
+    A node exactly as old as an abrupt event counts as younger than it.
+
+    Parameters
+    ----------
+    ages : vector
+        Ages of the events, in any order. They may be PyMC variables.
+    survival : vector or scalar
+        The probability that a lineage *survives* each event, above 0 and at most 1.
+    duration : vector or scalar, optional
+        Spread each event over this span, centred on its age, as an extra extinction rate of
+        :math:`-\ln(\text{survival}) / \text{duration}`. NUTS can then sample unknown ages. Any
+        part of the span that lies in the future has no effect.
+
+    Examples
+    --------
+    >>> events = bd.MassExtinctions(ages=[66.0, 252.0], survival=[0.25, 0.05])
+    """
+
+    def __init__(
+        self, ages: Parameter, survival: Parameter, *, duration: Parameter | None = None
+    ) -> None:
+        self.ages = as_vector(ages, "mass extinction ages", NOT_NEGATIVE)
+        self.survival = one_for_each(survival, "survival", PROBABILITY, length(self.ages))
+        self._timing = Timing(self.ages, duration)
+        self._valid = self._timing.valid & PROBABILITY.contains(self.survival).all(axis=-1)
+
+    def __repr__(self) -> str:
+        return f"MassExtinctions(ages={describe(self.ages)}, survival={describe(self.survival)})"
+
+    def _log_survival(self, ages: TensorVariable) -> TensorVariable:
+        """The log probability of surviving the abrupt events that are younger than each age."""
+        if self._timing.duration is not None:
+            return pt.constant(np.zeros(1))
+        return (self._timing.share_younger(ages) * pt.log(self.survival)[..., None, :]).sum(axis=-1)
+
+    def _extra_extinction(self, ages: TensorVariable) -> TensorVariable:
+        """The extinction rate that events with a duration add at each age."""
+        if self._timing.duration is None:
+            return pt.constant(np.zeros(1))
+        young, old = (edge[..., None, :] for edge in self._timing.breaks)
+        during = (young < ages[..., None]) & (ages[..., None] <= old)
+        rate = -pt.log(self.survival) / self._timing.duration
+        return (during * rate[..., None, :]).sum(axis=-1)

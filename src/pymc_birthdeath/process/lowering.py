@@ -1,0 +1,97 @@
+"""From the parts of a process to a `Timeline`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
+from pytensor.tensor import TensorVariable
+
+from . import polynomials
+from .events import MassExtinctions, sort_ages
+from .parameters import NOT_NEGATIVE, PROBABILITY, known_value
+from .rates import Rate
+from .shapes import append, concatenate, length, prepend, static_shape, with_last_axes
+from .timeline import Timeline
+
+# Smooth rates are integrated over these shares of the oldest age, cut again at every break. The
+# error stays below 1e-8 while R and ln(rate) change by less than about 4 within each, or 100 in all.
+_GRID = np.concatenate([[1 / 192, 1 / 96, 1 / 48], np.arange(1, 25) / 24])
+
+
+def lower(
+    speciation: Rate,
+    extinction: Rate,
+    events: MassExtinctions | None,
+    sampling: TensorVariable,
+    oldest_age: TensorVariable,
+    resolution: int,
+) -> Timeline:
+    """The timeline of a process, good from the present back to `oldest_age`."""
+    breaks = [*speciation._breaks, *extinction._breaks, *(events._timing.breaks if events else ())]
+    breaks = [vector for vector in dict.fromkeys(breaks) if length(vector)]
+    if speciation._stepwise and extinction._stepwise:
+        ends = append(_merge(breaks, np.inf), np.inf)
+        ages, n_points = ends, 1
+    else:
+        horizon = _horizon(oldest_age)
+        known_horizon = known_value(horizon)
+        if known_horizon is not None:
+            speciation._check_span(float(known_horizon))
+            extinction._check_span(float(known_horizon))
+        inner = _merge([*breaks, horizon * _GRID[:-1]], horizon)
+        ends = _subdivide(concatenate([inner, horizon[None]]), np.arange(1, resolution + 1) / resolution)
+        ages, n_points = _subdivide(ends, polynomials.POINTS), polynomials.N_POINTS
+
+    def by_epoch(rates: TensorVariable) -> TensorVariable:
+        rates = with_last_axes(rates + np.zeros(length(ages)), length(ages))
+        if n_points == 1:
+            return rates[..., None]
+        shape = (length(ends), n_points)
+        return with_last_axes(rates.reshape((*static_shape(rates)[:-1], *shape)), *shape)
+
+    births, deaths = speciation._at(ages), extinction._at(ages)
+    valid = speciation._valid & extinction._valid & PROBABILITY.contains(sampling)
+    for rates in births, deaths:
+        valid &= NOT_NEGATIVE.contains(rates).all(axis=-1)
+    log_kept = pt.log(sampling)[..., None] + np.zeros(length(ends))
+    if events is not None:
+        valid &= events._valid
+        deaths = deaths + events._extra_extinction(ages)
+        log_kept = log_kept + events._log_survival(ends)
+    return Timeline(
+        ends, by_epoch(births), by_epoch(deaths), with_last_axes(log_kept, length(ends)), valid
+    )
+
+
+def _horizon(oldest_age: TensorVariable) -> TensorVariable:
+    """A scalar that no age exceeds. It places the grid, and so needs no gradient."""
+    known = known_value(oldest_age)
+    if known is not None:
+        return pt.constant(np.float64(known.max(initial=0.0)))
+    return disconnected_grad(oldest_age.max())
+
+
+def _merge(breaks: Sequence[TensorVariable], limit: TensorVariable | float) -> TensorVariable:
+    """All breaks in ascending order, kept between the present and the limit."""
+    if not breaks:
+        return pt.constant(np.zeros(0))
+    ages = pt.clip(concatenate(list(breaks)), 0.0, limit)
+    known = known_value(ages)
+    if known is None:
+        return sort_ages(ages)
+    if known.ndim > 1:
+        return pt.constant(np.sort(known, axis=-1))
+    return pt.constant(np.unique(known[known < known_value(pt.as_tensor(limit))]))
+
+
+def _subdivide(ends: TensorVariable, shares: np.ndarray) -> TensorVariable:
+    """The ages at the given shares of each epoch, as one vector."""
+    if len(shares) > 1:
+        starts = prepend(0.0, ends[..., :-1])[..., None]
+        # Measured from the old end, so that a share of 1 gives back exactly that age.
+        ages = ends[..., None] - (ends[..., None] - starts) * (1 - shares)
+        size = length(ends) * len(shares)
+        ends = with_last_axes(ages.reshape((*static_shape(ends)[:-1], size)), size)
+    known = known_value(ends)
+    return ends if known is None else pt.constant(known)

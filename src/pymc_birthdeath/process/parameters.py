@@ -1,0 +1,126 @@
+"""Turning what users pass into float64 tensors, and checking the values that are known."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import ArrayLike, NDArray
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.utils import MissingInputError
+from pytensor.tensor import TensorVariable
+
+from .shapes import with_last_axes
+
+Parameter: TypeAlias = ArrayLike | TensorVariable | Sequence[Any]
+
+# For graphs that run once, where compiling would cost more than it saves.
+UNCOMPILED = Mode(linker="py", optimizer=None)
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The values that a parameter may take. `contains` accepts arrays and tensors alike."""
+
+    description: str
+    contains: Callable[[Any], Any]
+    hint: Callable[[float], str] = lambda value: ""
+
+    def check(self, values: NDArray[np.float64], name: str) -> None:
+        """Raise a ValueError that shows the first value outside the domain."""
+        outside = values[~self.contains(values)]
+        if outside.size:
+            value = float(outside[0])
+            raise ValueError(f"{name} must be {self.description}, not {value:g}.{self.hint(value)}")
+
+
+def _percent_hint(value: float) -> str:
+    return f" For {value:g}%, write {value / 100:g}." if 1 < value <= 100 else ""
+
+
+ANY = Domain("a number", lambda x: x >= -np.inf)
+REAL = Domain("finite", lambda x: (x > -np.inf) & (x < np.inf))
+POSITIVE = Domain("finite and above 0", lambda x: (x > 0) & (x < np.inf))
+NOT_NEGATIVE = Domain("finite and not negative", lambda x: (x >= 0) & (x < np.inf))
+PROBABILITY = Domain("above 0 and at most 1", lambda x: (x > 0) & (x <= 1), _percent_hint)
+LEVEL = Domain("between 0 and 1", lambda x: (x >= 0) & (x <= 1), _percent_hint)
+COUNT = Domain("a whole number, 0 or more", lambda x: (x >= 0) & (x % 1 <= 0))
+
+
+def known_value(x: TensorVariable) -> NDArray[np.float64] | None:
+    """The value of a tensor that can never change, or None."""
+    if isinstance(x, Constant):
+        return np.asarray(x.data)
+    if all(isinstance(root, Constant) for root in graph_inputs([x])):
+        return np.asarray(x.eval(mode=UNCOMPILED))
+    return None
+
+
+def as_parameter(value: Parameter, name: str, domain: Domain) -> TensorVariable:
+    """A number, array, tensor or list of these as one tensor. A list becomes the last axis."""
+    if isinstance(value, list | tuple) and any(isinstance(item, Variable) for item in value):
+        items = [as_parameter(item, name, domain) for item in value]
+        tensor = pt.stack(pt.broadcast_arrays(*items), axis=-1)
+    elif isinstance(value, Variable):
+        tensor = pt.as_tensor_variable(value).astype("float64")
+    else:
+        tensor = pt.constant(_as_array(value, name))
+    known = known_value(tensor)
+    if known is None:
+        return tensor
+    domain.check(known, name)
+    return pt.constant(known)
+
+
+def as_vector(
+    value: Parameter, name: str, domain: Domain, expected_length: int | None = None
+) -> TensorVariable:
+    """Like `as_parameter`, with a last axis whose length is part of the tensor's type.
+
+    `expected_length` is used only where the length cannot be found out.
+    """
+    tensor = pt.atleast_1d(as_parameter(value, name, domain))
+    found = tensor.type.shape[-1]
+    if found is None:
+        try:
+            found = current_shape(tensor)[-1]
+        except MissingInputError:
+            found = expected_length
+    if found is None:
+        raise ValueError(f"The length of {name} is unknown. Give the tensor a fixed shape.")
+    return with_last_axes(tensor, found)
+
+
+def current_shape(x: TensorVariable) -> tuple[int, ...]:
+    """The shape that a tensor has now, which may come from a model's dims."""
+    if None not in x.type.shape:
+        return x.type.shape
+    shape = x.shape.eval(mode=UNCOMPILED)
+    return tuple(int(n) for n in shape)
+
+
+def describe(x: TensorVariable) -> str:
+    """A parameter's value or name, for a `repr`."""
+    known = known_value(x)
+    if known is not None:
+        return np.array2string(known, separator=", ", threshold=6, precision=6)
+    return x.name or "<variable>"
+
+
+def check_option(value: str, name: str, choices: Sequence[str]) -> None:
+    """Raise a ValueError that lists the choices unless the value is one of them."""
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(repr(choice) for choice in choices)
+        raise ValueError(f"Unknown {name} {value!r}. Choose one of {listed}.")
+
+
+def _as_array(value: Any, name: str) -> NDArray[np.float64]:
+    try:
+        if value is not None and not isinstance(value, str | bytes):
+            return np.array(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        pass
+    raise TypeError(f"{name} must be a number, an array or a PyMC variable, not {value!r}.")

@@ -1,0 +1,222 @@
+"""What a rate is, and the rates that are constant or change in steps."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
+
+from .abrupt import mark_abrupt
+from .events import Timing, sort_ages
+from .functions import find_breaks
+from .parameters import (
+    ANY,
+    NOT_NEGATIVE,
+    Parameter,
+    as_parameter,
+    as_vector,
+    describe,
+    known_value,
+)
+from .shapes import append, length, prepend, static_shape
+
+RateLike: TypeAlias = Parameter | Callable[[TensorVariable], TensorVariable]
+
+
+class Rate(ABC):
+    """A speciation or extinction rate as a function of age.
+
+    Attributes
+    ----------
+    _stepwise
+        Whether the rate is constant between its breaks.
+    _breaks
+        Vectors of the ages at which the rate may jump or have a corner.
+    _shift_ages
+        Vectors of the ages that the user gave as events.
+    _valid
+        Whether the symbolic parameters are in range, beyond the rate not being negative.
+    """
+
+    _stepwise: bool = False
+    _breaks: Sequence[TensorVariable] = ()
+    _shift_ages: Sequence[TensorVariable] = ()
+    _valid: TensorVariable = pt.constant(np.array(True))
+
+    @abstractmethod
+    def _at(self, ages: TensorVariable) -> TensorVariable:
+        """The rate at the ages on the last axis. The parameters' batch axes come before it."""
+
+    def _check_span(self, oldest_age: float) -> None:  # noqa: B027
+        """Raise a ValueError if the rate is not defined from the present back to this age."""
+
+
+class Constant(Rate):
+    """A rate that never changes."""
+
+    _stepwise = True
+
+    def __init__(self, value: Parameter, name: str) -> None:
+        self.value = as_parameter(value, name, NOT_NEGATIVE)
+
+    def __repr__(self) -> str:
+        return describe(self.value)
+
+    def _at(self, ages: TensorVariable) -> TensorVariable:
+        return self.value[..., None]
+
+
+class RateFunction(Rate):
+    """A rate given by any function, with the ages at which it is not smooth.
+
+    A smooth function can be passed to `BirthDeath` as it is.
+
+    Parameters
+    ----------
+    function : callable
+        Takes a tensor of ages and returns the rate at each. It may use PyMC variables.
+    breaks : vector, optional
+        Every age at which the function jumps or has a corner. Integration stops and starts again
+        at each, and unknown ones are sampled as the ages of abrupt events. By default they are
+        whatever the function compares its ages with, as in ``age < 30``.
+
+    Examples
+    --------
+    >>> rate = bd.RateFunction(lambda age: 0.1 + 0.01 * abs(age - 20), breaks=[20])
+    """
+
+    def __init__(
+        self,
+        function: Callable[[TensorVariable], TensorVariable],
+        *,
+        breaks: Parameter | None = None,
+    ) -> None:
+        self.function = function
+        ages = pt.dvector("ages")
+        try:
+            rates = self._call(ages)
+        except (TypeError, ValueError, NotImplementedError) as error:
+            raise TypeError(
+                "A rate function must take a PyTensor tensor of ages and return their rates. Write "
+                f"it with pm.math or pytensor.tensor, not math, SciPy or `if`. It raised: {error}"
+            ) from error
+        self._batched = rates.ndim > 1
+        if breaks is None:
+            vectors = [as_vector(x, "breaks", ANY) for x in find_breaks(ages, rates)]
+        else:
+            vectors = [as_vector(breaks, "breaks", NOT_NEGATIVE)]
+        self._breaks = [mark_abrupt(vector) for vector in vectors]
+
+    def __repr__(self) -> str:
+        return f"RateFunction({getattr(self.function, '__name__', 'function')})"
+
+    def _call(self, ages: TensorVariable) -> TensorVariable:
+        return pt.atleast_1d(pt.as_tensor_variable(self.function(ages)).astype("float64"))
+
+    def _at(self, ages: TensorVariable) -> TensorVariable:
+        if ages.ndim == 1 or self._batched:
+            return self._call(ages)
+        flat = ages.ravel()
+        return (self._call(flat) + pt.zeros_like(flat)).reshape(static_shape(ages))
+
+
+class Piecewise(Rate):
+    """A rate that shifts from one value to the next at given ages.
+
+    A node exactly as old as an abrupt shift has the younger rate.
+
+    Parameters
+    ----------
+    values : vector
+        The rate in each epoch, youngest first: one more than there are shifts. In a list, an
+        entry may itself be a rate that changes with age.
+    shift_ages : vector
+        Ages of the shifts. Fixed ages must ascend. PyMC variables may come in any order, and are
+        sorted: `values[0]` is always the rate at the present.
+    duration : vector or scalar, optional
+        Spread each shift, youngest first, over this span, centred on its age. The rate then
+        changes linearly, and NUTS can sample unknown ages.
+
+    Examples
+    --------
+    >>> speciation = bd.Piecewise([0.2, 0.1], shift_ages=[33.9])
+    """
+
+    def __init__(
+        self,
+        values: Parameter | Sequence[RateLike],
+        shift_ages: Parameter,
+        *,
+        duration: Parameter | None = None,
+    ) -> None:
+        ages = as_vector(shift_ages, "shift_ages", NOT_NEGATIVE)
+        known_ages = known_value(ages)
+        if known_ages is None:
+            ages = sort_ages(ages)
+        elif np.any(np.diff(known_ages) < 0):
+            raise ValueError(f"shift_ages must ascend, youngest first, not {describe(ages)}.")
+        self.shift_ages = ages
+
+        self._parts: list[Rate] = []
+        if isinstance(values, list | tuple) and any(map(_changes_with_age, values)):
+            self.values = self._parts = [as_rate(value, "Piecewise values") for value in values]
+            n_values = len(self._parts)
+        else:
+            self.values = as_vector(values, "Piecewise values", NOT_NEGATIVE, length(ages) + 1)
+            n_values = length(self.values)
+            self._valid = NOT_NEGATIVE.contains(self.values).all(axis=-1)
+        if n_values != length(ages) + 1:
+            raise ValueError(
+                f"Piecewise needs one more value than shift ages, but has {n_values} values and "
+                f"{length(ages)} shift ages."
+            )
+
+        self._timing = Timing(ages, duration)
+        self._stepwise = duration is None and all(part._stepwise for part in self._parts)
+        self._breaks = self._timing.breaks + [b for part in self._parts for b in part._breaks]
+        self._shift_ages = [ages] + [a for part in self._parts for a in part._shift_ages]
+        for valid in [self._timing.valid] + [part._valid for part in self._parts]:
+            self._valid = self._valid & valid
+
+    def __repr__(self) -> str:
+        values = repr(self._parts) if self._parts else describe(self.values)
+        return f"Piecewise({values}, shift_ages={describe(self.shift_ages)})"
+
+    def _at(self, ages: TensorVariable) -> TensorVariable:
+        passed = self._timing.share_younger(ages)
+        if self._parts:
+            rates = pt.broadcast_arrays(*(part._at(ages) for part in self._parts))
+            values = pt.stack(rates, axis=-1)
+        elif self._stepwise and self.values.ndim == 1:
+            epoch = passed.sum(axis=-1, dtype="int64")
+            in_order = np.array_equal(known_value(epoch), np.arange(length(self.values)))
+            return self.values if in_order else self.values[epoch]
+        else:
+            values = self.values[..., None, :]
+        passed = passed.astype("float64")
+        weights = prepend(1.0, passed) - append(passed, 0.0)
+        return pt.switch(pt.neq(weights, 0), weights * values, 0.0).sum(axis=-1)
+
+    def _check_span(self, oldest_age: float) -> None:
+        known_ends = known_value(self._timing.breaks[-1])
+        for index, part in enumerate(self._parts):
+            last_used = oldest_age
+            if known_ends is not None and index < length(self.shift_ages):
+                last_used = min(oldest_age, known_ends[..., : index + 1].max())
+            part._check_span(last_used)
+
+
+def as_rate(rate: RateLike | Rate, name: str) -> Rate:
+    """A number, tensor, function or rate as a rate."""
+    if isinstance(rate, Rate):
+        return rate
+    if callable(rate) and not isinstance(rate, Variable):
+        return RateFunction(rate)
+    return Constant(rate, name)
+
+
+def _changes_with_age(value: object) -> bool:
+    return isinstance(value, Rate) or (callable(value) and not isinstance(value, Variable))

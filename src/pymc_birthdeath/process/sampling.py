@@ -1,0 +1,145 @@
+"""Which of the living species are in the tree."""
+
+from abc import ABC
+from typing import ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from .parameters import (
+    COUNT,
+    NOT_NEGATIVE,
+    POSITIVE,
+    Parameter,
+    as_parameter,
+    as_vector,
+    describe,
+    known_value,
+)
+from .shapes import leading_axis, length
+from .timeline import Timeline
+
+
+class Scheme(ABC):  # noqa: B024
+    """A way in which species go missing other than at random. This base has none missing.
+
+    Calling a scheme's class with its `_tensors` gives the same scheme.
+    """
+
+    _signature: ClassVar[str] = ""
+    _tensors: tuple[TensorVariable, ...] = ()
+
+    def _n_species(self, n_tips: TensorVariable) -> TensorVariable:
+        """The number of species that the process produced."""
+        return n_tips
+
+    def _n_ranked(self, n_tips: TensorVariable) -> TensorVariable:
+        """The number of species among whose splits the tree's are the oldest."""
+        return n_tips
+
+    def _log_missing(self, timeline: Timeline, ages: TensorVariable) -> TensorVariable:
+        """The log factor for the missing species, given all node ages on the last axis."""
+        return pt.constant(np.float64(0))
+
+    def _check_tree(self, n_tips: int, origin_age: float | None) -> None:  # noqa: B027
+        """Raise a ValueError if the scheme cannot have given this tree."""
+
+
+class DiversifiedSampling(Scheme):
+    r"""The tree holds the oldest splits of the clade: one species for each genus, say.
+
+    With n tips of m species, the density under complete sampling is multiplied by
+    :math:`\binom{m-1}{n-1} G(x_{\min})^{m-n}`, where :math:`x_{\min}` is the youngest node age.
+    It then integrates to the probability of m species, and ``condition="tips"`` conditions on m.
+
+    Parameters
+    ----------
+    n_species : int
+        The number of living species in the clade, those in the tree included.
+
+    Examples
+    --------
+    >>> process = bd.BirthDeath(0.2, 0.1, sampling=bd.DiversifiedSampling(n_species=630))
+    """
+
+    _signature = ",()"
+
+    def __init__(self, n_species: Parameter) -> None:
+        self.n_species = as_parameter(n_species, "n_species", COUNT)
+        self._tensors = (self.n_species,)
+
+    def __repr__(self) -> str:
+        return f"DiversifiedSampling({describe(self.n_species)})"
+
+    def _n_species(self, n_tips: TensorVariable) -> TensorVariable:
+        return self.n_species
+
+    _n_ranked = _n_species
+
+    def _log_missing(self, timeline: Timeline, ages: TensorVariable) -> TensorVariable:
+        n_tips = ages.shape[-1].astype("float64") + 1
+        missing = pt.maximum(self.n_species - n_tips, 0.0)
+        ways = pt.gammaln(n_tips + missing) - pt.gammaln(n_tips) - pt.gammaln(missing + 1)
+        value = ways + missing * timeline.at(ages.min(axis=-1)).log_g
+        return pt.switch(self.n_species >= n_tips, value, -np.inf)
+
+    def _check_tree(self, n_tips: int, origin_age: float | None) -> None:
+        known = known_value(self.n_species)
+        if known is not None and known.min() < n_tips:
+            raise ValueError(
+                f"n_species is {known.min():g}, but the tree has {n_tips} tips. Give the number "
+                "of all living species, those in the tree included."
+            )
+
+
+class CladeSampling(Scheme):
+    r"""Known numbers of species are missing from clades of known age.
+
+    The density under complete sampling is multiplied by :math:`\prod_c G(a_c)^{m_c}`: each missing
+    species split off at some age below that of its clade. ``condition="tips"`` conditions on the
+    number of all species. `CladeCounts.resolve` gives both arguments from a table of named clades.
+
+    Parameters
+    ----------
+    ages : vector
+        The crown age of each clade.
+    missing : vector
+        The number of each clade's species that are *not* in the tree.
+
+    Examples
+    --------
+    >>> sampling = bd.CladeSampling(ages=[12.5, 30.1], missing=[4, 21])
+    """
+
+    _signature = ",(c),(c)"
+
+    def __init__(self, ages: Parameter, missing: Parameter) -> None:
+        self.ages = as_vector(ages, "clade ages", POSITIVE)
+        self.missing = as_vector(missing, "missing", COUNT, length(self.ages))
+        if length(self.missing) != length(self.ages):
+            raise ValueError(
+                f"missing has {length(self.missing)} counts for {length(self.ages)} clade ages."
+            )
+        self._tensors = (self.ages, self.missing)
+
+    def __repr__(self) -> str:
+        return f"CladeSampling(ages={describe(self.ages)}, missing={describe(self.missing)})"
+
+    def _n_species(self, n_tips: TensorVariable) -> TensorVariable:
+        return n_tips + self.missing.sum(axis=-1)
+
+    def _log_missing(self, timeline: Timeline, ages: TensorVariable) -> TensorVariable:
+        batch_ndim = max(timeline.batch_ndim, self.ages.ndim - 1, self.missing.ndim - 1)
+        log_g = timeline.at(leading_axis(self.ages, batch_ndim)).log_g
+        value = (leading_axis(self.missing, batch_ndim) * log_g).sum(axis=0)
+        valid = (POSITIVE.contains(self.ages) & NOT_NEGATIVE.contains(self.missing)).all(axis=-1)
+        return pt.switch(valid, value, -np.inf)
+
+    def _check_tree(self, n_tips: int, origin_age: float | None) -> None:
+        known = known_value(self.ages)
+        if known is not None and origin_age is not None and np.any(known > origin_age):
+            raise ValueError(
+                f"A clade of age {known.max():.10g} is older than the origin of the tree, "
+                f"{origin_age:.10g}. Are both in the same time unit?"
+            )

@@ -1,0 +1,94 @@
+"""The density of a reconstructed tree."""
+
+import math
+from dataclasses import dataclass
+from typing import get_args
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from .compression import weighted_ages
+from .conditions import Condition, Of, Start, count_founders
+from .logspace import is_log_zero
+from .parameters import check_option, known_value
+from .sampling import Scheme
+from .shapes import append, concatenate, leading_axis, static_shape
+from .timeline import Timeline
+
+
+@dataclass(frozen=True)
+class TreeDensity:
+    """One of the densities of a tree; `BirthDeath.log_density` describes the options."""
+
+    start: Start
+    condition: Condition
+    of: Of
+    compress: bool = False
+
+    def __post_init__(self) -> None:
+        count_founders(self.start)
+        check_option(self.condition, "condition", get_args(Condition))
+        check_option(self.of, "of", get_args(Of))
+
+    @property
+    def founders(self) -> int:
+        return count_founders(self.start)
+
+    def log(
+        self, timeline: Timeline, scheme: Scheme, ages: TensorVariable, origin_age: TensorVariable
+    ) -> TensorVariable:
+        """The log density of all n - 1 ascending node ages, which lie on the last axis."""
+        n_tips = ages.shape[-1].astype("float64") + 1
+        n_species = scheme._n_species(n_tips)
+        nodes = ages[..., :-1] if self.start == "crown" else ages
+        nodes, weights = _compressed(timeline, nodes) if self.compress else _every(nodes)
+
+        # The origin goes through the same expressions as the nodes, with a weight of its own:
+        # a second copy of them would take almost as long again to compile.
+        points = concatenate([nodes, origin_age[..., None]])
+        batch_ndim = max(timeline.batch_ndim, points.ndim - 1, n_species.ndim)
+        place = timeline.at(leading_axis(points, batch_ndim))
+        is_origin = leading_axis(append(pt.zeros(static_shape(nodes)[-1:]), 1.0), batch_ndim) > 0
+        if self.condition == "none":
+            at_origin = self.founders * place.log_single
+        elif self.condition == "survival":
+            at_origin = -self.founders * place.log_f
+        else:
+            # Where nothing can split, G is 0 and the nodes' own terms make the tree impossible.
+            log_g = pt.switch(is_log_zero(place.log_g), 0.0, place.log_g)
+            at_origin = (self.founders - n_species) * log_g
+        at_nodes = place.log_speciation + place.log_single
+        at_nodes *= leading_axis(append(weights, 0.0), batch_ndim)
+        value = pt.switch(is_origin, at_origin, at_nodes).sum(axis=0)
+        value += scheme._log_missing(timeline, ages)
+
+        if self.condition == "tips" and self.start == "crown":
+            value -= pt.log(n_species - 1)
+        if self.of == "ages":
+            value += pt.gammaln(n_tips)
+        elif self.of == "labeled_history":
+            value += (n_tips - 1) * math.log(2) - pt.gammaln(n_tips + 1)
+        return timeline.where_valid(pt.switch(is_log_zero(value), -np.inf, value), -np.inf)
+
+
+def _every(nodes: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
+    return nodes, pt.ones(static_shape(nodes)[-1:])
+
+
+def _compressed(
+    timeline: Timeline, nodes: TensorVariable
+) -> tuple[TensorVariable, TensorVariable]:
+    """A few weighted ages for the nodes, if neither they nor the epochs can change."""
+    known_nodes, known_ends = known_value(nodes), known_value(timeline.ends)
+    if known_nodes is None or known_ends is None or known_nodes.size == 0:
+        return _every(nodes)
+    trees = known_nodes.reshape(-1, known_nodes.shape[-1])
+    if np.all(trees == trees[0]):
+        trees = trees[:1]
+    rules = [weighted_ages(tree, known_ends.ravel()) for tree in trees]
+    size = max(len(weights) for _, weights in rules)
+    ages = np.array([np.pad(ages, (0, size - len(ages)), mode="edge") for ages, _ in rules])
+    weights = np.array([np.pad(weights, (0, size - len(weights))) for _, weights in rules])
+    shape = (*known_nodes.shape[:-1], size) if len(rules) > 1 else (size,)
+    return pt.constant(ages.reshape(shape)), pt.constant(weights.reshape(shape))
