@@ -1,0 +1,29 @@
+"""The `birthdeath` command. Nothing heavy is imported until a command needs it."""
+
+from typing import Any
+
+import click
+
+from .. import __version__
+from .inspect import inspect
+
+
+class _PlainErrors(click.Group):
+    """Reports bad input as one message and a non-zero exit."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:
+            raise  # Click ends quietly when a reader such as `head` has had enough.
+        except (ValueError, OSError) as error:
+            raise click.ClickException(str(error)) from error
+
+
+@click.group(cls=_PlainErrors, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__)
+def main() -> None:
+    """Infer speciation and extinction rates from dated phylogenies."""
+
+
+main.add_command(inspect)

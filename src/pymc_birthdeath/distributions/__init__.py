@@ -1,0 +1,1 @@
+"""PyMC distributions: thin wrappers around the mathematics in `process`."""

@@ -1,0 +1,164 @@
+"""What the distributions share: a random variable whose inputs are a lowered process."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
+from pymc.pytensorf import normalize_rng_param
+from pytensor.graph.basic import Variable
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.utils import normalize_size_param
+
+from ..process.abrupt import mark_abrupt
+from ..process.birth_death import BirthDeath
+from ..process.conditions import Condition, Start
+from ..process.logspace import is_log_zero
+from ..process.origin import origin_of
+from ..process.parameters import POSITIVE, UNCOMPILED, Parameter, as_parameter, current_shape
+from ..process.timeline import Timeline
+from ..trees import DatedTree
+
+_require_valid = CheckAndRaise(
+    ValueError,
+    "Cannot draw from a birth-death process with a parameter out of range: a negative rate or age, "
+    "or a probability outside (0, 1]. Use priors that keep to the range.",
+)
+
+
+class ProcessVariable(SymbolicRandomVariable):
+    """A random variable of a timeline, an origin age, and any further parameters.
+
+    Its inputs are those tensors. `options` holds the choices that are not numbers.
+    """
+
+    extended_signature = f"[rng],[size],{Timeline.SIGNATURE},()->[rng],()"
+    options: Any = None
+
+    @classmethod
+    def signature_for(cls, options: Any) -> str:
+        return cls.extended_signature
+
+    @classmethod
+    def draw(
+        cls, rng: Variable, size: TensorVariable, options: Any, *parameters: TensorVariable
+    ) -> tuple[Variable, TensorVariable]:
+        """The next generator, and the draws."""
+        raise NotImplementedError
+
+    @classmethod
+    def rv_op(
+        cls, *parameters: TensorVariable, options: Any = None, size: Any = None, rng: Any = None
+    ) -> TensorVariable:
+        signature = cls.signature_for(options)
+        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        cores = signature.removeprefix("[rng],[size],(").partition(")->")[0].split("),(")
+        ndims = [len(core.split(",")) if core else 0 for core in cores]
+        if rv_size_is_none(size):
+            size = implicit_size_from_params(*parameters, ndims_params=ndims)
+        _check_batch(parameters, ndims, size)
+        inner = [parameter.type() for parameter in parameters]
+        next_rng, draws = cls.draw(rng, size, options, *inner)
+        draws = _require_valid(draws, split(inner)[0].valid.all())
+        op = cls([rng, size, *inner], [next_rng, draws], extended_signature=signature)
+        op.options = options
+        return op(rng, size, *parameters)
+
+    @property
+    def fn(self) -> Any:
+        """Runs only in unoptimised graphs, as when `model_to_graphviz` asks for a shape once."""
+        inputs, outputs = self.inner_inputs, self.inner_outputs
+        return pytensor.function(inputs, outputs, mode=UNCOMPILED, on_unused_input="ignore")
+
+    def rebuild_rv(self, *parameters: TensorVariable, **kwargs: Any) -> TensorVariable:
+        return self.rv_op(*parameters, options=self.options, **kwargs)
+
+
+def lowered(
+    process: BirthDeath,
+    origin_age: Parameter | None,
+    n_tips: int | None = None,
+    condition: Condition = "tips",
+) -> list[TensorVariable]:
+    """The inputs that every `ProcessVariable` begins with, checked against each other."""
+    if origin_age is None:
+        raise ValueError("Give the age at which the process starts: observed=tree, or origin_age.")
+    origin = as_parameter(origin_age, "origin_age", POSITIVE)
+    _checked(process)._check_against(n_tips, origin)
+    timeline = process._timeline(origin)
+    if condition == "none" and process.mass_extinctions is not None:
+        origin = mark_abrupt(origin)  # The chance of survival jumps as the origin passes an event.
+    return [*timeline.tensors, origin]
+
+
+def split(
+    parameters: Sequence[TensorVariable],
+) -> tuple[Timeline, TensorVariable, Sequence[TensorVariable]]:
+    """The timeline, the origin age and the other parameters."""
+    return Timeline(*parameters[:5]), parameters[5], parameters[6:]
+
+
+def origin_from(trees: Sequence[DatedTree], start: Start, origin_age: Parameter | None) -> Any:
+    """The origin of each tree, where only a stem age may be given separately."""
+    if origin_age is None:
+        ages = [origin_of(tree, start) for tree in trees]
+        return np.array(ages) if len(trees) > 1 else ages[0]
+    if start != "stem":
+        raise ValueError(
+            "An observed tree gives the crown age itself. Leave out origin_age, or pass "
+            "start='stem' if it is the stem age."
+        )
+    if not isinstance(origin_age, Variable):
+        for tree, age in zip(trees, np.broadcast_to(origin_age, len(trees)), strict=True):
+            tree.with_stem_age(age)  # Refuses a stem that is younger than the crown.
+    return origin_age
+
+
+def broadcast_observed(
+    observed: np.ndarray, process: BirthDeath, origin_age: Parameter, core_ndim: int = 0
+) -> np.ndarray:
+    """Repeat an observation for each process of a batch."""
+    timeline = _checked(process)._timeline(as_parameter(origin_age, "origin_age", POSITIVE))
+    n_species = process._scheme._n_species(pt.constant(2.0))
+    batch = current_shape(timeline.batch_zeros + pt.zeros_like(n_species))
+    try:
+        shape = np.broadcast_shapes(observed.shape, batch + (1,) * core_ndim)
+    except ValueError:
+        raise ValueError(
+            f"The parameters make a batch of processes of shape {batch}, which does not fit "
+            f"observations of shape {observed.shape[: observed.ndim - core_ndim]}."
+        ) from None
+    return np.array(np.broadcast_to(observed, shape))
+
+
+def remember(variable: TensorVariable, process: BirthDeath) -> TensorVariable:
+    """Keep the process with a model's variable, for checks that lower it in another way."""
+    variable.tag.birth_death = process
+    return variable
+
+
+def log_probability(timeline: Timeline, value: TensorVariable) -> TensorVariable:
+    """A log probability as PyMC expects it: -inf for the impossible and for bad parameters."""
+    return timeline.where_valid(pt.switch(is_log_zero(value), -np.inf, value), -np.inf)
+
+
+def _checked(process: Any) -> BirthDeath:
+    if not isinstance(process, BirthDeath):
+        raise TypeError(f"process must be a bd.BirthDeath, not {process!r}.")
+    return process
+
+
+def _check_batch(
+    parameters: Sequence[TensorVariable], ndims: Sequence[int], size: TensorVariable
+) -> None:
+    batch_ndim = max(x.ndim - ndim for x, ndim in zip(parameters, ndims, strict=True))
+    if batch_ndim > size.type.shape[0]:
+        raise ValueError(
+            f"The parameters make a batch of processes with {batch_ndim} axes, but the shape, dims "
+            f"or observed data leave {size.type.shape[0]} for it. For a rate that changes with "
+            "age, use bd.Piecewise(values, shift_ages)."
+        )

@@ -1,0 +1,133 @@
+"""The distribution of one node's age."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.distribution import Continuous
+from pymc.distributions.transforms import Interval, _default_transform
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
+
+from ..compat import draw_with
+from ..process import node_ages
+from ..process.birth_death import BirthDeath
+from ..process.conditions import Start, count_founders
+from ..process.parameters import Parameter
+from ..process.sampling import Scheme
+from ..trees import DatedTree
+from .base import (
+    ProcessVariable,
+    broadcast_observed,
+    log_probability,
+    lowered,
+    origin_from,
+    remember,
+    split,
+)
+
+
+class NodeAgeVariable(ProcessVariable):
+    name = "NodeAge"
+    _print_name = ("NodeAge", "\\operatorname{NodeAge}")
+
+    @classmethod
+    def draw(
+        cls, rng: Variable, size: TensorVariable, options: None, *parameters: TensorVariable
+    ) -> tuple[Variable, TensorVariable]:
+        rng, level = draw_with(pt.random.uniform, size=size, rng=rng)
+        return rng, NodeAge.icdf(level, *parameters)
+
+
+@_default_transform.register(NodeAgeVariable)
+def _between_present_and_origin(op: NodeAgeVariable, rv: TensorVariable) -> Interval:
+    return Interval(bounds_fn=_bounds)
+
+
+def _bounds(*inputs: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
+    return pt.constant(0.0), inputs[-1]
+
+
+class NodeAge(Continuous):
+    r"""The age of one node below the origin T, with CDF :math:`G(a) / G(T)`.
+
+    Given the origin and the number of tips, node ages are independent. Observing a tree here gives
+    the same posterior as `ReconstructedTree` with ``condition="tips"``, but one log-likelihood
+    term for each node, which is what leave-one-out cross-validation needs.
+
+    Parameters
+    ----------
+    name : str
+    process : BirthDeath
+        With uniform sampling; under the other schemes the ages are not independent.
+    observed : DatedTree or array, optional
+        A tree gives its origin and the ages below it, ascending: n - 2 from the crown and n - 1
+        from the stem. A batch of processes then adds axes after that of the nodes.
+    start : {"crown", "stem"}
+        Which origin of an observed tree to use.
+    origin_age : scalar, optional
+        The age T, where no observed tree gives it.
+
+    Examples
+    --------
+    >>> age = bd.NodeAge.dist(bd.BirthDeath(2.0, 1.5), origin_age=5.0)
+    >>> print(pm.icdf(age, 0.5).eval().round(3))
+    0.426
+    """
+
+    rv_type = NodeAgeVariable
+    rv_op = NodeAgeVariable.rv_op
+
+    def __new__(
+        cls,
+        name: str,
+        process: BirthDeath,
+        *,
+        start: Start = "crown",
+        observed: Any = None,
+        origin_age: Parameter | None = None,
+        **kwargs: Any,
+    ) -> TensorVariable:
+        founders = count_founders(start)
+        if isinstance(observed, DatedTree):
+            origin_age = origin_from([observed], start, origin_age)
+            ages = observed.ages[: observed.n_tips - founders]
+            batch = broadcast_observed(np.zeros(()), process, origin_age)
+            observed = np.add.outer(ages, batch)
+        kwargs.update(observed=observed, origin_age=origin_age)
+        return remember(super().__new__(cls, name, process, **kwargs), process)
+
+    @classmethod
+    def dist(
+        cls, process: BirthDeath, *, origin_age: Parameter | None = None, **kwargs: Any
+    ) -> TensorVariable:
+        """The distribution outside a model, for `pm.draw`, `pm.logp`, `pm.logcdf` and `pm.icdf`."""
+        parameters = lowered(process, origin_age)
+        if isinstance(process.sampling, Scheme):
+            raise ValueError(
+                f"NodeAge needs uniform sampling: under {process.sampling} the likelihood is not "
+                "a product over the nodes. Use ReconstructedTree."
+            )
+        return super().dist(parameters, **kwargs)
+
+    @staticmethod
+    def support_point(
+        rv: TensorVariable, size: TensorVariable, *parameters: TensorVariable
+    ) -> TensorVariable:
+        return pt.full(size, NodeAge.icdf(pt.constant(np.float64(0.5)), *parameters))
+
+    @staticmethod
+    def logp(value: TensorVariable, *parameters: TensorVariable) -> TensorVariable:
+        timeline, origin, _ = split(parameters)
+        return log_probability(timeline, node_ages.log_density(timeline, value, origin))
+
+    @staticmethod
+    def logcdf(value: TensorVariable, *parameters: TensorVariable) -> TensorVariable:
+        timeline, origin, _ = split(parameters)
+        return log_probability(timeline, node_ages.log_cdf(timeline, value, origin))
+
+    @staticmethod
+    def icdf(value: TensorVariable, *parameters: TensorVariable) -> TensorVariable:
+        timeline, origin, _ = split(parameters)
+        level = pt.as_tensor_variable(value).astype("float64")
+        return timeline.where_valid(node_ages.quantile(timeline, level, origin), np.nan)

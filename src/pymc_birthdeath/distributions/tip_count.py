@@ -1,0 +1,151 @@
+"""The distribution of the number of species."""
+
+from dataclasses import dataclass
+from typing import Any, get_args
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.distribution import Discrete, _support_point
+from pymc.distributions.shape_utils import maybe_resize
+from pymc.logprob.abstract import _logprob
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
+
+from ..compat import draw_with
+from ..process import counts
+from ..process.birth_death import BirthDeath
+from ..process.conditions import CountCondition, Start, count_founders
+from ..process.parameters import COUNT, Parameter, check_option, known_value
+from ..trees import DatedTree
+from .base import (
+    ProcessVariable,
+    broadcast_observed,
+    log_probability,
+    lowered,
+    origin_from,
+    remember,
+    split,
+)
+
+# Draws stop here, so that those of two founders still add up within an int64.
+_MOST_SPECIES = 1e18
+
+
+@dataclass(frozen=True)
+class CountOptions:
+    founders: int
+    condition: CountCondition
+
+
+class TipCountVariable(ProcessVariable):
+    name = "TipCount"
+    _print_name = ("TipCount", "\\operatorname{TipCount}")
+
+    @classmethod
+    def draw(
+        cls, rng: Variable, size: TensorVariable, options: CountOptions, *parameters: TensorVariable
+    ) -> tuple[Variable, TensorVariable]:
+        timeline, origin_age, _ = split(parameters)
+        origin = timeline.at(origin_age)
+        rng, waits = draw_with(pt.random.exponential, size=(2, options.founders, *size), rng=rng)
+        decay = pt.maximum(-origin.log_g, 1e-100)
+        species = pt.minimum(1 + pt.floor(waits[0] / decay), _MOST_SPECIES).astype("int64")
+        if options.condition == "none":
+            species *= waits[1] >= -origin.log_survival
+        return rng, species.sum(axis=0)
+
+
+@_logprob.register(TipCountVariable)
+def _logp(
+    op: TipCountVariable, values: Any, rng: Any, size: TensorVariable, *parameters: Any, **_: Any
+) -> TensorVariable:
+    timeline, origin_age, _rest = split(parameters)
+    value = counts.log_count_probability(
+        timeline.at(origin_age),
+        values[0].astype("float64"),
+        op.options.founders,
+        op.options.condition,
+    )
+    return maybe_resize(log_probability(timeline, value), size)
+
+
+@_support_point.register(TipCountVariable)
+def _mean_given_survival(
+    op: TipCountVariable, rv: TensorVariable, rng: Any, size: TensorVariable, *parameters: Any
+) -> TensorVariable:
+    timeline, origin_age, _ = split(parameters)
+    each = pt.minimum(pt.exp(timeline.at(origin_age).log_f), _MOST_SPECIES)
+    return pt.full(size, pt.floor(op.options.founders * each))
+
+
+class TipCount(Discrete):
+    r"""The number of sampled living species in a clade of known age T.
+
+    Given survival, :math:`P(n) = G(T)^{n-1} / F(T)` from the stem and
+    :math:`(n - 1) G(T)^{n-2} / F(T)^2` from the crown. Under diversified or clade sampling it is
+    the number of all living species. Draws are capped at :math:`10^{18}` for each founding lineage.
+
+    `ReconstructedTree` already counts its tips unless ``condition="tips"``, so observe both for
+    one clade only with that condition.
+
+    Parameters
+    ----------
+    name : str
+    process : BirthDeath
+    origin_age : scalar or array, optional
+        The crown or stem age, where no observed tree gives it.
+    start : {"crown", "stem"}
+    condition : {"survival", "none"}
+        Given that every founding lineage has sampled descendants, or given nothing, so that the
+        count may be 0.
+    observed : int, array or DatedTree, optional
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     process = bd.BirthDeath(speciation=pm.LogNormal("speciation", -2, 1))
+    ...     families = bd.TipCount(
+    ...         "richness", process, origin_age=[30, 45, 52], start="stem", observed=[12, 140, 85]
+    ...     )
+    """
+
+    rv_type = TipCountVariable
+    rv_op = TipCountVariable.rv_op
+
+    def __new__(
+        cls,
+        name: str,
+        process: BirthDeath,
+        *,
+        start: Start = "crown",
+        observed: Any = None,
+        origin_age: Parameter | None = None,
+        **kwargs: Any,
+    ) -> TensorVariable:
+        if isinstance(observed, DatedTree):
+            origin_age = origin_from([observed], start, origin_age)
+            tips = broadcast_observed(np.float64(observed.n_tips), process, origin_age)
+            observed = known_value(process._scheme._n_species(pt.constant(tips)) + 0 * tips)
+            if observed is None:
+                raise ValueError("The number of species is a variable, so it cannot be observed.")
+        if observed is not None and not isinstance(observed, Variable):
+            numbers = np.asarray(observed, dtype=np.float64)
+            COUNT.check(numbers[~np.isnan(numbers)], "An observed number of species")
+        kwargs.update(start=start, observed=observed, origin_age=origin_age)
+        return remember(super().__new__(cls, name, process, **kwargs), process)
+
+    @classmethod
+    def dist(
+        cls,
+        process: BirthDeath,
+        *,
+        origin_age: Parameter | None = None,
+        start: Start = "crown",
+        condition: CountCondition = "survival",
+        **kwargs: Any,
+    ) -> TensorVariable:
+        """The distribution outside a model, for `pm.draw` and `pm.logp`."""
+        check_option(condition, "condition", get_args(CountCondition))
+        parameters = lowered(process, origin_age, condition=condition)
+        options = CountOptions(count_founders(start), condition)
+        return super().dist(parameters, options=options, **kwargs)

@@ -1,0 +1,202 @@
+"""The distribution of a whole tree's node ages."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.distribution import Continuous, _support_point
+from pymc.distributions.shape_utils import maybe_resize
+from pymc.logprob.abstract import _logprob
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
+
+from ..compat import draw_with
+from ..process import node_ages
+from ..process.birth_death import BirthDeath
+from ..process.conditions import Condition, Of, Start
+from ..process.origin import as_tree
+from ..process.parameters import Domain, Parameter, as_parameter, known_value
+from ..process.sampling import Scheme
+from ..process.timeline import Timeline
+from ..process.tree_density import TreeDensity
+from ..trees import DatedTree
+from .base import ProcessVariable, broadcast_observed, lowered, origin_from, remember, split
+
+_TIPS = Domain("a whole number, 2 or more", lambda x: (x >= 2) & (x % 1 <= 0))
+
+
+@dataclass(frozen=True)
+class TreeOptions:
+    density: TreeDensity
+    scheme: type[Scheme]
+
+
+class TreeVariable(ProcessVariable):
+    """Further parameters: the number of tips, then the tensors of the sampling scheme."""
+
+    name = "ReconstructedTree"
+    extended_signature = f"[rng],[size],{Timeline.SIGNATURE},(),()->[rng],(n)"
+    _print_name = ("ReconstructedTree", "\\operatorname{ReconstructedTree}")
+
+    @classmethod
+    def signature_for(cls, options: TreeOptions) -> str:
+        return cls.extended_signature.replace("->", f"{options.scheme._signature}->")
+
+    @classmethod
+    def draw(
+        cls, rng: Variable, size: TensorVariable, options: TreeOptions, *parameters: TensorVariable
+    ) -> tuple[Variable, TensorVariable]:
+        # Sorted uniform numbers are the running sums of exponential ones, over their total. The
+        # splits that diversified sampling leaves out all fall into the first of them.
+        means = _mean_gaps(size, options, parameters)
+        rng, gaps = draw_with(pt.random.gamma, means, scale=1.0, rng=rng)
+        return rng, _ages_from_gaps(gaps, options, parameters)
+
+
+def _mean_gaps(size: TensorVariable, options: TreeOptions, parameters: Any) -> TensorVariable:
+    _, _, (n_tips, *scheme) = split(parameters)
+    skipped = options.scheme(*scheme)._n_ranked(n_tips) - n_tips + pt.zeros(tuple(size))
+    first = pt.eq(pt.arange(n_tips.astype("int64") - options.density.founders + 1), 0)
+    return 1 + pt.shape_padright(first, skipped.ndim) * skipped
+
+
+def _ages_from_gaps(gaps: TensorVariable, options: TreeOptions, parameters: Any) -> TensorVariable:
+    timeline, origin, _ = split(parameters)
+    sums = pt.cumsum(gaps, axis=0)
+    ages = node_ages.quantile(timeline, sums[:-1] / sums[-1], origin)
+    if options.density.start == "crown":
+        ages = pt.concatenate([ages, (origin + pt.zeros_like(sums[-1]))[None]])
+    return pt.moveaxis(ages, 0, -1)
+
+
+@_logprob.register(TreeVariable)
+def _logp(
+    op: TreeVariable, values: Any, rng: Variable, size: TensorVariable, *parameters: Any, **_: Any
+) -> TensorVariable:
+    [ages] = values
+    timeline, origin, (n_tips, *scheme) = split(parameters)
+    density = op.options.density
+    value = density.log(timeline, op.options.scheme(*scheme), ages, origin)
+    oldest = ages[..., -1]
+    possible = (
+        pt.eq(ages.shape[-1] + 1, n_tips)
+        & (ages[..., 0] >= 0)
+        & (ages[..., 1:] >= ages[..., :-1]).all(axis=-1)
+        & (pt.eq(oldest, origin) if density.start == "crown" else oldest <= origin)
+    )
+    return maybe_resize(pt.switch(possible, value, -np.inf), size)
+
+
+@_support_point.register(TreeVariable)
+def _typical_tree(
+    op: TreeVariable, rv: TensorVariable, rng: Variable, size: TensorVariable, *parameters: Any
+) -> TensorVariable:
+    return _ages_from_gaps(_mean_gaps(size, op.options, parameters), op.options, parameters)
+
+
+class ReconstructedTree(Continuous):
+    r"""The node ages of a tree of living species, under a birth-death process.
+
+    Its value is the vector of all n - 1 ages, ascending, and its log density is that of
+    `BirthDeath.log_density`. Predictive draws have a fixed length, so they are drawn *given the
+    number of tips* and the origin, whatever the `condition`. `TipCount` predicts the number.
+
+    Parameters
+    ----------
+    name : str
+    process : BirthDeath
+    start : {"crown", "stem"}
+    condition : {"survival", "tips", "none"}
+    of : {"ages", "oriented_tree", "labeled_history"}
+        As in `BirthDeath.log_density`.
+    observed : DatedTree, optional
+        Or a list of trees with equally many tips, which make a batch axis, or `pm.Data` that holds
+        ascending ages. A batch of processes with one tree scores that tree under each.
+    origin_age : scalar, optional
+        The crown or stem age, where no observed tree gives it. A stem age may be a PyMC variable.
+    n_tips : int, optional
+        Only without `observed`, for prior predictive draws.
+    compress : bool
+        With fixed event ages, sum over a few weighted ages in place of every node, so that the
+        cost does not grow with the tree. `check_accuracy` measures the difference.
+
+    Examples
+    --------
+    >>> tree = bd.example_tree("anoles")
+    >>> with pm.Model():
+    ...     process = bd.BirthDeath(speciation=pm.LogNormal("speciation", -1, 1))
+    ...     ages = bd.ReconstructedTree("tree", process, observed=tree)
+    """
+
+    rv_type = TreeVariable
+    rv_op = TreeVariable.rv_op
+
+    def __new__(
+        cls,
+        name: str,
+        process: BirthDeath,
+        *,
+        start: Start = "crown",
+        observed: Any = None,
+        origin_age: Parameter | None = None,
+        n_tips: int | None = None,
+        **kwargs: Any,
+    ) -> TensorVariable:
+        if observed is not None:
+            if n_tips is not None:
+                raise ValueError("An observed tree gives n_tips itself. Leave n_tips out.")
+            observed, origin_age, n_tips = _observation(observed, process, start, origin_age)
+        kwargs.update(start=start, observed=observed, origin_age=origin_age, n_tips=n_tips)
+        return remember(super().__new__(cls, name, process, **kwargs), process)
+
+    @classmethod
+    def dist(
+        cls,
+        process: BirthDeath,
+        *,
+        n_tips: Parameter | None = None,
+        origin_age: Parameter | None = None,
+        start: Start = "crown",
+        condition: Condition = "survival",
+        of: Of = "ages",
+        compress: bool = True,
+        **kwargs: Any,
+    ) -> TensorVariable:
+        """The distribution outside a model, for `pm.draw` and `pm.logp`."""
+        density = TreeDensity(start, condition, of, bool(compress))
+        if n_tips is None:
+            raise ValueError("Give observed=tree, or n_tips and origin_age.")
+        number = as_parameter(n_tips, "n_tips", _TIPS)
+        if number.ndim:
+            raise ValueError("n_tips must be one number: the trees of a batch are equally large.")
+        known = known_value(number)
+        parameters = lowered(process, origin_age, None if known is None else int(known), condition)
+        scheme = process._scheme
+        options = TreeOptions(density, type(scheme))
+        return super().dist([*parameters, number, *scheme._tensors], options=options, **kwargs)
+
+
+def _observation(
+    observed: Any, process: BirthDeath, start: Start, origin_age: Parameter | None
+) -> tuple[Any, Parameter, Parameter]:
+    """The observed ages with their batch shape, the origin age and the number of tips."""
+    if isinstance(observed, SharedVariable):
+        if np.any(np.diff(observed.get_value()) < 0):
+            raise ValueError(f"The ages in {observed.name!r} must ascend, as tree.ages do.")
+        if start == "crown" and origin_age is None:
+            origin_age = observed[..., -1]
+        return observed, origin_age, observed.shape[-1] + 1
+
+    several = isinstance(observed, list | tuple)
+    trees: list[DatedTree] = [as_tree(tree) for tree in (observed if several else [observed])]
+    sizes = sorted({tree.n_tips for tree in trees})
+    if len(sizes) != 1:
+        raise ValueError(
+            f"The trees of one ReconstructedTree must have equally many tips, not {sizes}. Give "
+            "each tree a ReconstructedTree of its own; they can share a process or its parameters."
+        )
+    origin_age = origin_from(trees, start, origin_age)
+    ages = np.array([tree.ages for tree in trees]) if several else trees[0].ages
+    return broadcast_observed(ages, process, origin_age, core_ndim=1), origin_age, sizes[0]

@@ -1,0 +1,95 @@
+"""A model's log density as a function of one flat vector: event ages first, then the rest."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pymc import Model
+from pymc.blocking import DictToArrayBijection, PointType, RaveledVars
+from pymc.pytensorf import compile as compile_function
+from pymc.pytensorf import join_nonshared_inputs, make_shared_replacements, rewrite_pregrad
+from pytensor.gradient import NullTypeGradError
+from pytensor.tensor import TensorVariable
+from scipy.optimize import minimize
+
+Vector = NDArray[np.float64]
+
+
+class Target:
+    """The density, on PyMC's unconstrained scale, of the ages and of all that has a gradient.
+
+    Other variables, such as discrete ones, keep the values of the last point that was `read`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        ages: list[TensorVariable],
+        point: PointType,
+        compile_kwargs: dict[str, Any],
+    ) -> None:
+        logp = rewrite_pregrad(model.logp())
+        rest = [x for x in model.continuous_value_vars if x not in ages and _has_gradient(logp, x)]
+        variables = ages + rest
+        self.names = [variable.name for variable in variables]
+        self.n_ages = sum(np.size(point[age.name]) for age in ages)
+        self._layout = self._ravel(point).point_map_info
+
+        outputs = [logp]
+        if rest:
+            outputs.append(pt.concatenate([part.ravel() for part in pt.grad(logp, rest)]))
+        shared = make_shared_replacements(point, variables, model)
+        self._held = {variable.name: holder for variable, holder in shared.items()}
+        outputs, vector = join_nonshared_inputs(point, outputs, variables, shared)
+        self._value = compile_function([vector], outputs[0], **compile_kwargs)
+        self._value.trust_input = True
+        self._with_gradient = compile_function([vector], outputs, **compile_kwargs) if rest else None
+
+    def read(self, point: PointType) -> Vector:
+        """The vector of a point."""
+        for name, holder in self._held.items():
+            holder.set_value(point[name], borrow=True)
+        return self._ravel(point).data
+
+    def write(self, vector: Vector, point: PointType) -> PointType:
+        """The point with the vector's values."""
+        return DictToArrayBijection.rmap(RaveledVars(vector, self._layout), start_point=point)
+
+    def __call__(self, vector: Vector) -> float:
+        value = float(self._value(vector))
+        return value if np.isfinite(value) else -np.inf
+
+    def optimise_rest(self, start: Vector, scale: Vector, effort: int) -> tuple[Vector, float]:
+        """Climb for about `effort` evaluations with the ages held. Return the best point seen."""
+        best, best_value = start, self(start)
+        with_gradient = self._with_gradient
+        if with_gradient is None or best_value == -np.inf:
+            return best, best_value
+        n_ages, first_value = self.n_ages, best_value
+
+        def loss(steps: Vector) -> tuple[float, Vector]:
+            nonlocal best, best_value
+            vector = start.copy()
+            vector[n_ages:] += scale[n_ages:] * steps
+            value, gradient = with_gradient(vector)
+            if not (np.isfinite(value) and np.isfinite(gradient).all()):
+                return 1e10, np.zeros_like(steps)
+            if value > best_value:
+                best, best_value = vector, float(value)
+            return first_value - value, -gradient * scale[n_ages:]
+
+        options = {"maxfun": effort, "gtol": 0.05, "ftol": 1e-3}
+        minimize(loss, np.zeros(len(start) - n_ages), jac=True, method="L-BFGS-B", options=options)
+        return best, best_value
+
+    def _ravel(self, point: PointType) -> RaveledVars:
+        return DictToArrayBijection.map({name: point[name] for name in self.names})
+
+
+def _has_gradient(logp: TensorVariable, variable: TensorVariable) -> bool:
+    try:
+        pt.grad(logp, variable)
+    except (NotImplementedError, NullTypeGradError):
+        return False
+    return True
