@@ -22,6 +22,7 @@ def resolve(text, tree=TREE, **options):
         "tips,unsampled\nA a;B,3\nB|C,10\n",
         'clade;species (missing)\nPinus;3\n"B, C";10\n',
         "name,tip1,tip2,missing\npines,A a,B,3\nfamily,C,B,10\n",
+        "clade,tips,missing\nPinus,,3\nwider,B + C,10\n",
         "family,tips,missing\nPinus,2,3\nPinacées,3,10\n",
         "crown age;missing\n1,00;3\n2;10\n",
         "clade,age,missing\nPinus,1.0,3\nunlabelled,2,10\n",

@@ -15,8 +15,9 @@ from .topology import Topology
 DEFAULT_TOLERANCE = 1e-2
 _SILENT_GAP = 1e-4
 _FLOAT_NOISE = 1e-12
-# Sums of times up to this cannot overflow.
-_LONGEST = 1e290
+# Sums of times up to this cannot overflow. No sum of round decimals lands on it, where rounding
+# would decide whether a tree that was read can be read back.
+_LONGEST = 2.0**963
 
 
 @dataclass(frozen=True)

@@ -40,7 +40,8 @@ def summary_html(tree: "DatedTree") -> str:
     )
     return (
         '<div style="display:flex;flex-wrap:wrap;gap:16px;align-items:center">'
-        f"<table><caption>DatedTree</caption>{rows}</table>{_plot(tree)}</div>"
+        f'<table style="color:inherit"><caption>DatedTree</caption>{rows}</table>'
+        f"{_plot(tree)}</div>"
     )
 
 
