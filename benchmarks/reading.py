@@ -39,6 +39,7 @@ READERS: dict[str, Callable[[str], Callable[[], object]]] = {
     "ete3": read_with_ete3,
     "tree": lambda path: lambda: read_tree(path),
     "trees": lambda path: lambda: sum(tree.crown_age for tree in read_trees(path)),
+    "thinned": lambda path: lambda: sum(tree.crown_age for tree in read_trees(path, thin=10)),
 }
 
 
@@ -104,7 +105,7 @@ def scaling(folder: Path) -> None:
         ("tips", "tree", 10_000, lambda size: [newick(size)]),
         ("tips", "tree", 100_000, lambda size: [newick(size)]),
         ("tips of a ladder", "tree", 100_000, lambda size: [newick(size, ladder=True)]),
-        ("trees of 1,000 tips", "trees", 300, lambda size: repeat(one, size)),
+        ("trees of 1,000 tips", "trees", 100, lambda size: repeat(one, size)),
     ]
     for what, reader, size, make in cases:
         small, large = (
@@ -145,8 +146,8 @@ def limits_of_size(folder: Path) -> None:
 
 def sample(folder: Path) -> None:
     path = write(folder / "input", repeat(newick(10_000), 10_000))
-    what = f"10,000 trees of 10,000 tips ({path.stat().st_size / 1e9:.1f} GB), checked and looped"
-    report(what, measure("trees", path))
+    what = f"10,000 trees of 10,000 tips ({path.stat().st_size / 1e9:.1f} GB), every tenth"
+    report(what, measure("thinned", path))
 
 
 def report(what: str, result: dict[str, Any]) -> None:
