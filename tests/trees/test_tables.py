@@ -69,6 +69,7 @@ def test_commas_are_settled_by_their_context(text, ages):
         ("id;age\na;1.5\nb;2,5\nc;3,5\n", "line 2.*mixes points and commas"),
         ("age\n1\nNA\n2\n", "line 3.*missing"),
         ('age\n1\n""\n2\n', "line 3.*missing"),
+        ('age\n""\n1\n2\n', "line 2.*missing"),
         ("NaN\n1\n2\n", "line 1.*missing"),
         ("#N/A\n1\n2\n", "line 1.*missing"),
         ("O.5\n1\n2\n", "line 1.*not a number"),

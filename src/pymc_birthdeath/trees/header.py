@@ -46,7 +46,7 @@ def find_header(rows: list[list[str]]) -> tuple[int | None, int]:
     start = next((i for i in range(titles, len(rows)) if is_data(rows[i])), len(rows) - 1)
     if rows[start] == ["", "0"] and start + 1 < len(rows):  # How pandas heads an unnamed series.
         return start, start + 1
-    while start > titles and is_damaged(rows[start - 1]):
+    while start > titles and (not rows[start - 1] or is_damaged(rows[start - 1])):
         start -= 1
     header = start - 1
     while header > 0 and all(_UNIT.fullmatch(cell) for cell in rows[header]):
