@@ -1,3 +1,9 @@
+from .analysis.accuracy import check_accuracy as check_accuracy
+from .analysis.convergence import ConvergenceWarning as ConvergenceWarning
+from .analysis.fitting import fit as fit
+from .analysis.result import Fit as Fit
+from .analysis.weights import abrupt_weights as abrupt_weights
+from .examples import example_tree as example_tree
 from .modelling import BirthDeath as BirthDeath
 from .modelling import CladeSampling as CladeSampling
 from .modelling import CovariateRate as CovariateRate
@@ -10,6 +16,7 @@ from .modelling import PiecewiseLinear as PiecewiseLinear
 from .modelling import RateFunction as RateFunction
 from .modelling import ReconstructedTree as ReconstructedTree
 from .modelling import TipCount as TipCount
+from .storage import load_fit as load_fit
 from .trees import Covariate as Covariate
 from .trees import DatedTree as DatedTree
 from .trees import TreeError as TreeError

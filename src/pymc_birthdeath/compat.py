@@ -2,7 +2,10 @@
 
 from typing import Any
 
+import arviz as az
+import numpy as np
 import pytensor
+import xarray as xr
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
@@ -14,3 +17,35 @@ def draw_with(sampler: Any, *parameters: Any, **kwargs: Any) -> tuple[Variable, 
     if _NEW_GENERATION:
         return sampler(*parameters, return_next_rng=True, **kwargs)
     return tuple(sampler(*parameters, **kwargs).owner.outputs)
+
+
+def as_inference_data(tree: xr.DataTree) -> Any:
+    """Groups of draws in the container that this generation's `pm.sample` returns."""
+    return tree if _NEW_GENERATION else az.InferenceData.from_datatree(tree)
+
+
+def as_data_tree(idata: Any) -> xr.DataTree:
+    """A shallow copy of what `pm.sample` returned, as a DataTree."""
+    return idata.copy() if _NEW_GENERATION else idata.to_datatree()
+
+
+def group(idata: Any, name: str) -> xr.Dataset:
+    """One group of draws."""
+    found = idata[name]
+    return found.to_dataset() if isinstance(found, xr.DataTree) else found
+
+
+def tail_size(draws: np.ndarray) -> float:
+    """The effective sample size of the 5% and 95% quantiles of (chain, draw) values."""
+    return float(az.ess(draws, method="tail", prob=(0.05, 0.95)))
+
+
+def smooth_weights(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Pareto-smoothed log weights, and the shape k of their tail."""
+    if _NEW_GENERATION:
+        from arviz_stats.base import array_stats
+
+        smoothed, shape = array_stats.psislw(-log_weights)  # It takes log likelihoods.
+    else:
+        smoothed, shape = az.psislw(log_weights)
+    return np.asarray(smoothed), float(shape)

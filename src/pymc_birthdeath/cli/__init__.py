@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from .. import __version__
+from .fit import fit
 from .inspect import inspect
 
 
@@ -26,4 +27,5 @@ def main() -> None:
     """Infer speciation and extinction rates from dated phylogenies."""
 
 
+main.add_command(fit)
 main.add_command(inspect)

@@ -124,7 +124,7 @@ class TipCount(Discrete):
     ) -> TensorVariable:
         if isinstance(observed, DatedTree):
             origin_age = origin_from([observed], start, origin_age)
-            tips = broadcast_observed(np.float64(observed.n_tips), process, origin_age)
+            tips = broadcast_observed(np.array(float(observed.n_tips)), process, origin_age)
             observed = known_value(process._scheme._n_species(pt.constant(tips)) + 0 * tips)
             if observed is None:
                 raise ValueError("The number of species is a variable, so it cannot be observed.")

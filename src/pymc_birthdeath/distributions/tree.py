@@ -141,7 +141,7 @@ class ReconstructedTree(Continuous):
         start: Start = "crown",
         observed: Any = None,
         origin_age: Parameter | None = None,
-        n_tips: int | None = None,
+        n_tips: Parameter | None = None,
         **kwargs: Any,
     ) -> TensorVariable:
         if observed is not None:

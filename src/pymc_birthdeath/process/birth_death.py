@@ -1,8 +1,7 @@
 """The birth-death process as users see it."""
 
 import warnings
-from numbers import Integral
-from typing import get_args
+from typing import Any, get_args
 
 import numpy as np
 import pytensor.tensor as pt
@@ -26,7 +25,9 @@ from .parameters import (
     as_parameter,
     check_option,
     describe,
+    is_known_to_be,
     known_value,
+    whole_number,
 )
 from .rates import Rate, RateLike, as_rate
 from .sampling import Scheme
@@ -84,8 +85,6 @@ class BirthDeath:
                 "mass_extinctions must be a bd.MassExtinctions(ages, survival), "
                 f"not {mass_extinctions!r}."
             )
-        if not isinstance(resolution, Integral) or resolution < 1:
-            raise ValueError(f"resolution must be a whole number, 1 or more, not {resolution!r}.")
         self.speciation = as_rate(speciation, "speciation")
         self.extinction = as_rate(extinction, "extinction")
         self.mass_extinctions = mass_extinctions
@@ -94,7 +93,7 @@ class BirthDeath:
             if isinstance(sampling, Scheme)
             else as_parameter(sampling, "sampling", PROBABILITY)
         )
-        self.resolution = int(resolution)
+        self.resolution = whole_number(resolution, "resolution", 1)
 
     def __repr__(self) -> str:
         events = f", mass_extinctions={self.mass_extinctions}" if self.mass_extinctions else ""
@@ -162,7 +161,7 @@ class BirthDeath:
         """
         place = self._at(age)
         number = as_parameter(lineages, "lineages", COUNT)
-        if np.array_equal(known_value(number), 1):
+        if is_known_to_be(number, 1):
             return _checked(place, pt.exp(place.log_survival))
         return _checked(place, -pt.expm1(number * place.log_extinction))
 
@@ -238,7 +237,7 @@ class BirthDeath:
         return timeline.where_valid(pt.exp(value), np.nan)
 
     def node_age_cdf(self, age: Parameter, origin_age: Parameter) -> TensorVariable:
-        """The probability :math:`G(a) / G(T)` that a node below the origin T is at most this old."""
+        """The probability :math:`G(a) / G(T)` that a node below the origin T is no older."""
         timeline, origin = self._up_to(origin_age)
         value = node_ages.log_cdf(timeline, as_parameter(age, "age", REAL), origin)
         undefined = is_log_zero(timeline.at(origin).log_g)
@@ -253,6 +252,24 @@ class BirthDeath:
     @property
     def _scheme(self) -> Scheme:
         return self.sampling if isinstance(self.sampling, Scheme) else Scheme()
+
+    @property
+    def _gradual(self) -> bool:
+        events = self.mass_extinctions
+        spread = events is not None and events._timing.duration is not None
+        return spread or self.speciation._gradual or self.extinction._gradual
+
+    def _with(self, **changes: Any) -> "BirthDeath":
+        return BirthDeath(**{**vars(self), **changes})
+
+    def _abrupt(self) -> "BirthDeath":
+        """The same process without durations."""
+        events = self.mass_extinctions
+        return self._with(
+            speciation=self.speciation._abrupt(),
+            extinction=self.extinction._abrupt(),
+            mass_extinctions=events and events._abrupt(),
+        )
 
     def _timeline(self, oldest_age: TensorVariable) -> Timeline:
         probability = pt.constant(np.float64(1))

@@ -102,6 +102,10 @@ class MassExtinctions:
     def __repr__(self) -> str:
         return f"MassExtinctions(ages={describe(self.ages)}, survival={describe(self.survival)})"
 
+    def _abrupt(self) -> "MassExtinctions":
+        """The same events without durations."""
+        return MassExtinctions(self.ages, self.survival + np.zeros(length(self.ages)))
+
     def _log_survival(self, ages: TensorVariable) -> TensorVariable:
         """The log probability of surviving the abrupt events that are younger than each age."""
         if self._timing.duration is not None:

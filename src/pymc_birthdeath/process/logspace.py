@@ -42,7 +42,8 @@ def is_log_zero(x: TensorVariable) -> TensorVariable:
 def log_add(a: TensorVariable, b: TensorVariable) -> TensorVariable:
     """ln(e^a + e^b)."""
     larger, smaller = pt.switch(a > b, a, b), pt.switch(a > b, b, a)
-    return larger + pt.softplus(smaller - larger)
+    # Not `pt.softplus`, which an uncompiled graph evaluates one element at a time.
+    return larger + pt.log1p(pt.exp(smaller - larger))
 
 
 def log_exprel(x: TensorVariable) -> TensorVariable:

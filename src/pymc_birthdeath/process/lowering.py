@@ -15,7 +15,7 @@ from .shapes import append, concatenate, length, prepend, static_shape, with_las
 from .timeline import Timeline
 
 # Smooth rates are integrated over these shares of the oldest age, cut again at every break. The
-# error stays below 1e-8 while R and ln(rate) change by less than about 4 within each, or 100 in all.
+# error stays below 1e-8 while R and ln(rate) change by less than about 4 in each, or 100 in all.
 _GRID = np.concatenate([[1 / 192, 1 / 96, 1 / 48], np.arange(1, 25) / 24])
 
 
@@ -40,7 +40,9 @@ def lower(
             speciation._check_span(float(known_horizon))
             extinction._check_span(float(known_horizon))
         inner = _merge([*breaks, horizon * _GRID[:-1]], horizon)
-        ends = _subdivide(concatenate([inner, horizon[None]]), np.arange(1, resolution + 1) / resolution)
+        ends = _subdivide(
+            concatenate([inner, horizon[None]]), np.arange(1, resolution + 1) / resolution
+        )
         ages, n_points = _subdivide(ends, polynomials.POINTS), polynomials.N_POINTS
 
     def by_epoch(rates: TensorVariable) -> TensorVariable:
@@ -82,7 +84,7 @@ def _merge(breaks: Sequence[TensorVariable], limit: TensorVariable | float) -> T
         return sort_ages(ages)
     if known.ndim > 1:
         return pt.constant(np.sort(known, axis=-1))
-    return pt.constant(np.unique(known[known < known_value(pt.as_tensor(limit))]))
+    return pt.constant(np.unique(known[known < np.asarray(known_value(pt.as_tensor(limit)))]))
 
 
 def _subdivide(ends: TensorVariable, shares: np.ndarray) -> TensorVariable:

@@ -77,8 +77,6 @@ def _search(epoch: Place, log_gain: TensorVariable) -> TensorVariable:
         short = Place(timeline, epoch.index, offset).log_gain(births) < log_gain
         return [pt.switch(short, offset + step, offset - step), step / 2]
 
-    # The tables by epoch are built here, so that they are not first built inside the loop.
-    epoch.log_gain(births)
     offsets, _ = pytensor.scan(
         halve, outputs_info=[width / 2, width / 4], n_steps=_BISECTIONS, return_updates=False
     )

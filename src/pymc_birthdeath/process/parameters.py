@@ -110,6 +110,19 @@ def describe(x: TensorVariable) -> str:
     return x.name or "<variable>"
 
 
+def is_known_to_be(x: TensorVariable, expected: ArrayLike) -> bool:
+    """Whether a tensor can never differ from the expected value."""
+    known = known_value(x)
+    return known is not None and np.array_equal(known, expected)
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    """The value as an int, or a ValueError."""
+    if not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)
+
+
 def check_option(value: str, name: str, choices: Sequence[str]) -> None:
     """Raise a ValueError that lists the choices unless the value is one of them."""
     if not isinstance(value, str) or value not in choices:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
@@ -19,6 +19,7 @@ from .parameters import (
     as_parameter,
     as_vector,
     describe,
+    is_known_to_be,
     known_value,
 )
 from .shapes import append, length, prepend, static_shape
@@ -37,6 +38,8 @@ class Rate(ABC):
         Vectors of the ages at which the rate may jump or have a corner.
     _shift_ages
         Vectors of the ages that the user gave as events.
+    _gradual
+        Whether any of those events has a duration.
     _valid
         Whether the symbolic parameters are in range, beyond the rate not being negative.
     """
@@ -44,6 +47,7 @@ class Rate(ABC):
     _stepwise: bool = False
     _breaks: Sequence[TensorVariable] = ()
     _shift_ages: Sequence[TensorVariable] = ()
+    _gradual: bool = False
     _valid: TensorVariable = pt.constant(np.array(True))
 
     @abstractmethod
@@ -52,6 +56,10 @@ class Rate(ABC):
 
     def _check_span(self, oldest_age: float) -> None:  # noqa: B027
         """Raise a ValueError if the rate is not defined from the present back to this age."""
+
+    def _abrupt(self) -> "Rate":
+        """The same rate without durations."""
+        return self
 
 
 class Constant(Rate):
@@ -147,7 +155,7 @@ class Piecewise(Rate):
 
     def __init__(
         self,
-        values: Parameter | Sequence[RateLike],
+        values: Parameter | Sequence["RateLike | Rate"],
         shift_ages: Parameter,
         *,
         duration: Parameter | None = None,
@@ -160,6 +168,7 @@ class Piecewise(Rate):
             raise ValueError(f"shift_ages must ascend, youngest first, not {describe(ages)}.")
         self.shift_ages = ages
 
+        self.values: Any
         self._parts: list[Rate] = []
         if isinstance(values, list | tuple) and any(map(_changes_with_age, values)):
             self.values = self._parts = [as_rate(value, "Piecewise values") for value in values]
@@ -176,6 +185,7 @@ class Piecewise(Rate):
 
         self._timing = Timing(ages, duration)
         self._stepwise = duration is None and all(part._stepwise for part in self._parts)
+        self._gradual = duration is not None or any(part._gradual for part in self._parts)
         self._breaks = self._timing.breaks + [b for part in self._parts for b in part._breaks]
         self._shift_ages = [ages] + [a for part in self._parts for a in part._shift_ages]
         for valid in [self._timing.valid] + [part._valid for part in self._parts]:
@@ -192,7 +202,7 @@ class Piecewise(Rate):
             values = pt.stack(rates, axis=-1)
         elif self._stepwise and self.values.ndim == 1:
             epoch = passed.sum(axis=-1, dtype="int64")
-            in_order = np.array_equal(known_value(epoch), np.arange(length(self.values)))
+            in_order = is_known_to_be(epoch, np.arange(length(self.values)))
             return self.values if in_order else self.values[epoch]
         else:
             values = self.values[..., None, :]
@@ -207,6 +217,9 @@ class Piecewise(Rate):
             if known_ends is not None and index < length(self.shift_ages):
                 last_used = min(oldest_age, known_ends[..., : index + 1].max())
             part._check_span(last_used)
+
+    def _abrupt(self) -> "Piecewise":
+        return Piecewise([part._abrupt() for part in self._parts] or self.values, self.shift_ages)
 
 
 def as_rate(rate: RateLike | Rate, name: str) -> Rate:

@@ -1,7 +1,5 @@
 """Ready-made rates that change continuously with age."""
 
-from numbers import Integral
-
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
@@ -18,6 +16,7 @@ from .parameters import (
     as_vector,
     describe,
     known_value,
+    whole_number,
 )
 from .rates import Rate
 from .shapes import count_below, length, take
@@ -50,7 +49,9 @@ class ExponentialRate(Rate):
         return "ExponentialRate(present={}, slope={}, floor={})".format(*values)
 
     def _at(self, ages: TensorVariable) -> TensorVariable:
-        return self.floor[..., None] + self.present[..., None] * pt.exp(self.slope[..., None] * ages)
+        return self.floor[..., None] + self.present[..., None] * pt.exp(
+            self.slope[..., None] * ages
+        )
 
 
 class PiecewiseLinear(Rate):
@@ -125,8 +126,7 @@ class CovariateRate(Rate):
                 "covariate must come from bd.read_covariate(table) or bd.Covariate(ages, values), "
                 f"not be a {type(covariate).__name__}."
             )
-        if not isinstance(knots, Integral) or knots < 2:
-            raise ValueError(f"knots must be a whole number, 2 or more, not {knots!r}.")
+        knots = whole_number(knots, "knots", 2)
         self.covariate = covariate
         self.base = as_parameter(base, "base", NOT_NEGATIVE)
         self.effect = as_parameter(effect, "effect", REAL)

@@ -70,7 +70,9 @@ class Timeline:
     def batch_zeros(self) -> TensorVariable:
         """Zeros with the batch shape."""
         firsts = (self.ends[..., 0], self.speciation[..., 0, 0], self.extinction[..., 0, 0])
-        return sum(pt.zeros_like(x, "float64") for x in (*firsts, self.log_kept[..., 0], self.valid))
+        return sum(
+            pt.zeros_like(x, "float64") for x in (*firsts, self.log_kept[..., 0], self.valid)
+        )
 
     @property
     def batch_ndim(self) -> int:
@@ -160,7 +162,9 @@ class _EpochRate:
     def __init__(self, timeline: Timeline, values: TensorVariable) -> None:
         self.timeline = timeline
         self.values = values
-        self.mean = (values * polynomials.WEIGHTS).sum(axis=-1) if timeline.smooth else values[..., 0]
+        self.mean = (
+            (values * polynomials.WEIGHTS).sum(axis=-1) if timeline.smooth else values[..., 0]
+        )
         self.log_mean = safe_log(self.mean)
 
     @cached_property
@@ -217,12 +221,12 @@ class Place:
     @cached_property
     def log_f(self) -> TensorVariable:
         """ln F."""
-        return pt.softplus(self.log_f_minus_one)
+        return log_add(self.log_f_minus_one, 0.0)
 
     @cached_property
     def log_g(self) -> TensorVariable:
         """ln G, where G = 1 - 1/F."""
-        return -pt.softplus(-self.log_f_minus_one)
+        return -log_add(-self.log_f_minus_one, 0.0)
 
     @cached_property
     def log_speciation(self) -> TensorVariable:

@@ -76,9 +76,7 @@ def _every(nodes: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
     return nodes, pt.ones(static_shape(nodes)[-1:])
 
 
-def _compressed(
-    timeline: Timeline, nodes: TensorVariable
-) -> tuple[TensorVariable, TensorVariable]:
+def _compressed(timeline: Timeline, nodes: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
     """A few weighted ages for the nodes, if neither they nor the epochs can change."""
     known_nodes, known_ends = known_value(nodes), known_value(timeline.ends)
     if known_nodes is None or known_ends is None or known_nodes.size == 0:

@@ -30,7 +30,7 @@ class EventAgeStep(BlockedStep):
     Each age gets a slice move, which follows the jumps of the density, and then Metropolis-Hastings
     jumps across its whole prior range. Most jumps also carry the other continuous parameters by
     the difference between their best fits at the two ages, so that the chain can reach modes with
-    other rates. Proposals are learned while tuning and then fixed, which leaves the posterior exact.
+    other rates. Proposals are learned while tuning and then fixed, so the posterior is exact.
 
     The sampler statistic ``age_jumps`` counts the accepted jumps.
     """

@@ -7,7 +7,6 @@ both how good each age is once the other parameters have adapted, and where thos
 from dataclasses import dataclass
 
 import numpy as np
-import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pymc import Model, draw
 from pymc.blocking import PointType
@@ -43,7 +42,7 @@ def _prior_draws(model: Model, value: TensorVariable, size: int) -> NDArray:
     try:
         with np.errstate(all="ignore"):
             # The draws only place a grid, so a fixed seed costs nothing and keeps runs repeatable.
-            return draw(pt.ravel(variable), _PRIOR_DRAWS, random_seed=0, mode=UNCOMPILED)
+            return draw(variable.ravel(), _PRIOR_DRAWS, random_seed=0, mode=UNCOMPILED)
     except NotImplementedError:
         return np.empty((0, size))
 
@@ -90,7 +89,9 @@ class Survey:
     ) -> "Survey":
         """Survey one age, with the other ages where they are."""
         points, _ = profile(target, start, axis, stations, scale)
-        places = np.linspace(0, len(stations) - 1, (len(stations) - 1) * _CELLS_BETWEEN_STATIONS + 1)
+        places = np.linspace(
+            0, len(stations) - 1, (len(stations) - 1) * _CELLS_BETWEEN_STATIONS + 1
+        )
         edges = np.interp(places, np.arange(len(stations)), stations)
         centres, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
         cells = np.array([np.interp(centres, stations, column) for column in points.T]).T

@@ -44,7 +44,9 @@ class Target:
         outputs, vector = join_nonshared_inputs(point, outputs, variables, shared)
         self._value = compile_function([vector], outputs[0], **compile_kwargs)
         self._value.trust_input = True
-        self._with_gradient = compile_function([vector], outputs, **compile_kwargs) if rest else None
+        self._with_gradient = (
+            compile_function([vector], outputs, **compile_kwargs) if rest else None
+        )
 
     def read(self, point: PointType) -> Vector:
         """The vector of a point."""

@@ -1,0 +1,6 @@
+"""Ready-made models, fitting them, and checks on any model's draws."""
+
+from ..notices import without_noise
+
+with without_noise():
+    import arviz  # noqa: F401

@@ -1,0 +1,120 @@
+"""Measuring the numerical error of a model's log density where its posterior lies."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pymc import Model, modelcontext
+
+from ..distributions.base import split
+from ..process.parameters import whole_number
+from .draws import at_draws, free_draws, posterior_of
+from .terms import log_density, process_of, process_variables
+
+# Errors in the log density. Below these, no probability is off by more than a millionth, and the
+# integration error is within its design even for a tree whose log density is in the millions.
+_ABSOLUTE_TOLERANCE = 1e-6
+_RELATIVE_TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The largest errors of the log density among the draws that were checked.
+
+    Attributes
+    ----------
+    compression_error : float
+        The weighted ages against the sum over every node. 0 where they are not used.
+    integration_error : float
+        Smooth rates against twice the resolution. 0 for stepwise rates, which are exact.
+    compression_ok, integration_ok : bool
+        Whether the first is at most 1e-6, and the second at most that or 1e-8 of the log density.
+    n_draws : int
+    """
+
+    compression_error: float
+    integration_error: float
+    compression_ok: bool
+    integration_ok: bool
+    n_draws: int
+
+    @property
+    def ok(self) -> bool:
+        """Whether both errors are negligible."""
+        return self.compression_ok and self.integration_ok
+
+    def __str__(self) -> str:
+        if self.ok:
+            error = max(self.compression_error, self.integration_error)
+            return (
+                f"The log density is accurate to {error:.1g} at the {self.n_draws} draws checked."
+            )
+        problems = []
+        if not self.compression_ok:
+            problems.append(
+                f"Summing over weighted ages is off by up to {self.compression_error:.2g}: sample "
+                "again with compress=False."
+            )
+        if not self.integration_ok:
+            problems.append(
+                f"Integrating the rates is off by up to {self.integration_error:.2g}: sample again "
+                "with a higher `resolution`, and declare any jumps or corners with RateFunction."
+            )
+        return " ".join(problems)
+
+
+def check_accuracy(idata: Any, model: Model | None = None, *, n_draws: int = 100) -> Accuracy:
+    """Measure the two numerical approximations of a model at its posterior draws.
+
+    They are the weighted ages that stand for a tree's nodes, and the integration of smooth rates.
+
+    Parameters
+    ----------
+    idata
+        What `pm.sample` returned.
+    model : pymc.Model, optional
+        The model that was sampled, if not the one in context.
+    n_draws : int
+        How many draws to check: those where a parameter is most extreme, and evenly spaced others.
+
+    Examples
+    --------
+    >>> print(bd.check_accuracy(idata, model))  # doctest: +SKIP
+    The log density is accurate to 2e-12 at the 100 draws checked.
+    """
+    n_draws = whole_number(n_draws, "n_draws", 1)
+    model = modelcontext(model)
+    used, full, refined = [], [], []
+    for variable in process_variables(model):
+        used.append(log_density(model, variable))
+        full.append(log_density(model, variable, every_node=True))
+        if split(variable.owner.inputs[2:])[0].smooth:
+            process = process_of(variable)
+            finer = process._with(resolution=2 * process.resolution)
+            refined.append(log_density(model, variable, process=finer, every_node=True))
+        else:
+            refined.append(full[-1])
+
+    draws = free_draws(model, posterior_of(idata))
+    chosen = _choose(draws, n_draws)
+    values = at_draws(model, [*used, *full, *refined], [draw[chosen] for draw in draws])
+    at_used, at_full, at_refined = np.split(np.array(values), 3)
+    compression = np.abs(at_used - at_full).sum(axis=0)
+    integration = np.abs(at_full - at_refined).sum(axis=0)
+    allowed = np.maximum(_ABSOLUTE_TOLERANCE, _RELATIVE_TOLERANCE * np.abs(at_full).sum(axis=0))
+    return Accuracy(
+        compression_error=float(compression.max()),
+        integration_error=float(integration.max()),
+        compression_ok=bool(np.all(compression <= _ABSOLUTE_TOLERANCE)),
+        integration_ok=bool(np.all(integration <= allowed)),
+        n_draws=len(chosen),
+    )
+
+
+def _choose(draws: list[NDArray], number: int) -> NDArray:
+    table = np.hstack([values.reshape(len(values), -1) for values in draws])
+    extreme = np.column_stack([table.argmax(axis=0), table.argmin(axis=0)]).ravel()[: number // 2]
+    others = np.setdiff1d(np.arange(len(table)), extreme)
+    spaced = np.linspace(0, len(others) - 1, min(number - len(set(extreme)), len(others)))
+    return np.union1d(extreme, others[spaced.astype(int)])

@@ -1,0 +1,118 @@
+"""Whether the chains can be trusted, in plain words."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from ..compat import tail_size
+
+_LARGEST_R_HAT = 1.01
+_SMALLEST_SAMPLE = 400
+
+# The columns that describe a posterior, wherever one is tabulated.
+SUMMARY_COLUMNS = ["mean", "sd", "lower", "median", "upper"]
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit's chains may not represent the posterior."""
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """The verdict on a fit's chains. Printing it gives the verdict in words.
+
+    Attributes
+    ----------
+    r_hat : float
+        The largest rank-normalised R-hat of any parameter.
+    effective_size : float
+        The smallest bulk or tail effective sample size.
+    divergences : int
+    problems : tuple of str
+        What is wrong and what to do about it; empty if the chains converged.
+    """
+
+    r_hat: float
+    effective_size: float
+    divergences: int
+    problems: tuple[str, ...]
+
+    @property
+    def ok(self) -> bool:
+        """Whether R-hat is at most 1.01, the effective size 400 or more, and nothing diverged."""
+        return not self.problems
+
+    def __str__(self) -> str:
+        if self.problems:
+            return " ".join(["Do not rely on these results yet.", *self.problems])
+        return (
+            f"The sampler converged: the chains agree (R-hat at most {self.r_hat:.3f}), every "
+            f"estimate rests on at least {self.effective_size:,.0f} effective draws, and no step "
+            "diverged."
+        )
+
+
+def describe_draws(draws: NDArray) -> NDArray:
+    """`SUMMARY_COLUMNS`, on the last axis, of draws on the first. The interval is central 95%."""
+    quantiles = np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
+    return np.stack([draws.mean(axis=0), draws.std(axis=0), *quantiles], axis=-1)
+
+
+def scalar_draws(posterior: xr.Dataset, names: list[str]) -> Iterator[tuple[str, NDArray]]:
+    """Each element of each variable, with its label and its (chain, draw) values."""
+    for name in names:
+        values = posterior[name].transpose("chain", "draw", ...).values
+        for index in np.ndindex(values.shape[2:]):
+            yield f"{name}{list(index) if index else ''}", values[(..., *index)]
+
+
+def summarize(posterior: xr.Dataset, names: list[str]) -> pd.DataFrame:
+    """A row for each parameter, with its diagnostics. They are NaN for a chain that never moved."""
+    rows = {}
+    for label, draws in scalar_draws(posterior, names):
+        size = r_hat = np.nan
+        if draws.shape[1] >= 4 and np.ptp(draws, axis=1).all():
+            size = min(float(az.ess(draws)), tail_size(draws))
+            r_hat = float(az.rhat(draws)) if len(draws) > 1 else np.nan
+        rows[label] = [*describe_draws(draws.ravel()), size, r_hat]
+    columns = [*SUMMARY_COLUMNS, "effective_size", "r_hat"]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+
+
+def judge(summary: pd.DataFrame, n_chains: int, divergences: int) -> Convergence:
+    """The verdict on a table from `summarize`."""
+    sizes, r_hats = summary["effective_size"], summary["r_hat"]
+    problems = []
+    if sizes.isna().any():
+        problems.append(
+            f"A chain is stuck, or too short to judge, for {sizes.isna().idxmax()}. Use more "
+            "tuning and more draws."
+        )
+    if n_chains < 2:
+        problems.append("One chain cannot show whether it found the whole posterior. Use four.")
+    if r_hats.max() > _LARGEST_R_HAT:
+        problems.append(
+            f"The chains disagree about {r_hats.idxmax()} (R-hat {r_hats.max():.3f}, above "
+            f"{_LARGEST_R_HAT}). Use more tuning and more draws, or a simpler model."
+        )
+    if sizes.min() < _SMALLEST_SAMPLE:
+        problems.append(
+            f"The estimate of {sizes.idxmin()} rests on only {sizes.min():.0f} effective draws, "
+            f"fewer than {_SMALLEST_SAMPLE}. Use more draws."
+        )
+    if divergences:
+        problems.append(
+            f"{divergences:,} of the sampler's steps diverged, so part of the posterior may be "
+            "missing. Raise the target acceptance, to 0.99 say."
+        )
+    return Convergence(
+        float(r_hats.max(skipna=False)),
+        float(sizes.min(skipna=False)),
+        divergences,
+        tuple(problems),
+    )

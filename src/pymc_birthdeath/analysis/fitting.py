@@ -1,0 +1,159 @@
+"""`fit`: from a tree to a checked posterior in one call."""
+
+import os
+import secrets
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from ..notices import without_noise
+from ..process.conditions import Condition, Start
+from ..process.parameters import PROBABILITY, as_parameter, known_value
+from ..process.sampling import CladeSampling, Scheme
+from ..trees import CladeCounts, Covariate, DatedTree, TreeWarning, read_covariate, read_tree
+from .accuracy import check_accuracy
+from .convergence import ConvergenceWarning
+from .models import ReadyModel
+from .result import Fit, Provenance
+from .sampler import sample
+from .settings import EventAge, Settings, event_ages
+
+_SOFTWARE = ("pymc-birthdeath", "pymc", "pytensor", "nutpie", "arviz", "numpy")
+
+# The check sums over every node, so a huge tree is checked at fewer draws.
+_NODES_TO_CHECK = 20_000_000
+
+
+def fit(
+    tree: Any,
+    model: str = "constant",
+    *,
+    sampling: float | Scheme | CladeCounts = 1,
+    start: Start = "crown",
+    condition: Condition = "survival",
+    shifts: int | None = None,
+    covariate: Any = None,
+    mass_extinctions: EventAge | Sequence[EventAge] | None = None,
+    draws: int = 2000,
+    tune: int = 1000,
+    chains: int = 4,
+    target_accept: float = 0.9,
+    random_seed: int | None = None,
+    compress: bool = True,
+    progressbar: bool = True,
+) -> Fit:
+    """Sample the posterior of a ready-made model, and check it.
+
+    With N living species and origin T, let r = ln(N) / T. Speciation rates have a log-normal prior
+    with median r, and the extinction rate one with median r / 2, both with sigma 2. Results
+    therefore do not depend on the time unit. For priors of your own, use `ReconstructedTree`.
+
+    If `check_accuracy` finds a numerical error at the draws, the model is sampled again without it.
+
+    Parameters
+    ----------
+    tree : DatedTree, or anything that `read_tree` takes
+    model : {"constant", "yule", "exponential", "shifts", "covariate"}
+        Constant rates; no extinction; or constant extinction with a speciation rate that changes
+        exponentially, shifts at unknown ages, or follows a covariate.
+    sampling : float, DiversifiedSampling, CladeSampling or the result of `read_clade_counts`
+        The share of living species in the tree, or another sampling scheme.
+    start : {"crown", "stem"}
+    condition : {"survival", "tips", "none"}
+        As in `BirthDeath.log_density`.
+    shifts : int, optional
+        The number of shifts of the model "shifts"; 1 by default.
+    covariate : Covariate, or anything that `read_covariate` takes, optional
+        For the model "covariate".
+    mass_extinctions : float, "unknown", or a list of these, optional
+        Add a mass extinction, with uniform survival, at each of these ages.
+    draws, tune, chains, target_accept
+        As in `pm.sample`.
+    random_seed : int, optional
+        By default one is chosen, and recorded with the fit.
+    compress : bool
+        As in `ReconstructedTree`.
+    progressbar : bool
+
+    Warns
+    -----
+    ConvergenceWarning
+        With what went wrong and what to do.
+
+    Examples
+    --------
+    >>> result = bd.fit(bd.example_tree("anoles"), "exponential")  # doctest: +SKIP
+    >>> result.summary()  # doctest: +SKIP
+    """
+    source = Path(tree).name if _is_file(tree) else None
+    with warnings.catch_warnings(record=True) as caught, without_noise():
+        warnings.simplefilter("always", TreeWarning)
+        tree = read_tree(tree)
+        if not isinstance(covariate, Covariate | None):
+            covariate = read_covariate(covariate)
+        settings = Settings(
+            model=model,
+            sampling=_plain_sampling(sampling, tree),
+            start=start,
+            condition=condition,
+            shifts=1 if shifts is None and model == "shifts" else shifts,
+            covariate=covariate,
+            mass_extinctions=event_ages(mass_extinctions),
+            draws=draws,
+            tune=tune,
+            chains=chains,
+            target_accept=target_accept,
+            random_seed=secrets.randbelow(2**31) if random_seed is None else random_seed,
+            compress=bool(compress),
+        )
+        ready = ReadyModel(tree, settings)
+    for warning in caught:
+        warnings.warn(warning.message, stacklevel=2)
+    notes = [str(warning.message) for warning in caught if warning.category is TreeWarning]
+
+    result = _sample_accurately(ready, source, notes, progressbar)
+    for verdict in result.convergence, result.accuracy:
+        if not verdict.ok:
+            warnings.warn(str(verdict), ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def _sample_accurately(
+    ready: ReadyModel, source: str | None, notes: list[str], progressbar: bool
+) -> Fit:
+    n_draws = min(100, max(20, _NODES_TO_CHECK // ready.tree.n_tips))
+    with without_noise():
+        warnings.simplefilter("ignore", TreeWarning)  # They were given with the first model.
+        for last_attempt in False, False, True:
+            idata = sample(ready, progressbar)
+            accuracy = check_accuracy(idata, ready.model, n_draws=n_draws)
+            if accuracy.ok or last_attempt:
+                break
+            settings = ready.settings
+            if not accuracy.compression_ok:
+                settings = replace(settings, compress=False)
+                notes.append("Weighted ages were not accurate enough, so every node was summed.")
+            if not accuracy.integration_ok:
+                settings = replace(settings, resolution=4 * settings.resolution)
+                notes.append(f"The rates needed {settings.resolution} times the usual resolution.")
+            ready = ReadyModel(ready.tree, settings)
+        versions = {name: version(name) for name in _SOFTWARE}
+        return Fit(ready, idata, accuracy, Provenance(source, tuple(notes), versions))
+
+
+def _plain_sampling(sampling: Any, tree: DatedTree) -> float | Scheme:
+    if isinstance(sampling, CladeCounts):
+        return CladeSampling(*sampling.resolve(tree))
+    if isinstance(sampling, Scheme):
+        return sampling
+    known = known_value(as_parameter(sampling, "sampling", PROBABILITY))
+    if known is None or known.ndim:
+        raise ValueError(f"fit needs one number for sampling, not {sampling!r}.")
+    return float(known)
+
+
+def _is_file(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike) and os.path.isfile(source)

@@ -1,0 +1,47 @@
+"""The birth-death terms of a model's log density, and variations on them."""
+
+from dataclasses import replace
+
+from pymc import Model
+from pymc.logprob.abstract import _logprob
+from pytensor.tensor import TensorVariable
+
+from ..distributions.base import ProcessVariable, split
+from ..distributions.tree import TreeVariable
+from ..process.birth_death import BirthDeath
+
+
+def process_variables(model: Model) -> list[TensorVariable]:
+    """The model's ReconstructedTree, NodeAge and TipCount variables."""
+    found = [rv for rv in model.basic_RVs if isinstance(rv.owner.op, ProcessVariable)]
+    if not found:
+        raise ValueError("The model has no ReconstructedTree, NodeAge or TipCount.")
+    return found
+
+
+def process_of(variable: TensorVariable) -> BirthDeath:
+    """The process that such a variable was built from."""
+    if not hasattr(variable.tag, "birth_death"):
+        raise ValueError(f"{variable.name!r} is a copy. Pass the model in which it was built.")
+    return variable.tag.birth_death
+
+
+def log_density(
+    model: Model,
+    variable: TensorVariable,
+    *,
+    process: BirthDeath | None = None,
+    every_node: bool = False,
+) -> TensorVariable:
+    """A variable's summed log density, optionally under another process or over every node."""
+    op = variable.owner.op
+    rng, size, *parameters = variable.owner.inputs
+    options = op.options
+    if process is not None:
+        _, origin, rest = split(parameters)
+        parameters = [*process._timeline(origin).tensors, origin, *rest]
+    if every_node and isinstance(op, TreeVariable):
+        options = replace(options, density=replace(options.density, compress=False))
+    node = op.rv_op(*parameters, options=options, size=size, rng=rng).owner
+    value = model.rvs_to_values[variable] if variable in model.observed_RVs else variable
+    return _logprob(node.op, [value], *node.inputs).sum()

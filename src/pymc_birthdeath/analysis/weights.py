@@ -1,0 +1,93 @@
+"""Importance weights from a model with gradual events to the same model with abrupt ones."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from pymc import Model, modelcontext
+from scipy.special import softmax
+
+from ..compat import smooth_weights
+from ..notices import without_noise
+from .draws import at_draws, free_draws, posterior_of
+from .terms import log_density, process_of, process_variables
+
+_LARGEST_PARETO_K = 0.7
+_SMALLEST_EFFICIENCY = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class AbruptWeights:
+    """What `abrupt_weights` returns. Printing it gives the verdict in words.
+
+    Attributes
+    ----------
+    weights : xarray.DataArray
+        By chain and draw, Pareto-smoothed and summing to 1: ``posterior.weighted(weights)``.
+    pareto_k : float
+        The shape of the weights' tail. Above 0.7 a few draws decide every estimate.
+    efficiency : float
+        The share of the effective sample size that weighting leaves.
+    """
+
+    weights: xr.DataArray
+    pareto_k: float
+    efficiency: float
+
+    @property
+    def reliable(self) -> bool:
+        """Whether k is at most 0.7 and the efficiency at least 0.1."""
+        return self.pareto_k <= _LARGEST_PARETO_K and self.efficiency >= _SMALLEST_EFFICIENCY
+
+    def __str__(self) -> str:
+        figures = f"Pareto k {self.pareto_k:.2f}, efficiency {self.efficiency:.2f}"
+        if self.reliable:
+            return f"The weights are reliable ({figures}), provided that the chains converged."
+        return (
+            f"Do not trust these weights ({figures}): the gradual and abrupt posteriors differ too "
+            "much. Shorten the durations, or leave them out and call a plain pm.sample()."
+        )
+
+
+def abrupt_weights(idata: Any, model: Model | None = None) -> AbruptWeights:
+    """Weights that turn the draws of a model with durations into draws of the abrupt model.
+
+    Each is the ratio of the two models' likelihoods. They cannot restore a mode that the chains
+    never visited.
+
+    Parameters
+    ----------
+    idata
+        What `pm.sample` returned.
+    model : pymc.Model, optional
+        The model that was sampled, if not the one in context.
+
+    Examples
+    --------
+    >>> result = bd.abrupt_weights(idata, model)  # doctest: +SKIP
+    >>> idata.posterior["age"].weighted(result.weights).quantile([0.05, 0.95])  # doctest: +SKIP
+    """
+    model = modelcontext(model)
+    log_ratios = [
+        log_density(model, variable, process=process_of(variable)._abrupt())
+        - log_density(model, variable)
+        for variable in process_variables(model)
+        if process_of(variable)._gradual
+    ]
+    if not log_ratios:
+        raise ValueError("No shift or mass extinction in this model has a duration.")
+    posterior = posterior_of(idata)
+    with without_noise():
+        [log_ratio] = at_draws(model, [sum(log_ratios)], free_draws(model, posterior), mode=None)
+    if not np.isfinite(log_ratio).any():
+        raise ValueError("The tree is impossible under the abrupt model at every draw.")
+
+    raw = softmax(log_ratio)
+    smoothed, pareto_k = np.log(raw.clip(1e-300)), -np.inf
+    if np.ptp(smoothed) > 1e-6:  # Equal weights have no tail to fit.
+        smoothed, pareto_k = smooth_weights(smoothed)
+    axes = {name: posterior[name] for name in ("chain", "draw")}
+    weights = softmax(smoothed).reshape(posterior.sizes["chain"], -1)
+    efficiency = float(1 / (len(raw) * (raw**2).sum()))
+    return AbruptWeights(xr.DataArray(weights, axes, list(axes), "weight"), pareto_k, efficiency)

@@ -1,0 +1,166 @@
+"""`birthdeath fit`: fit a ready-made model and save it."""
+
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..choices import MODELS
+from ..examples import EXAMPLES, example_tree
+from ..trees import DatedTree, TreeWarning, read_clade_counts, read_covariate, read_tree
+from ..trees.dating import DEFAULT_TOLERANCE
+from .inspect import with_option_names
+
+
+class _Share(click.ParamType):
+    name = "P"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> float:
+        numerator, slash, denominator = str(value).partition("/")
+        try:
+            return float(numerator) / (float(denominator) if slash else 1)
+        except (ValueError, ZeroDivisionError):
+            self.fail(f"{value!r} is not a number such as 0.78 or a fraction such as 492/630.")
+
+
+@click.command(epilog="\b\nModels:\n" + "\n".join(f"  {n:<13}{text}" for n, text in MODELS.items()))
+@click.argument("file", required=False)
+@click.option("--example", type=click.Choice(list(EXAMPLES)), help="Fit this in place of FILE.")
+@click.option("--model", type=click.Choice(list(MODELS)), default="constant", show_default=True)
+@click.option(
+    "--out",
+    type=click.Path(path_type=Path),
+    default="birthdeath-fit",
+    show_default=True,
+    help="The folder for posterior.nc, rates.csv and report.html.",
+)
+@click.option(
+    "--sampling", type=_Share(), help="Share of living species in the tree: 0.78, 492/630."
+)
+@click.option("--diversified", type=int, metavar="N", help="The oldest splits among N species.")
+@click.option("--clades", metavar="TABLE", help="Species are missing from these named clades.")
+@click.option(
+    "--mass-extinction",
+    "mass_extinctions",
+    metavar="AGE",
+    multiple=True,
+    help="Add one at this age, or at an 'unknown' one. May be repeated.",
+)
+@click.option("--shifts", type=int, help="The number of shifts of that model.  [default: 1]")
+@click.option("--covariate", metavar="TABLE", help="Ages and values, for that model.")
+@click.option("--extend-covariate", is_flag=True, help="Hold its end values beyond its span.")
+@click.option("--start", type=click.Choice(["crown", "stem"]), help="[default: crown]")
+@click.option("--stem-age", type=float, help="Start at a stem of this age.")
+@click.option(
+    "--condition", type=click.Choice(["survival", "tips", "none"]), help="[default: survival]"
+)
+@click.option("--index", type=int, help="Which of several trees to fit, counted from 0.")
+@click.option(
+    "--tolerance",
+    type=float,
+    default=DEFAULT_TOLERANCE,
+    show_default=True,
+    help="How early a tip may end, as a fraction of the crown age.",
+)
+@click.option("--drop-early-tips", is_flag=True, help="Remove tips that end earlier than that.")
+@click.option("--seed", "random_seed", type=int, help="By default one is chosen and recorded.")
+@click.option("--draws", type=int, help="For each chain.  [default: 2000]")
+@click.option("--tune", type=int, help="Tuning steps for each chain.  [default: 1000]")
+@click.option("--chains", type=int, help="[default: 4]")
+@click.option("--target-accept", type=float, help="Raise it if steps diverge.  [default: 0.9]")
+@click.option("--no-compress", is_flag=True, help="Sum over every node, not a few weighted ages.")
+@click.option("--quiet", is_flag=True, help="Show no progress.")
+def fit(
+    file: str | None,
+    example: str | None,
+    out: Path,
+    sampling: float | None,
+    diversified: int | None,
+    clades: str | None,
+    covariate: str | None,
+    extend_covariate: bool,
+    stem_age: float | None,
+    index: int | None,
+    tolerance: float,
+    drop_early_tips: bool,
+    no_compress: bool,
+    quiet: bool,
+    **options: Any,
+) -> None:
+    """Estimate speciation and extinction rates from the dated tree in FILE.
+
+    FILE is Newick, NEXUS, a RevBayes trace or a column of node ages; - is standard input.
+    """
+    if (file is None) == (example is None):
+        raise click.UsageError("Give a tree FILE or --example, but not both.")
+    if sum(scheme is not None for scheme in (sampling, diversified, clades)) > 1:
+        raise click.UsageError("Give only one of --sampling, --diversified and --clades.")
+    if stem_age is not None and options["start"] == "crown":
+        raise click.UsageError("--stem-age has no use with --start crown.")
+    if extend_covariate and covariate is None:
+        raise click.UsageError("--extend-covariate has no use without --covariate.")
+
+    with _plain_messages() as notes:
+        if example is not None:
+            tree: DatedTree = example_tree(example)
+        else:
+            source = sys.stdin.buffer if file == "-" else file
+            tree = read_tree(
+                source, index=index, tolerance=tolerance, drop_early_tips=drop_early_tips
+            )
+        if stem_age is not None:
+            tree, options["start"] = tree.with_stem_age(stem_age), "stem"
+        if options["start"] == "stem" and tree.stem_age is None:
+            raise ValueError(
+                "--start stem needs --stem-age: this tree has no root edge to give it."
+            )
+        if covariate is not None:
+            options["covariate"] = read_covariate(covariate, extend=extend_covariate)
+        options["sampling"] = sampling if clades is None else read_clade_counts(clades)
+        if not quiet:
+            click.echo(f"Fitting {tree.n_tips:,} tips. Compiling may take a minute.", err=True)
+
+        from ..analysis import fitting
+        from ..analysis.convergence import ConvergenceWarning
+        from ..modelling import DiversifiedSampling
+        from ..storage import check_writable
+
+        check_writable(out)
+        if diversified is not None:
+            options["sampling"] = DiversifiedSampling(diversified)
+        given = {name: value for name, value in options.items() if value is not None}
+        warnings.simplefilter("ignore", ConvergenceWarning)  # The verdict is printed below.
+        result = fitting.fit(tree, compress=not no_compress, progressbar=not quiet, **given)
+
+    name = example or (None if file == "-" else Path(str(file)).name)
+    result._came_from(name, notes).save(out)
+    click.echo(f"{result}\n")
+    click.echo(f"Wrote report.html, rates.csv and posterior.nc to {click.format_filename(out)}")
+
+
+@contextmanager
+def _plain_messages() -> Iterator[list[str]]:
+    """Print warnings as one line and collect those about input; name options as options."""
+    notes = []
+
+    def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        if issubclass(category, TreeWarning):
+            notes.append(str(message))
+        click.echo(f"Warning: {_reworded(str(message))}", err=True)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", TreeWarning)
+        warnings.showwarning = show
+        try:
+            yield notes
+        except ValueError as error:
+            raise click.ClickException(_reworded(str(error))) from error
+
+
+def _reworded(message: str) -> str:
+    return re.sub(r"\bextend=True", "--extend-covariate", with_option_names(message))

@@ -1,0 +1,33 @@
+"""Making sure that an interrupt is neither swallowed nor arrives halfway through a change."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+@contextmanager
+def watching_interrupts(*, defer: bool) -> Iterator[None]:
+    """End the block with KeyboardInterrupt if one came during it, whatever the block made of it.
+
+    With `defer`, the block does not see the interrupt and runs to its end.
+    """
+    previous = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(previous):
+        yield
+        return
+    received = []
+
+    def handle(*arguments: Any) -> None:
+        received.append(True)
+        if not defer:
+            previous(*arguments)
+
+    signal.signal(signal.SIGINT, handle)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+        if received:
+            raise KeyboardInterrupt
