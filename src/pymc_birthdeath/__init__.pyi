@@ -17,9 +17,11 @@ from .modelling import RateFunction as RateFunction
 from .modelling import ReconstructedTree as ReconstructedTree
 from .modelling import TipCount as TipCount
 from .storage import load_fit as load_fit
+from .trees import CladeCounts as CladeCounts
 from .trees import Covariate as Covariate
 from .trees import DatedTree as DatedTree
 from .trees import TreeError as TreeError
+from .trees import TreeSample as TreeSample
 from .trees import TreeWarning as TreeWarning
 from .trees import read_clade_counts as read_clade_counts
 from .trees import read_covariate as read_covariate

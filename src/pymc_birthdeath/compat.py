@@ -19,6 +19,12 @@ def draw_with(sampler: Any, *parameters: Any, **kwargs: Any) -> tuple[Variable, 
     return tuple(sampler(*parameters, **kwargs).owner.outputs)
 
 
+def inner_graph(op: Any) -> tuple[list[Variable], list[Variable]]:
+    """The inputs and outputs of an `OpFromGraph`, in a form that can be compiled."""
+    graph = op.fgraph.unfreeze() if _NEW_GENERATION else op.fgraph
+    return graph.inputs, graph.outputs
+
+
 def as_inference_data(tree: xr.DataTree) -> Any:
     """Groups of draws in the container that this generation's `pm.sample` returns."""
     return tree if _NEW_GENERATION else az.InferenceData.from_datatree(tree)

@@ -1,7 +1,7 @@
 """The 120 reference densities, and their gradients, uncompiled and on both compiled backends.
 
-Compiling a graph for every case would take an hour. The compiled tests therefore share three
-graphs in which the tree, the events and the choice of density are all inputs.
+Compiling a graph for every case would take an hour. The compiled tests therefore share one
+graph in which the tree, the events and the choice of density are all inputs.
 """
 
 import itertools
@@ -16,6 +16,7 @@ import pytensor.tensor as pt
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from pytensor.graph.rewriting.utils import rewrite_graph
 from twin import UNCOMPILED
 
 import pymc_birthdeath as bd
@@ -32,9 +33,10 @@ BACKENDS = {"c": pytensor.compile.mode.Mode(linker="cvm", optimizer="fast_run"),
 NEVER = 1e12
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*older than the origin")
-every_case = pytest.mark.parametrize(
-    "case", CASES, ids=[f"{c['name']}-{c['start']}-{c['condition']}" for c in CASES]
-)
+
+
+def label(case):
+    return "-".join(case[key] for key in ("name", "start", "condition"))
 
 
 def tree_of(case, request):
@@ -80,10 +82,10 @@ def process_of(kind, x, ages):
 
 
 @cache
-def shared_graph(kind, backend):
+def shared_graph(backend):
     x, events = pt.vector(shape=(10,)), pt.vector(shape=(7,))
     ages, origin, choice = pt.vector(), pt.scalar(), pt.lscalar()
-    process = process_of(kind, x, events)
+    process = process_of("stepwise", x, events)
     value = 0
     for index, (start, condition, of) in enumerate(OPTIONS):
         options = {"start": start, "condition": condition, "of": of}
@@ -91,6 +93,7 @@ def shared_graph(kind, backend):
             process, n_tips=ages.shape[0] + 1, origin_age=origin, **options
         )
         value += pt.switch(pt.eq(choice, index), pm.logp(tree, ages), 0)
+    value = rewrite_graph(value, include=["merge"])  # So that the gradients share their work.
     inputs = [x, events, ages, origin, choice]
     return pytensor.function(inputs, [value, pt.grad(value, x)], mode=BACKENDS[backend])
 
@@ -115,7 +118,7 @@ def own_graph(case, tree, mode):
     return pytensor.function([x], [value, pt.grad(value, x)], mode=mode)
 
 
-@every_case
+@pytest.mark.parametrize("case", CASES, ids=label)
 def test_with_fixed_event_ages(case, request):
     tree = tree_of(case, request)
     with np.errstate(all="ignore"):
@@ -123,20 +126,21 @@ def test_with_fixed_event_ages(case, request):
         check(function, numbers_of(case)[0], case["log_density"], tree.crown_age)
 
 
-@every_case
+@pytest.mark.parametrize("case", [c for c in CASES if kind_of(c) == "stepwise"], ids=label)
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_compiled(case, backend, request):
     tree = tree_of(case, request)
     x, events = numbers_of(case)
     origin = tree.crown_age if case["start"] == "crown" else tree.stem_age
     choice = OPTIONS.index((case["start"], case["condition"], case["of"]))
-    graph = shared_graph(kind_of(case), backend)
+    graph = shared_graph(backend)
     check(lambda x: graph(x, events, tree.ages, origin, choice), x, case["log_density"], origin)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-def test_compiled_with_fixed_event_ages(backend, request):
-    case = next(case for case in CASES if case["name"] == "shifts-mass-extinctions")
+@pytest.mark.parametrize("name", ["shifts-mass-extinctions", "smooth-rates"])
+def test_compiled_with_fixed_event_ages(backend, name, request):
+    case = next(case for case in CASES if case["name"] == name)
     tree = tree_of(case, request)
     function = own_graph(case, tree, BACKENDS[backend])
     check(function, numbers_of(case)[0], case["log_density"], tree.crown_age)
@@ -158,14 +162,14 @@ def test_gradients_stay_finite(backend, births, deaths, tie):
     ages = np.array([0, 1e-6, 1, 15, 60, 200, 250])
     for choice in range(0, len(OPTIONS), 3):
         origin = 250 if OPTIONS[choice][0] == "crown" else 300
-        value, gradient = shared_graph("stepwise", backend)(x, events, ages, origin, choice)
+        value, gradient = shared_graph(backend)(x, events, ages, origin, choice)
         assert np.isfinite([value, *gradient]).all()
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("vanishing", [0.0, 5e-324, 1e-310])
 def test_a_rate_that_underflows_matters_only_where_there_are_nodes(backend, vanishing):
-    graph = shared_graph("stepwise", backend)
+    graph = shared_graph(backend)
     events = np.array([4, 6, *[NEVER] * 5])
 
     def at(middle_rate, ages):
@@ -185,6 +189,6 @@ def test_a_rate_that_underflows_matters_only_where_there_are_nodes(backend, vani
 def test_a_parameter_out_of_range_is_impossible(backend, index, bad):
     x = np.array([0.3, 0.3, 0.3, 0.1, 0.1, 0.1, 0.5, 0.5, 0.5, 0.5])
     rest = np.array([4.0, 20, 2, 3, 5, 6, 7]), np.array([1.0, 7, 10]), 10, 3
-    assert np.isfinite(shared_graph("stepwise", backend)(x, *rest)[0])
+    assert np.isfinite(shared_graph(backend)(x, *rest)[0])
     x[index] = bad
-    assert shared_graph("stepwise", backend)(x, *rest)[0] == -np.inf
+    assert shared_graph(backend)(x, *rest)[0] == -np.inf

@@ -14,6 +14,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
+from ..compat import inner_graph
 from ..process.abrupt import mark_abrupt
 from ..process.birth_death import BirthDeath
 from ..process.conditions import Condition, Start
@@ -38,6 +39,7 @@ class ProcessVariable(SymbolicRandomVariable):
 
     extended_signature = f"[rng],[size],{Timeline.SIGNATURE},()->[rng],()"
     options: Any = None
+    _uncompiled: Any = None
 
     @classmethod
     def signature_for(cls, options: Any) -> str:
@@ -71,8 +73,12 @@ class ProcessVariable(SymbolicRandomVariable):
     @property
     def fn(self) -> Any:
         """Runs only in unoptimised graphs, as when `model_to_graphviz` asks for a shape once."""
-        inputs, outputs = self.inner_inputs, self.inner_outputs
-        return pytensor.function(inputs, outputs, mode=UNCOMPILED, on_unused_input="ignore")
+        if self._uncompiled is None:
+            inputs, outputs = inner_graph(self)
+            self._uncompiled = pytensor.function(
+                inputs, outputs, mode=UNCOMPILED, on_unused_input="ignore"
+            )
+        return self._uncompiled
 
     def rebuild_rv(self, *parameters: TensorVariable, **kwargs: Any) -> TensorVariable:
         return self.rv_op(*parameters, options=self.options, **kwargs)

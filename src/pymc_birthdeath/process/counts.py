@@ -49,7 +49,7 @@ def expected_lineages(
 
     A surviving founder leaves a geometric number of them, with mean F(origin) / F(place).
     """
-    if condition == "tips":
+    if n_tips is not None:
         return founders - (n_tips - founders) * pt.expm1(place.log_g - origin.log_g)
     log_tips = origin.log_f if condition == "survival" else origin.log_growth
     return founders * pt.exp(log_tips - place.log_f)

@@ -1,8 +1,13 @@
 """The age of one node. Given the origin and the number of tips, node ages are independent."""
 
+from typing import Any
+
 import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
+from pytensor.graph.basic import Constant
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import truncated_graph_inputs
 from pytensor.tensor import TensorVariable
 
 from .logspace import LOG_ZERO, is_log_zero, log_add, safe_log
@@ -73,12 +78,24 @@ def _search(epoch: Place, log_gain: TensorVariable) -> TensorVariable:
     births = timeline.births
     width = epoch.pick(timeline.widths) + pt.zeros_like(log_gain)
 
-    def halve(offset: TensorVariable, step: TensorVariable) -> list[TensorVariable]:
-        short = Place(timeline, epoch.index, offset).log_gain(births) < log_gain
-        return [pt.switch(short, offset + step, offset - step), step / 2]
+    # All that does not change is handed to the loop, which would otherwise take in the random
+    # variables behind it and draw them anew.
+    trial = width.type()
+    short = Place(timeline, epoch.index, trial).log_gain(births) < log_gain
+    fixed = [x for x in truncated_graph_inputs([short], [trial]) if x is not trial]
+    fixed = [x for x in fixed if not isinstance(x, Constant)]
+
+    def halve(offset: TensorVariable, step: TensorVariable, *inner: Any) -> list[TensorVariable]:
+        rise = graph_replace(short, {trial: offset, **dict(zip(fixed, inner, strict=True))})
+        return [pt.switch(rise, offset + step, offset - step), step / 2]
 
     offsets, _ = pytensor.scan(
-        halve, outputs_info=[width / 2, width / 4], n_steps=_BISECTIONS, return_updates=False
+        halve,
+        outputs_info=[width / 2, width / 4],
+        non_sequences=fixed,
+        n_steps=_BISECTIONS,
+        strict=True,
+        return_updates=False,
     )
     # The step of Newton's method also gives the root its gradient.
     place = Place(timeline, epoch.index, disconnected_grad(offsets[-1]))

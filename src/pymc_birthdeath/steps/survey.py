@@ -5,6 +5,7 @@ both how good each age is once the other parameters have adapted, and where thos
 """
 
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,9 @@ from pytensor.tensor import TensorVariable
 
 from ..process.parameters import UNCOMPILED
 from .target import Target, Vector
+
+# A new point, and the log ratio of the densities of proposing the old and the new; None to stay.
+Proposal: TypeAlias = tuple[Vector, float] | None
 
 # The other parameters are optimised at this many ages, and interpolated for the cells between.
 _STATIONS = 33
@@ -85,9 +89,18 @@ class Survey:
 
     @classmethod
     def around(
-        cls, target: Target, start: Vector, axis: int, stations: Vector, scale: Vector
+        cls,
+        target: Target,
+        start: Vector,
+        axis: int,
+        stations: Vector,
+        scale: Vector,
+        flat_share: float,
     ) -> "Survey":
-        """Survey one age, with the other ages where they are."""
+        """Survey one age, with the other ages where they are.
+
+        That is one slice of the posterior, so `flat_share` of the proposal is flatter copies of it.
+        """
         points, _ = profile(target, start, axis, stations, scale)
         places = np.linspace(
             0, len(stations) - 1, (len(stations) - 1) * _CELLS_BETWEEN_STATIONS + 1
@@ -97,10 +110,9 @@ class Survey:
         cells = np.array([np.interp(centres, stations, column) for column in points.T]).T
         log_mass = np.array([target(cell) for cell in cells]) + np.log(widths)
 
-        # The survey sees one slice of the posterior, so flatter copies of it are mixed in.
-        probability = np.full(len(cells), 0.15 / len(cells))
+        probability = np.full(len(cells), 0.3 * flat_share / len(cells))
         if np.isfinite(log_mass).any():
-            for share, power in (0.5, 1.0), (0.35, 0.3):
+            for share, power in (1 - flat_share, 1.0), (0.7 * flat_share, 0.3):
                 mass = np.exp(power * (log_mass - log_mass.max()))
                 probability += share * mass / mass.sum()
         probability /= probability.sum()
@@ -116,3 +128,16 @@ class Survey:
         """A cell, and an age in it."""
         cell = int(self.cumulative[:-1].searchsorted(rng.random()))
         return cell, rng.uniform(self.edges[cell], self.edges[cell + 1])
+
+    def jump(
+        self, vector: Vector, axis: int, carry_rest: bool, rng: np.random.Generator
+    ) -> Proposal:
+        """Move this survey's age, and perhaps the other parameters with it."""
+        here = self.cell_of(vector[axis])
+        if here is None:  # No jump leads here, so none may leave.
+            return None
+        proposal = vector.copy()
+        there, proposal[axis] = self.propose(rng)
+        if carry_rest:  # A translation, so its Jacobian is 1, and the jump back undoes it.
+            proposal[len(vector) - self.rest.shape[1] :] += self.rest[there] - self.rest[here]
+        return proposal, self.log_density[here] - self.log_density[there]

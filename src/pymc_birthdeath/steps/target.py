@@ -85,6 +85,16 @@ class Target:
         minimize(loss, np.zeros(len(start) - n_ages), jac=True, method="L-BFGS-B", options=options)
         return best, best_value
 
+    def curvature(self, vector: Vector, scale: Vector) -> NDArray:
+        """Minus the Hessian of the parameters with a gradient, in units of their scale."""
+        with_gradient, units = self._with_gradient, scale[self.n_ages :]
+        if with_gradient is None:
+            return np.zeros((0, 0))
+        steps = 0.05 * np.diag(scale)[self.n_ages :]
+        rows = [with_gradient(vector - step)[1] - with_gradient(vector + step)[1] for step in steps]
+        matrix = np.array(rows) * units / 0.1
+        return (matrix + matrix.T) / 2 if np.isfinite(matrix).all() else np.eye(len(units))
+
     def _ravel(self, point: PointType) -> RaveledVars:
         return DictToArrayBijection.map({name: point[name] for name in self.names})
 

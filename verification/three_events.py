@@ -1,0 +1,169 @@
+"""Check a plain `pm.sample` on trees with two shifts and a mass extinction, all at unknown ages.
+
+    python verification/three_events.py [--trees 3]
+
+The reference is a long run of random-walk Metropolis with parallel tempering. It and the simulation
+of the trees are written here in NumPy, from Kendall's form of the density, and use nothing from the
+package. The shares of draws below its quantiles must be within 0.05 of their levels, with R-hat
+below 1.02.
+"""
+
+import argparse
+import sys
+
+import arviz as az
+import numpy as np
+import pymc as pm
+from scipy.special import expit, exprel
+
+import pymc_birthdeath as bd
+
+CROWN_AGE = 40.0
+LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+NAMES = "rate 0", "rate 1", "rate 2", "extinction", "survival", "shift 0", "shift 1", "event"
+TRUTH = np.array([0.3, 0.08, 0.25, 0.03, 0.15, 4.0, 12.0, 22.0])
+
+
+def simulate(rng: np.random.Generator) -> np.ndarray:
+    """Node ages of a clade of 300 to 700 species, grown event by event at `TRUTH`."""
+    *births, death, survival, young, old, event = TRUTH
+    while True:
+        # Each living lineage is kept with the age at which it split from its left neighbour.
+        depths, age = [np.inf, CROWN_AGE], CROWN_AGE
+        for end in event, old, young, 0.0:
+            birth = births[int(end >= young) + int(end >= old)]
+            while 0 < len(depths) < 3000:
+                age -= rng.exponential(1 / (len(depths) * (birth + death)))
+                if age <= end:
+                    break
+                index = rng.integers(len(depths))
+                if rng.random() < birth / (birth + death):
+                    depths.insert(index + 1, age)
+                else:
+                    remove(depths, index)
+            age = end
+            if end == event:
+                for index in np.flatnonzero(rng.random(len(depths)) > survival)[::-1]:
+                    remove(depths, index)
+        if 300 <= len(depths) <= 700 and CROWN_AGE in depths:
+            return np.sort(depths[1:])
+
+
+def remove(depths: list[float], index: int) -> None:
+    """End a lineage. Its right neighbour then joins the rest at the deeper of their two splits."""
+    depth = depths.pop(index)
+    if index < len(depths):
+        depths[index] = max(depths[index], depth)
+
+
+def constrained(z: np.ndarray) -> np.ndarray:
+    """Parameters in the order of `NAMES`, from rows on the real line."""
+    ages = CROWN_AGE * expit(z[..., 5:])
+    parts = np.exp(z[..., :4]), expit(z[..., 4:5]), np.sort(ages[..., :2]), ages[..., 2:]
+    return np.concatenate(parts, axis=-1)
+
+
+def log_prior(z: np.ndarray) -> np.ndarray:
+    rates = -0.5 * ((z[:, :4] - [-2, -2, -2, -3]) ** 2).sum(axis=1)
+    shares = expit(z[:, 4:])
+    return rates + np.log(shares) @ [2, 1, 1, 1] + np.log1p(-shares) @ [8, 1, 1, 1]
+
+
+def log_likelihood(x: np.ndarray, ages: np.ndarray) -> np.ndarray:
+    """Given survival, by carrying 1 / P(survival) and the rate integral back from the present."""
+    rows = np.arange(len(x))
+    edges = np.column_stack([0 * rows, np.sort(x[:, 5:]), np.full(len(x), CROWN_AGE)])
+    death = x[:, 3:4]
+    inverse, integral, total = np.ones((len(x), 1)), np.zeros((len(x), 1)), 0.0
+    for young, old in zip(edges.T[:-1, :, None], edges.T[1:, :, None], strict=True):
+        birth = x[rows, (young >= x[:, 5:7]).sum(axis=1)][:, None]
+        kept = np.where(young == x[:, 7:], x[:, 4:5], 1.0)
+        inverse, integral = inverse / kept, integral - np.log(kept)
+        span = np.clip(ages, young, old) - young  # The last age is the crown: the whole epoch.
+        change = (death - birth) * span
+        inverses = inverse * np.exp(change) + birth * span * exprel(change)
+        integrals = integral + change
+        terms = np.log(birth) + integrals - 2 * np.log(inverses)
+        total += np.where((young < ages) & (ages <= old), terms, 0)[:, :-1].sum(axis=1)
+        inverse, integral = inverses[:, -1:], integrals[:, -1:]
+    return total + 2 * (integral - np.log(inverse))[:, 0]
+
+
+def metropolis(ages: np.ndarray, rng: np.random.Generator, n_steps: int) -> np.ndarray:
+    """(ladder, draw, parameter) at temperature 1, from two independent ladders."""
+    powers = np.tile(np.geomspace(1, 0.02, 6), 2)
+    z = rng.normal([-2, -2, -2, -3, -1.5, 0, 0, 0], 1, (len(powers), 8))
+    prior, likelihood = log_prior(z), log_likelihood(constrained(z), ages)
+    kept = []
+    for step in range(n_steps):
+        sizes = np.exp(rng.uniform(-4.5, 0.7, (len(z), 1)))
+        moved = z + sizes * rng.normal(size=z.shape) * (rng.random(z.shape) < 0.25)
+        with np.errstate(all="ignore"):
+            new_prior, new_likelihood = log_prior(moved), log_likelihood(constrained(moved), ages)
+        gain = new_prior - prior + powers * (new_likelihood - likelihood)
+        accept = gain > -rng.exponential(size=len(z))
+        z[accept], prior[accept] = moved[accept], new_prior[accept]
+        likelihood[accept] = new_likelihood[accept]
+        cold = np.array([i for i in range(step % 2, len(z) - 1, 2) if powers[i] > powers[i + 1]])
+        gain = (powers[cold] - powers[cold + 1]) * (likelihood[cold + 1] - likelihood[cold])
+        swap = cold[gain > -rng.exponential(size=len(cold))]
+        for array in z, prior, likelihood:
+            array[swap], array[swap + 1] = array[swap + 1], array[swap]
+        if step >= n_steps // 5 and step % 10 == 0:
+            kept.append(constrained(z[powers == 1]))
+    return np.swapaxes(kept, 0, 1)
+
+
+def sample(ages: np.ndarray, seed: int) -> np.ndarray:
+    """(chain, draw, parameter) from the package."""
+    with pm.Model():
+        rates = pm.LogNormal("rates", -2, 1, shape=3)
+        shifts = pm.Uniform("shifts", 0, CROWN_AGE, shape=2)
+        event, survival = pm.Uniform("event", 0, CROWN_AGE), pm.Beta("survival", 2, 8)
+        process = bd.BirthDeath(
+            bd.Piecewise(rates, shifts),
+            pm.LogNormal("extinction", -3, 1),
+            mass_extinctions=bd.MassExtinctions([event], [survival]),
+        )
+        bd.ReconstructedTree("tree", process, observed=bd.DatedTree(ages))
+        posterior = pm.sample(2000, chains=4, random_seed=seed, quiet=True).posterior
+    names = "rates", "extinction", "survival", "shifts", "event"
+    draws = np.dstack([posterior[name].values for name in names])
+    draws[..., 5:7].sort()
+    return draws
+
+
+def check(seed: int, n_steps: int) -> bool:
+    rng = np.random.default_rng(seed)
+    ages = simulate(rng)
+    ours, reference = sample(ages, seed), metropolis(ages, rng, n_steps)
+    print(f"Tree {seed}: {len(ages) + 1} tips")
+    print(
+        f"{'':12}{'truth':>7}{'median':>8}{'reference':>10}{'gap':>7}{'R-hat':>7}{'ESS':>6}", end=""
+    )
+    print(f"{'reference R-hat':>17}{'ESS':>6}")
+    passed = True
+    for index, name in enumerate(NAMES):
+        a, b = ours[..., index], reference[..., index]
+        gap = np.abs((a[..., None] < np.quantile(b, LEVELS)).mean(axis=(0, 1)) - LEVELS).max()
+        r_hat, reference_r_hat = float(az.rhat(a)), float(az.rhat(b))
+        passed &= gap <= 0.05 and max(r_hat, reference_r_hat) < 1.02
+        print(
+            f"{name:12}{TRUTH[index]:7.3g}{np.median(a):8.3g}{np.median(b):10.3g}{gap:7.3f}"
+            f"{r_hat:7.3f}{float(az.ess(a)):6.0f}{reference_r_hat:17.3f}{float(az.ess(b)):6.0f}"
+        )
+    print("ok" if passed else "FAILED", flush=True)
+    return passed
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--trees", type=int, default=3)
+    parser.add_argument("--steps", type=int, default=200_000)
+    arguments = parser.parse_args()
+    results = [check(seed, arguments.steps) for seed in range(1, arguments.trees + 1)]
+    return 0 if all(results) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
