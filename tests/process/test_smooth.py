@@ -175,8 +175,7 @@ def test_cetaceans_give_the_maxima_of_rpanda(real_trees, driver, maximum, tolera
         rate = bd.CovariateRate(temperature, pt.exp(x[0]), x[1])
     options = {"start": "stem", "of": "oriented_tree", "origin_age": tree.crown_age}
     dist = bd.ReconstructedTree.dist(bd.BirthDeath(rate, sampling=87 / 89), n_tips=87, **options)
-    loss = pytensor.function([x], -pm.logp(dist, tree.ages), mode=UNCOMPILED)
+    loss = pytensor.function([x], -pm.logp(dist, tree.ages), mode="FAST_COMPILE")
     with np.errstate(all="ignore"):
         best = minimize(loss, [-2, 0.1], method="Nelder-Mead")
-    print(f"maximum {-best.fun:.4f}")
     assert -best.fun == pytest.approx(maximum, abs=tolerance)

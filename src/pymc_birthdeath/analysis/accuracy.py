@@ -100,16 +100,22 @@ def check_accuracy(idata: Any, model: Model | None = None, *, n_draws: int = 100
     chosen = _choose(draws, n_draws)
     values = at_draws(model, [*used, *full, *refined], [draw[chosen] for draw in draws])
     at_used, at_full, at_refined = np.split(np.array(values), 3)
-    compression = np.abs(at_used - at_full).sum(axis=0)
-    integration = np.abs(at_full - at_refined).sum(axis=0)
-    allowed = np.maximum(_ABSOLUTE_TOLERANCE, _RELATIVE_TOLERANCE * np.abs(at_full).sum(axis=0))
+    compression = _distance(at_used, at_full)
+    integration = _distance(at_full, at_refined)
+    allowed = np.maximum(_ABSOLUTE_TOLERANCE, _RELATIVE_TOLERANCE * np.abs(at_refined).sum(axis=0))
     return Accuracy(
         compression_error=float(compression.max()),
         integration_error=float(integration.max()),
         compression_ok=bool(np.all(compression <= _ABSOLUTE_TOLERANCE)),
-        integration_ok=bool(np.all(integration <= allowed)),
+        integration_ok=bool(np.all(np.isfinite(integration) & (integration <= allowed))),
         n_draws=len(chosen),
     )
+
+
+def _distance(first: NDArray, second: NDArray) -> NDArray:
+    """The summed differences of terms (rows), where two that are both -inf agree."""
+    differences = np.subtract(first, second, out=np.zeros_like(first), where=first != second)
+    return np.abs(differences).sum(axis=0)
 
 
 def _choose(draws: list[NDArray], number: int) -> NDArray:

@@ -8,12 +8,17 @@ import pytensor
 import xarray as xr
 from numpy.typing import NDArray
 from pymc import Model
+from pytensor.compile.mode import Mode
+from pytensor.graph.rewriting.basic import MergeOptimizer, SequentialGraphRewriter, in2out
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.rewriting.basic import constant_folding
 
 from ..compat import group
-from ..process.parameters import UNCOMPILED
+
+# Compiling takes longer than a few thousand evaluations do, so only repeated work is removed.
+_UNCOMPILED = Mode("py", SequentialGraphRewriter(MergeOptimizer(), in2out(constant_folding)))
 
 
 def posterior_of(idata: Any) -> xr.Dataset:
@@ -39,7 +44,7 @@ def at_draws(
     model: Model,
     outputs: Sequence[TensorVariable],
     draws: Sequence[NDArray],
-    mode: Any = UNCOMPILED,
+    mode: Any = _UNCOMPILED,
 ) -> list[NDArray]:
     """The value of each tensor at each of `free_draws`, on a new leading axis."""
     inputs = model.free_RVs
@@ -48,7 +53,7 @@ def at_draws(
             "The process depends on variables that are not free in this model. Pass the model in "
             "which it was built, not a copy made by pm.do or pm.observe."
         )
-    function = pytensor.function(inputs, list(outputs), mode=mode, on_unused_input="ignore")
     with np.errstate(all="ignore"):
+        function = pytensor.function(inputs, list(outputs), mode=mode, on_unused_input="ignore")
         results = [function(*draw) for draw in zip(*draws, strict=True)]
     return [np.array(values) for values in zip(*results, strict=True)]

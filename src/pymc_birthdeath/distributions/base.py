@@ -39,7 +39,6 @@ class ProcessVariable(SymbolicRandomVariable):
 
     extended_signature = f"[rng],[size],{Timeline.SIGNATURE},()->[rng],()"
     options: Any = None
-    _uncompiled: Any = None
 
     @classmethod
     def signature_for(cls, options: Any) -> str:
@@ -70,15 +69,11 @@ class ProcessVariable(SymbolicRandomVariable):
         op.options = options
         return op(rng, size, *parameters)
 
-    @property
-    def fn(self) -> Any:
-        """Runs only in unoptimised graphs, as when `model_to_graphviz` asks for a shape once."""
-        if self._uncompiled is None:
-            inputs, outputs = inner_graph(self)
-            self._uncompiled = pytensor.function(
-                inputs, outputs, mode=UNCOMPILED, on_unused_input="ignore"
-            )
-        return self._uncompiled
+    def make_thunk(self, *args: Any, **kwargs: Any) -> Any:
+        """Skip compiling in an unoptimised graph, as when `model_to_graphviz` asks for a shape."""
+        inputs, outputs = inner_graph(self)
+        self._fn = pytensor.function(inputs, outputs, mode=UNCOMPILED, on_unused_input="ignore")
+        return super().make_thunk(*args, **kwargs)
 
     def rebuild_rv(self, *parameters: TensorVariable, **kwargs: Any) -> TensorVariable:
         return self.rv_op(*parameters, options=self.options, **kwargs)

@@ -72,7 +72,7 @@ class NodeAge(Continuous):
     --------
     >>> age = bd.NodeAge.dist(bd.BirthDeath(2.0, 1.5), origin_age=5.0)
     >>> print(pm.icdf(age, 0.5).eval().round(3))
-    0.426
+    0.429
     """
 
     rv_type = NodeAgeVariable

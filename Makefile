@@ -1,0 +1,41 @@
+# Each target installs what it needs into $(VENV). Choose the interpreter with PYTHON=python3.13.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint verify bench clean
+
+demo: $(VENV)/.installed
+	$(BIN)/birthdeath fit --example anoles --model constant --seed 1 --out demo-output
+
+test: $(VENV)/.installed-test
+	$(BIN)/python -m pytest $(PYTEST_ARGS)
+
+lint: $(VENV)/.installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+verify: $(VENV)/.installed-test
+	$(BIN)/python verification/event_ages.py
+	$(BIN)/python verification/event_ages.py --duration 0.02 sharp-shift sharp-mass-extinction
+	$(BIN)/python verification/three_events.py
+
+bench: $(VENV)/.installed-test
+	$(BIN)/python benchmarks/gradient.py
+	$(BIN)/python benchmarks/reading.py
+
+clean:
+	rm -rf $(VENV) build dist demo-output
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.11 ...")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@ $(VENV)/.installed

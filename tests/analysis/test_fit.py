@@ -1,0 +1,133 @@
+"""`fit`: one real run against quadrature, and the rest of the plumbing with a mocked sampler."""
+
+import signal
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from twin import UNCOMPILED
+
+import pymc_birthdeath as bd
+from pymc_birthdeath.process import tree_density
+
+ANOLES = bd.example_tree("anoles")
+SMALL = bd.DatedTree([0.4, 1.0, 2.0, 3.5, 4.0, 7.0, 10.0], stem_age=12)
+
+
+@pytest.mark.filterwarnings("error")
+def test_yule_posterior_is_that_of_quadrature(tmp_path, capfd):
+    result = bd.fit(ANOLES, "yule", random_seed=1, progressbar=False)
+    assert capfd.readouterr() == ("", "")
+    assert result.convergence.ok
+    assert "The sampler converged" in str(result)
+
+    rates = np.linspace(0.05, 0.6, 2000)
+    length = ANOLES.ages.sum() + ANOLES.crown_age
+    weights = (
+        rates**80 * np.exp(-rates * length) * stats.lognorm(2, scale=np.log(82) / 6).pdf(rates)
+    )
+    draws = result.idata.posterior["speciation"].values
+    error = draws.std() / np.sqrt(float(az.ess(draws, method="mean")))
+    assert draws.mean() == pytest.approx(np.average(rates, weights=weights), abs=4 * error)
+    assert not result.idata.posterior["extinction"].values.any()
+    assert_allclose(result.rates()["mean"], [draws.mean(), 0, draws.mean()])
+
+    result.save(tmp_path)
+    assert_allclose(az.from_netcdf(tmp_path / "posterior.nc").posterior["speciation"], draws)
+    assert type(bd.load_fit(tmp_path).idata) is type(result.idata)
+
+
+@pytest.mark.parametrize("model", ["constant", "exponential", "shifts"])
+def test_results_do_not_depend_on_the_time_unit(mock_sampler, model):
+    fits = [
+        bd.fit(bd.DatedTree(SMALL.ages * unit), model, mass_extinctions=5 * unit, sampling=0.5)
+        for unit in (1, 1e6)
+    ]
+    assert_allclose(fits[0].rates()["median"], 1e6 * fits[1].rates()["median"])
+    # On the sampler's scale, the densities differ only by the Jacobian of the six free ages.
+    logps = [f.model.compile_logp(mode=UNCOMPILED)(f.model.initial_point()) for f in fits]
+    assert logps[0] - logps[1] == pytest.approx(6 * np.log(1e6))
+
+
+def test_shifts_and_unknown_mass_extinctions_are_reported_in_order(mock_sampler):
+    result = bd.fit(SMALL, "shifts", shifts=2, mass_extinctions=["unknown", 3, "unknown"])
+    posterior = result.idata.posterior
+    assert posterior["speciation"].dims == ("chain", "draw", "epoch")
+    assert posterior["survival"].shape[-1] == 3
+    for name in "shift_age", "mass_extinction_age":
+        assert (np.diff(posterior[name].values) > 0).all()
+    assert mock_sampler[0].has_abrupt_ages
+    present = result.rates().iloc[0]
+    assert (present["rate"], present["young"], present["old"]) == ("speciation", 0, 0.1)
+    assert present["median"] == pytest.approx(np.median(posterior["speciation"][..., 0]), rel=0.05)
+
+
+def test_a_wrong_compression_is_caught_and_the_fit_repeated(mock_sampler, monkeypatch):
+    monkeypatch.setattr(tree_density, "weighted_ages", lambda x, _: (x.mean()[None], [len(x)]))
+    result = bd.fit(ANOLES)
+    assert [ready.settings.compress for ready in mock_sampler] == [True, False]
+    assert result.accuracy.ok
+    assert "every node was summed" in result._provenance.notes[0]
+
+
+def test_compression_can_be_turned_off(mock_sampler):
+    assert bd.fit(ANOLES, compress=False).accuracy.compression_error == 0
+    assert bd.fit(ANOLES).accuracy.compression_error > 0
+
+
+def test_a_poor_run_warns_in_plain_words(mock_sampler):
+    with pytest.warns(bd.ConvergenceWarning, match="Do not rely.*One chain.*Use more draws"):
+        result = bd.fit(SMALL, chains=1, draws=50)
+    assert not result.convergence.ok
+
+
+def test_input_warnings_are_given_once_and_kept(mock_sampler):
+    with pytest.warns(bd.TreeWarning) as caught:
+        result = bd.fit("((A:1,B:1,C:1):1,D:2);", mass_extinctions=66)
+    assert [str(warning.message) for warning in caught] == list(result._provenance.notes)
+    assert len(caught) == 2
+
+
+def test_fit_does_not_join_a_model_in_context(mock_sampler):
+    with pm.Model() as outer:
+        bd.fit(SMALL)
+    assert not outer.named_vars
+
+
+def test_an_interrupted_sampler_gives_no_result(monkeypatch):
+    def swallow(*args, **kwargs):
+        with pytest.raises(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+        return "the draws so far"
+
+    monkeypatch.setattr(pm, "sample", swallow)
+    with pytest.raises(KeyboardInterrupt):
+        bd.fit(SMALL)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"model": "bisse"}, "'bisse'.*'yule', 'constant'"),
+        ({"sampling": 78}, "write 0.78"),
+        ({"sampling": [0.5, 0.6]}, "one number"),
+        ({"sampling": bd.DiversifiedSampling(1)}, "n_species is 1"),
+        ({"condition": "time"}, "'time'"),
+        ({"draws": 0}, "draws .* not 0"),
+        ({"random_seed": -1}, "not -1"),
+        ({"target_accept": 90}, "not 90"),
+        ({"shifts": 2}, "belongs to the model 'shifts'"),
+        ({"model": "shifts", "shifts": 0}, "not 0"),
+        ({"model": "covariate"}, "needs a covariate"),
+        ({"model": "covariate", "covariate": bd.Covariate([0, 5], [1, 2])}, "spans ages 0 to 5"),
+        ({"mass_extinctions": "KPg"}, "'KPg'"),
+        ({"mass_extinctions": -3}, "not -3"),
+    ],
+)
+def test_bad_arguments_are_refused_before_sampling(mock_sampler, options, message):
+    with pytest.raises(ValueError, match=message):
+        bd.fit(SMALL, **options)
+    assert not mock_sampler
