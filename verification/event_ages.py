@@ -49,7 +49,8 @@ def check(name: str, seed: int, duration: float | None) -> bool:
     passed = gap <= 0.05 and r_hat < 1.02
     print(
         f"{name:26} seed {seed}  largest gap {gap:.3f}{weighted}  R-hat {r_hat:.4f}  "
-        f"ESS of age {ess:5.0f}  {time.perf_counter() - started:3.0f} s  {'ok' if passed else 'FAILED'}",
+        f"ESS of age {ess:5.0f}  "
+        f"{time.perf_counter() - started:3.0f} s  {'ok' if passed else 'FAILED'}",
         flush=True,
     )
     return passed

@@ -21,7 +21,7 @@ def observe(distribution, process=PROCESS, observed=TREE, **options):
 
 def variables(size):
     with pm.Model(coords={"epoch": range(size)}):
-        return pm.HalfNormal("rates", dims="epoch")
+        return pm.HalfFlat("rates", dims="epoch") * 2
 
 
 @pytest.mark.parametrize(
@@ -46,6 +46,15 @@ def variables(size):
         (lambda: bd.MassExtinctions([-66], [0.1]), "not -66"),
         (lambda: bd.MassExtinctions([1, 2], [0.1]), "1 values for 2 ages"),
         (lambda: bd.DiversifiedSampling(7.5), "not 7.5"),
+        (lambda: bd.Piecewise([0.1, 0.2], pt.vector()), "length of shift_ages is unknown"),
+        (
+            lambda: observe(
+                bd.ReconstructedTree,
+                bd.BirthDeath(1, sampling=bd.DiversifiedSampling(9)),
+                bd.DatedTree([0, 1]),
+            ),
+            "node of age 0",
+        ),
         (lambda: bd.CladeSampling([1, 2], [3]), "1 counts for 2"),
         (lambda: bd.CladeSampling([1], [-3]), "not -3"),
         (lambda: PROCESS.survival_probability(-1), "age .* not -1"),

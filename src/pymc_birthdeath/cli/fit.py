@@ -160,6 +160,8 @@ def _plain_messages() -> Iterator[list[str]]:
             yield notes
         except ValueError as error:
             raise click.ClickException(_reworded(str(error))) from error
+        except RuntimeError as error:
+            raise click.ClickException(f"Sampling failed: {error}") from error
 
 
 def _reworded(message: str) -> str:

@@ -199,4 +199,7 @@ def _observation(
         )
     origin_age = origin_from(trees, start, origin_age)
     ages = np.array([tree.ages for tree in trees]) if several else trees[0].ages
-    return broadcast_observed(ages, process, origin_age, core_ndim=1), origin_age, sizes[0]
+    ages = broadcast_observed(ages, process, origin_age, core_ndim=1)
+    for tree in trees:
+        process._scheme._check_ages(tree)
+    return ages, origin_age, sizes[0]

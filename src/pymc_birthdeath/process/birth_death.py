@@ -144,6 +144,7 @@ class BirthDeath:
         tree = as_tree(tree)
         origin = pt.constant(np.float64(origin_of(tree, start)))
         self._check_against(tree.n_tips, origin)
+        self._scheme._check_ages(tree)
         return density.log(self._timeline(origin), self._scheme, pt.constant(tree.ages), origin)
 
     def speciation_rate(self, age: Parameter) -> TensorVariable:

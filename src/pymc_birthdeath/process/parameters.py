@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike, NDArray
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import graph_inputs
 from pytensor.graph.utils import MissingInputError
 from pytensor.tensor import TensorVariable
@@ -98,7 +99,9 @@ def current_shape(x: TensorVariable) -> tuple[int, ...]:
     """The shape that a tensor has now, which may come from a model's dims."""
     if None not in x.type.shape:
         return x.type.shape
-    shape = x.shape.eval(mode=UNCOMPILED)
+    # Inferred, since evaluating the tensor would draw from priors, and flat ones cannot be drawn.
+    inferred = rewrite_graph(x.shape, include=["ShapeOpt", "canonicalize"], clone=True)
+    shape = inferred.eval(mode=UNCOMPILED)
     return tuple(int(n) for n in shape)
 
 

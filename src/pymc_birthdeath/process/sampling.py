@@ -7,6 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from ..trees import DatedTree
 from .parameters import (
     COUNT,
     NOT_NEGATIVE,
@@ -15,6 +16,7 @@ from .parameters import (
     as_parameter,
     as_vector,
     describe,
+    is_known_to_be,
     known_value,
 )
 from .shapes import leading_axis, length
@@ -44,6 +46,9 @@ class Scheme(ABC):  # noqa: B024
 
     def _check_tree(self, n_tips: int, origin_age: float | None) -> None:  # noqa: B027
         """Raise a ValueError if the scheme cannot have given this tree."""
+
+    def _check_ages(self, tree: DatedTree) -> None:  # noqa: B027
+        """Likewise, where the node ages are known."""
 
 
 class DiversifiedSampling(Scheme):
@@ -90,6 +95,13 @@ class DiversifiedSampling(Scheme):
             raise ValueError(
                 f"n_species is {known.min():g}, but the tree has {n_tips} tips. Give the number "
                 "of all living species, those in the tree included."
+            )
+
+    def _check_ages(self, tree: DatedTree) -> None:
+        if tree.ages[0] == 0 and not is_known_to_be(self.n_species, tree.n_tips):
+            raise ValueError(
+                "Diversified sampling takes every missing split to be younger than the youngest "
+                "node, and this tree has a node of age 0. Prune one of the tips that it joins."
             )
 
 
