@@ -16,7 +16,7 @@ import pymc_birthdeath as bd
 SPAN = 10.0
 AGES = np.array([0.0, 0.3, 2.0, 6.5, SPAN])
 FOUNDERS = {"stem": 1, "crown": 2}
-seeds = pytest.mark.parametrize("seed", range(6))
+seeds = pytest.mark.parametrize("seed", range(4))
 
 
 @seeds

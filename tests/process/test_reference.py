@@ -18,6 +18,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from pytensor.graph.rewriting.utils import rewrite_graph
 from twin import UNCOMPILED
+from twin import value as uncompiled
 
 import pymc_birthdeath as bd
 
@@ -111,19 +112,26 @@ def check(function, x, expected, crown_age):
         assert gradient[index] == pytest.approx(difference, rel=1e-6, abs=rounding), index
 
 
+def density_of(case, tree, process):
+    return process.log_density(tree, **{key: case[key] for key in ("start", "condition", "of")})
+
+
 def own_graph(case, tree, mode):
     x = pt.vector(shape=(10,))
-    process = process_of(kind_of(case), x, numbers_of(case)[1])
-    value = process.log_density(tree, **{key: case[key] for key in ("start", "condition", "of")})
+    value = density_of(case, tree, process_of(kind_of(case), x, numbers_of(case)[1]))
     return pytensor.function([x], [value, pt.grad(value, x)], mode=mode)
 
 
 @pytest.mark.parametrize("case", CASES, ids=label)
 def test_with_fixed_event_ages(case, request):
     tree = tree_of(case, request)
-    with np.errstate(all="ignore"):
-        function = own_graph(case, tree, UNCOMPILED)
-        check(function, numbers_of(case)[0], case["log_density"], tree.crown_age)
+    x, events = numbers_of(case)
+    if kind_of(case) == "stepwise":  # `test_compiled` has the gradients of these.
+        found = uncompiled(density_of(case, tree, process_of("stepwise", x, events)))
+        assert found == pytest.approx(case["log_density"], rel=1e-9, abs=1e-12)
+    else:
+        with np.errstate(all="ignore"):
+            check(own_graph(case, tree, UNCOMPILED), x, case["log_density"], tree.crown_age)
 
 
 @pytest.mark.parametrize("case", [c for c in CASES if kind_of(c) == "stepwise"], ids=label)
