@@ -121,12 +121,13 @@ def test_any_prior_gives_a_range_to_jump_over(prior):
 
 
 def test_jumps_carry_the_other_parameters_between_modes_that_share_no_values():
-    """Either mode is a hundred standard deviations from the other in `rest`."""
+    """In `rest`, one mode is ten times as wide as the other, and far from it."""
     with pm.Model():
         age = pm.Uniform("age", 0, 10)
         old = mark_abrupt(age) > 7
-        pm.Normal("rest", pt.switch(old, 10, 0) + 0.01 * mark_abrupt(age), 0.1)
+        pm.Normal("rest", pt.switch(old, 10, 0) + 0.01 * mark_abrupt(age), pt.switch(old, 1, 0.1))
         idata = pm.sample(1500, tune=400, chains=1, random_seed=1, progressbar=False)
     ages, rest = (idata.posterior[name].values[0, ::3] for name in ("age", "rest"))
     assert stats.kstest(ages, stats.uniform(0, 10).cdf).pvalue > 1e-4
-    assert stats.kstest((rest - 10 * (ages > 7) - 0.01 * ages) / 0.1, "norm").pvalue > 1e-4
+    residuals = (rest - 10 * (ages > 7) - 0.01 * ages) / np.where(ages > 7, 1, 0.1)
+    assert stats.kstest(residuals, "norm").pvalue > 1e-4

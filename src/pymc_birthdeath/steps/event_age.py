@@ -33,8 +33,8 @@ class EventAgeStep(BlockedStep):
     """Samples the ages of abrupt shifts and mass extinctions. `pm.sample` chooses it by itself.
 
     Each age gets a slice move, which follows the jumps of the density, and then Metropolis-Hastings
-    jumps across its whole prior range. Most jumps also carry the other continuous parameters by
-    the difference between their best fits at the two ages, so that the chain can reach modes with
+    jumps across its whole prior range. Most jumps also carry the other continuous parameters from
+    their fit at the old age to their fit at the new one, so that the chain can reach modes with
     other rates. Several ages also jump together, between the modes that a search has found.
     Proposals are learned while tuning and then fixed, so the posterior is exact.
 
@@ -115,7 +115,7 @@ class EventAgeStep(BlockedStep):
         scale = np.std(self._history[iteration // 2 :], axis=0)
         scale[~(scale > 1e-12)] = 1
         self._surveys = [
-            Survey.around(target, vector, axis, stations, scale, flat_share=0.5)
+            Survey.around(target, vector, axis, stations, scale, flat_share=0.5, with_spreads=True)
             for axis, stations in enumerate(self._stations)
         ]
         if target.n_ages == 1:

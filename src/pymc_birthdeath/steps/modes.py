@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from .spread import Spread
 from .survey import Proposal, Survey
 from .target import Target, Vector
 
@@ -23,9 +24,7 @@ class _Mode:
 
     peak: Vector
     surveys: list[Survey]
-    spread: NDArray
-    whiten: NDArray
-    log_volume: float
+    spread: Spread
 
     def centre(self, cells: list[int]) -> Vector:
         """Where the other parameters fit best with the ages in these cells."""
@@ -80,7 +79,9 @@ class ModeMixture:
         here = int(np.argmax(log_terms + rng.gumbel(size=len(log_terms))))
         mode = self._modes[np.argmax(self._log_weights + rng.gumbel(size=len(log_terms)))]
         cells, ages = zip(*(survey.propose(rng) for survey in mode.surveys), strict=True)
-        ordered = np.concatenate([ages, mode.centre(list(cells)) + mode.spread @ residuals[here]])
+        ordered = np.concatenate(
+            [ages, mode.centre(list(cells)) + mode.spread.expand @ residuals[here]]
+        )
         if any(np.any(np.diff(ordered[group]) < 0) for group in self._groups):
             return None
         reverse = self._components(ordered)
@@ -110,9 +111,11 @@ class ModeMixture:
         if cells is None:
             return None
         rest = vector[len(cells) :]
-        residuals = np.array([mode.whiten @ (rest - mode.centre(cells)) for mode in self._modes])
+        residuals = np.array(
+            [mode.spread.standardize @ (rest - mode.centre(cells)) for mode in self._modes]
+        )
         log_rest = -(_TAILS + len(rest)) / 2 * np.log1p((residuals**2).sum(axis=1) / _TAILS)
-        log_ages = [mode.log_share(cells) - mode.log_volume for mode in self._modes]
+        log_ages = [mode.log_share(cells) - mode.spread.log_volume for mode in self._modes]
         return self._log_weights + log_ages + log_rest, residuals
 
     def _covered(self, peak: Vector) -> bool:
@@ -127,8 +130,4 @@ class ModeMixture:
             Survey.around(self._target, peak, axis, stations, scale, flat_share=0.15)
             for axis, stations in enumerate(self._stations)
         ]
-        units = scale[self._target.n_ages :]
-        curvatures, axes = np.linalg.eigh(self._target.curvature(peak, scale))
-        sizes = np.clip(curvatures, 1e-3, None) ** -0.5
-        spread, whiten = units[:, None] * (axes * sizes) @ axes.T, (axes / sizes) @ axes.T / units
-        return _Mode(peak, surveys, spread, whiten, np.log(sizes).sum() + np.log(units).sum())
+        return _Mode(peak, surveys, Spread.at(self._target, peak, scale))

@@ -14,6 +14,7 @@ from pymc.blocking import PointType
 from pytensor.tensor import TensorVariable
 
 from ..process.parameters import UNCOMPILED
+from .spread import Spread
 from .target import Target, Vector
 
 # A new point, and the log ratio of the densities of proposing the old and the new; None to stay.
@@ -23,6 +24,9 @@ Proposal: TypeAlias = tuple[Vector, float] | None
 _STATIONS = 33
 _CELLS_BETWEEN_STATIONS = 12
 _PRIOR_DRAWS = 1000
+
+# With more, measuring the spreads at every station costs more than the rest of the survey.
+_MOST_PARAMETERS_WITH_SPREADS = 20
 
 
 def prior_stations(model: Model, ages: list[TensorVariable], point: PointType) -> NDArray:
@@ -80,12 +84,15 @@ class Survey:
         The proposal's log density within each cell.
     rest : (cells, other parameters)
         Where the other parameters fit best in each cell.
+    spreads : list
+        Their spread at each station, if measured. A rate that few nodes inform is far wider.
     """
 
     edges: Vector
     cumulative: Vector
     log_density: Vector
     rest: NDArray
+    spreads: list[Spread]
 
     @classmethod
     def around(
@@ -96,6 +103,7 @@ class Survey:
         stations: Vector,
         scale: Vector,
         flat_share: float,
+        with_spreads: bool = False,
     ) -> "Survey":
         """Survey one age, with the other ages where they are.
 
@@ -117,7 +125,10 @@ class Survey:
                 probability += share * mass / mass.sum()
         probability /= probability.sum()
         rest = cells[:, target.n_ages :]
-        return cls(edges, np.cumsum(probability), np.log(probability / widths), rest)
+        spreads = []
+        if with_spreads and rest.shape[1] <= _MOST_PARAMETERS_WITH_SPREADS:
+            spreads = [Spread.at(target, point, scale) for point in points]
+        return cls(edges, np.cumsum(probability), np.log(probability / widths), rest, spreads)
 
     def cell_of(self, age: float) -> int | None:
         """The cell that holds an age, or None beyond the ends."""
@@ -138,6 +149,17 @@ class Survey:
             return None
         proposal = vector.copy()
         there, proposal[axis] = self.propose(rng)
-        if carry_rest:  # A translation, so its Jacobian is 1, and the jump back undoes it.
-            proposal[len(vector) - self.rest.shape[1] :] += self.rest[there] - self.rest[here]
-        return proposal, self.log_density[here] - self.log_density[there]
+        log_ratio = self.log_density[here] - self.log_density[there]
+        if carry_rest:  # A linear map, which the jump back undoes.
+            first = len(vector) - self.rest.shape[1]
+            residual = vector[first:] - self.rest[here]
+            if self.spreads:
+                old, new = (self.spreads[_nearest_station(cell)] for cell in (here, there))
+                residual = new.expand @ (old.standardize @ residual)
+                log_ratio += new.log_volume - old.log_volume
+            proposal[first:] = self.rest[there] + residual
+        return proposal, log_ratio
+
+
+def _nearest_station(cell: int) -> int:
+    return (cell + _CELLS_BETWEEN_STATIONS // 2) // _CELLS_BETWEEN_STATIONS
