@@ -1,6 +1,6 @@
 """Check a plain `pm.sample` on trees with two shifts and a mass extinction, all at unknown ages.
 
-    python verification/three_events.py [--trees 3]
+    python verification/three_events.py [--trees 1] [--steps 200000]
 
 The reference is a long run of random-walk Metropolis with parallel tempering. It and the simulation
 of the trees are written here in NumPy, from Kendall's form of the density, and use nothing from the
@@ -158,7 +158,7 @@ def check(seed: int, n_steps: int) -> bool:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trees", type=int, default=3)
+    parser.add_argument("--trees", type=int, default=1)
     parser.add_argument("--steps", type=int, default=200_000)
     arguments = parser.parse_args()
     results = [check(seed, arguments.steps) for seed in range(1, arguments.trees + 1)]

@@ -1,3 +1,5 @@
+import signal
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -25,6 +27,14 @@ def prior_as_posterior(model, chains=4, draws=250):
         "observed_data": xr.Dataset({"tree": ("node", model.rvs_to_values[model["tree"]].data)}),
     }
     return as_inference_data(xr.DataTree.from_dict(groups))
+
+
+@pytest.fixture(autouse=True)
+def _interruptible():
+    """A shell starts background jobs with interrupts ignored, and some tests here send one."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
 
 
 @pytest.fixture
