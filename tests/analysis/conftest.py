@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from twin import UNCOMPILED
 
-from pymc_birthdeath.analysis import fitting, models
+from pymc_birthdeath.analysis import models, single
 from pymc_birthdeath.compat import as_inference_data
 
 
@@ -47,12 +47,12 @@ def mock_sampler(monkeypatch):
     """Make `fit` return prior draws without compiling. Gives the list of models it sampled."""
     sampled = []
 
-    def sample(ready, progressbar):
+    def sample(ready, progressbar, cores):
         sampled.append(ready)
         return prior_as_posterior(
             ready.model, ready.settings.chains, min(ready.settings.draws, 250)
         )
 
-    monkeypatch.setattr(fitting, "sample", sample)
+    monkeypatch.setattr(single, "sample", sample)
     monkeypatch.setattr(models, "_SPREAD", 0.5)  # The true priors reach rates that no tree does.
     return sampled

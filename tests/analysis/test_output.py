@@ -15,7 +15,7 @@ from twin import UNCOMPILED
 
 import pymc_birthdeath as bd
 from pymc_birthdeath import report, storage
-from pymc_birthdeath.analysis import fitting
+from pymc_birthdeath.analysis import single
 from pymc_birthdeath.cli import main
 
 NEWICK = "(((A:1,B:1):2,(C:2,D:2):1):2,(E:4,F:4):1);"
@@ -139,7 +139,7 @@ def test_bad_input_is_one_message_and_writes_nothing(run, mock_sampler, argument
 
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt, OSError("The disk is full")])
-@pytest.mark.parametrize(("module", "step"), [(fitting, "sample"), (storage, "render_report")])
+@pytest.mark.parametrize(("module", "step"), [(single, "sample"), (storage, "render_report")])
 def test_a_failed_run_leaves_earlier_output_alone(run, monkeypatch, module, step, failure):
     def fail(*_):
         raise failure

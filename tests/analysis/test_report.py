@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 import pymc_birthdeath as bd
 from pymc_birthdeath import report
-from pymc_birthdeath.analysis import fitting
+from pymc_birthdeath.analysis import single
 from pymc_birthdeath.analysis.accuracy import Accuracy
 from pymc_birthdeath.report import render_report, sections
 
@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::pymc_birthdeath.ConvergenceWarn
 
 @pytest.fixture(autouse=True)
 def _less_work(monkeypatch):
-    monkeypatch.setattr(fitting, "check_accuracy", lambda *_, **__: Accuracy(0, 0, True, True, 1))
+    monkeypatch.setattr(single, "check_accuracy", lambda *_, **__: Accuracy(0, 0, True, True, 1))
     for name in "_PREDICTED_TREES", "_PULLED_DRAWS", "_CONGRUENT_DRAWS":
         monkeypatch.setattr(sections, name, 20)
 

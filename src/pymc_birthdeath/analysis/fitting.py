@@ -4,8 +4,6 @@ import os
 import secrets
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -14,17 +12,10 @@ from ..process.conditions import Condition, Start
 from ..process.parameters import PROBABILITY, as_parameter, known_value
 from ..process.sampling import CladeSampling, Scheme
 from ..trees import CladeCounts, Covariate, DatedTree, TreeWarning, read_covariate, read_tree
-from .accuracy import check_accuracy
 from .convergence import ConvergenceWarning
-from .models import ReadyModel
-from .result import Fit, Provenance
-from .sampler import sample
+from .result import Fit
 from .settings import EventAge, Settings, event_ages
-
-_SOFTWARE = ("pymc-birthdeath", "pymc", "pytensor", "nutpie", "arviz", "numpy")
-
-# The check sums over every node, so a huge tree is checked at fewer draws.
-_NODES_TO_CHECK = 20_000_000
+from .single import fit_one
 
 
 def fit(
@@ -130,39 +121,15 @@ def fit(
             random_seed=secrets.randbelow(2**31) if random_seed is None else random_seed,
             compress=bool(compress),
         )
-        ready = ReadyModel(tree, settings)
     for warning in caught:
         warnings.warn(warning.message, stacklevel=2)
     notes = [str(warning.message) for warning in caught if warning.category is TreeWarning]
 
-    result = _sample_accurately(ready, source, notes, progressbar)
+    result = fit_one(tree, settings, source=source, notes=notes, progressbar=progressbar)
     for verdict in result.convergence, result.accuracy:
         if not verdict.ok:
             warnings.warn(str(verdict), ConvergenceWarning, stacklevel=2)
     return result
-
-
-def _sample_accurately(
-    ready: ReadyModel, source: str | None, notes: list[str], progressbar: bool
-) -> Fit:
-    n_draws = min(100, max(20, _NODES_TO_CHECK // ready.tree.n_tips))
-    with without_noise():
-        warnings.simplefilter("ignore", TreeWarning)  # They were given with the first model.
-        for last_attempt in False, False, True:
-            idata = sample(ready, progressbar)
-            accuracy = check_accuracy(idata, ready.model, n_draws=n_draws)
-            if accuracy.ok or last_attempt:
-                break
-            settings = ready.settings
-            if not accuracy.compression_ok:
-                settings = replace(settings, compress=False)
-                notes.append("Weighted ages were not accurate enough, so every node was summed.")
-            if not accuracy.integration_ok:
-                settings = replace(settings, resolution=4 * settings.resolution)
-                notes.append(f"The rates needed {settings.resolution} times the usual resolution.")
-            ready = ReadyModel(ready.tree, settings)
-        versions = {name: version(name) for name in _SOFTWARE}
-        return Fit(ready, idata, accuracy, Provenance(source, tuple(notes), versions))
 
 
 def _plain_sampling(sampling: Any, tree: DatedTree) -> float | Scheme:

@@ -10,7 +10,7 @@ from ..steps.slots import slots_of
 from .models import ReadyModel
 
 
-def sample(ready: ReadyModel, progressbar: bool) -> Any:
+def sample(ready: ReadyModel, progressbar: bool, cores: int | None = None) -> Any:
     """All the draws that the settings ask for, or KeyboardInterrupt."""
     settings = ready.settings
     options: dict[str, Any] = {"nuts_sampler": "pymc" if ready.has_abrupt_ages else "nutpie"}
@@ -26,6 +26,7 @@ def sample(ready: ReadyModel, progressbar: bool) -> Any:
             settings.draws,
             tune=settings.tune,
             chains=settings.chains,
+            cores=cores,
             random_seed=settings.random_seed,
             progressbar=progressbar,
             compute_convergence_checks=False,

@@ -1,0 +1,55 @@
+"""Fitting one tree whose input and settings have been checked."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from importlib.metadata import version
+
+from ..notices import without_noise
+from ..trees import DatedTree, TreeWarning
+from .accuracy import check_accuracy
+from .models import ReadyModel
+from .result import Fit, Provenance
+from .sampler import sample
+from .settings import Settings
+
+_SOFTWARE = ("pymc-birthdeath", "pymc", "pytensor", "nutpie", "arviz", "numpy")
+
+# The check sums over every node, so a huge tree is checked at fewer draws.
+_NODES_TO_CHECK = 20_000_000
+
+
+def fit_one(
+    tree: DatedTree,
+    settings: Settings,
+    *,
+    source: str | None = None,
+    notes: Sequence[str] = (),
+    progressbar: bool = False,
+    cores: int | None = None,
+) -> Fit:
+    """Sample, and again if the log density proves inaccurate. `cores` does not change the draws."""
+    with warnings.catch_warnings(record=True) as caught, without_noise():
+        warnings.simplefilter("always", TreeWarning)
+        ready = ReadyModel(tree, settings)
+    for warning in caught:
+        warnings.warn(warning.message, stacklevel=3)
+    notes = [*notes, *(str(x.message) for x in caught if x.category is TreeWarning)]
+
+    n_draws = min(100, max(20, _NODES_TO_CHECK // tree.n_tips))
+    with without_noise():
+        warnings.simplefilter("ignore", TreeWarning)  # They were given with the first model.
+        for last_attempt in False, False, True:
+            idata = sample(ready, progressbar, cores)
+            accuracy = check_accuracy(idata, ready.model, n_draws=n_draws)
+            if accuracy.ok or last_attempt:
+                break
+            if not accuracy.compression_ok:
+                settings = replace(settings, compress=False)
+                notes.append("Weighted ages were not accurate enough, so every node was summed.")
+            if not accuracy.integration_ok:
+                settings = replace(settings, resolution=4 * settings.resolution)
+                notes.append(f"The rates needed {settings.resolution} times the usual resolution.")
+            ready = ReadyModel(tree, settings)
+        versions = {name: version(name) for name in _SOFTWARE}
+        return Fit(ready, idata, accuracy, Provenance(source, tuple(notes), versions))
