@@ -1,0 +1,48 @@
+"""What `run_notebooks.py --quick` does to a kernel before the first cell.
+
+Compiling and sampling take nearly all of a notebook's time, and have tests of their own. Here
+nothing is compiled, and the "posterior" is a few draws from the prior. Every cell runs, on real
+models and on draws of the right shape, but its numbers mean nothing.
+"""
+
+import inspect
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import xarray as xr
+
+from pymc_birthdeath.analysis.draws import prior_of
+from pymc_birthdeath.compat import as_inference_data
+
+CHAINS, DRAWS = 2, 100
+
+_SIGNATURE = inspect.signature(pm.sample)
+
+
+def sample_the_prior(*args: Any, **kwargs: Any) -> Any:
+    """Stand in for `pm.sample`."""
+    given = _SIGNATURE.bind(*args, **kwargs).arguments
+    model = pm.modelcontext(given.get("model"))
+    names = [variable.name for variable in model.free_RVs + model.deterministics]
+    prior = prior_of(None, model, names, CHAINS * DRAWS, np.random.default_rng(0))
+    coords = {"chain": range(CHAINS), "draw": range(DRAWS)}
+    posterior = xr.Dataset(coords=coords)
+    for name in names:
+        dims = model.named_vars_to_dims.get(name) or prior[name].dims[2:]
+        values = prior[name].values.reshape(CHAINS, DRAWS, *prior[name].shape[2:])
+        posterior[name] = ("chain", "draw", *dims), values
+        labels = {dim: model.coords.get(dim) for dim in dims}
+        posterior = posterior.assign_coords({d: list(x) for d, x in labels.items() if x})
+    diverging = ("chain", "draw"), np.zeros((CHAINS, DRAWS), dtype=bool)
+    statistics = xr.Dataset({"diverging": diverging}, coords)
+    groups = {"posterior": posterior, "sample_stats": statistics}
+    return as_inference_data(xr.DataTree.from_dict(groups))
+
+
+def apply() -> None:
+    """Switch this process to quick mode, for good."""
+    pytensor.config.mode = "FAST_COMPILE"
+    pytensor.config.cxx = ""
+    pm.sample = sample_the_prior
