@@ -1,7 +1,7 @@
 """Every difference between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x."""
 
 import inspect
-from typing import Any
+from typing import Any, Literal
 
 import arviz as az
 import numpy as np
@@ -66,10 +66,12 @@ def smooth_weights(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
     return np.asarray(smoothed), float(shape)
 
 
-def nutpie_scaled_by_draws() -> dict[str, Any]:
-    """The arguments of `pm.sample` for a mass matrix from the variance of the draws alone."""
+def nutpie_adaptation(kind: Literal["draw_diag", "low_rank"]) -> dict[str, Any]:
+    """The arguments of `nutpie.sample` for that kind of mass matrix."""
     import nutpie  # Slow to import, and only sampling needs it.
 
-    named = "adaptation" in inspect.signature(nutpie.sample).parameters
-    options = {"adaptation": "draw_diag"} if named else {"use_grad_based_mass_matrix": False}
-    return {"nuts" if _NEW_GENERATION else "nuts_sampler_kwargs": options}
+    if "adaptation" in inspect.signature(nutpie.sample).parameters:
+        return {"adaptation": kind}
+    if kind == "low_rank":
+        return {"low_rank_modified_mass_matrix": True}
+    return {"use_grad_based_mass_matrix": False}

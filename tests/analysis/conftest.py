@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from twin import UNCOMPILED
 
-from pymc_birthdeath.analysis import models, single
+from pymc_birthdeath.analysis import ready_priors, single, template
 from pymc_birthdeath.compat import as_inference_data
 
 
@@ -54,5 +54,6 @@ def mock_sampler(monkeypatch):
         )
 
     monkeypatch.setattr(single, "sample", sample)
-    monkeypatch.setattr(models, "_SPREAD", 0.5)  # The true priors reach rates that no tree does.
+    monkeypatch.setattr(ready_priors, "SPREAD", 0.5)  # The true priors reach rates that no tree has.
+    monkeypatch.setattr(template, "_templates", type(template._templates)())
     return sampled

@@ -14,6 +14,7 @@ from twin import UNCOMPILED
 
 import pymc_birthdeath as bd
 from pymc_birthdeath import storage
+from pymc_birthdeath.analysis import sampler
 from pymc_birthdeath.process import tree_density
 
 DRAWS = ["chain", "draw"]
@@ -63,7 +64,7 @@ def test_shifts_and_unknown_mass_extinctions_are_reported_in_order(mock_sampler)
     assert posterior["survival"].shape[-1] == 3
     for name in "shift_age", "mass_extinction_age":
         assert (np.diff(posterior[name].values) > 0).all()
-    assert mock_sampler[0].has_abrupt_ages
+    assert mock_sampler[0].settings.sampler == "tempering"
     present = result.rates().iloc[0]
     assert (present["rate"], present["young"], present["old"]) == ("speciation", 0, 0.1)
     assert present["median"] == pytest.approx(np.median(posterior["speciation"][..., 0]), rel=0.05)
@@ -93,7 +94,7 @@ def test_histories_are_reported_saved_and_reopened(mock_sampler, tmp_path, optio
     assert opened._ready.settings == result._ready.settings
     assert str(opened) == str(result)
     assert [name.split("_")[0] for name in opened._scans] == scans
-    assert mock_sampler[0].has_abrupt_ages == bool(scans)
+    assert mock_sampler[0].settings.has_unknown_ages == bool(scans)
     for name in "speciation", "extinction":
         assert result.idata.posterior[name].sizes.get("epoch") == epochs
     if not scans:
@@ -126,7 +127,7 @@ def test_a_scan_s_table_is_saved_and_does_not_outlive_it(mock_sampler, tmp_path)
 
 
 def test_a_wrong_compression_is_caught_and_the_fit_repeated(mock_sampler, monkeypatch):
-    monkeypatch.setattr(tree_density, "weighted_ages", lambda x, _: (x.mean()[None], [len(x)]))
+    monkeypatch.setattr(tree_density, "weighted_ages", lambda x, _: (x.mean()[None], np.array([len(x)], float)))
     result = bd.fit(ANOLES)
     assert [ready.settings.compress for ready in mock_sampler] == [True, False]
     assert result.accuracy.ok
@@ -163,7 +164,7 @@ def test_an_interrupted_sampler_gives_no_result(monkeypatch):
             signal.raise_signal(signal.SIGINT)
         return "the draws so far"
 
-    monkeypatch.setattr(pm, "sample", swallow)
+    monkeypatch.setattr(sampler, "_nutpie", swallow)
     with pytest.raises(KeyboardInterrupt):
         bd.fit(SMALL)
 

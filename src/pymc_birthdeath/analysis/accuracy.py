@@ -96,9 +96,13 @@ def check_accuracy(idata: Any, model: Model | None = None, *, n_draws: int = 100
             refined.append(full[-1])
 
     draws = free_draws(model, posterior_of(idata))
-    chosen = _choose(draws, n_draws)
+    chosen = draws_to_check(draws, n_draws)
     values = at_draws(model, [*used, *full, *refined], [draw[chosen] for draw in draws])
-    at_used, at_full, at_refined = np.split(np.array(values), 3)
+    return accuracy_of(*np.split(np.array(values), 3))
+
+
+def accuracy_of(at_used: NDArray, at_full: NDArray, at_refined: NDArray) -> Accuracy:
+    """From log densities by term and draw: as sampled, over every node, and finely integrated."""
     compression = _distance(at_used, at_full)
     integration = _distance(at_full, at_refined)
     allowed = np.maximum(_ABSOLUTE_TOLERANCE, _RELATIVE_TOLERANCE * np.abs(at_refined).sum(axis=0))
@@ -107,7 +111,7 @@ def check_accuracy(idata: Any, model: Model | None = None, *, n_draws: int = 100
         integration_error=float(integration.max()),
         compression_ok=bool(np.all(compression <= _ABSOLUTE_TOLERANCE)),
         integration_ok=bool(np.all(np.isfinite(integration) & (integration <= allowed))),
-        n_draws=len(chosen),
+        n_draws=at_used.shape[1],
     )
 
 
@@ -117,7 +121,8 @@ def _distance(first: NDArray, second: NDArray) -> NDArray:
     return np.abs(differences).sum(axis=0)
 
 
-def _choose(draws: list[NDArray], number: int) -> NDArray:
+def draws_to_check(draws: list[NDArray], number: int) -> NDArray:
+    """The indices of those where a parameter is most extreme, and of evenly spaced others."""
     table = np.hstack([values.reshape(len(values), -1) for values in draws])
     extreme = np.column_stack([table.argmax(axis=0), table.argmin(axis=0)]).ravel()[: number // 2]
     others = np.setdiff1d(np.arange(len(table)), extreme)

@@ -1,6 +1,7 @@
 """Evaluating a model's tensors at its posterior draws."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -94,37 +95,60 @@ def at_draws(
     mode: Any = _UNCOMPILED,
 ) -> list[NDArray]:
     """The value of each tensor at each of `free_draws`, on a new leading axis."""
-    inputs = model.free_RVs
-    _check_determined(outputs, inputs)
+    _check_determined(outputs, model.free_RVs)
     with np.errstate(all="ignore"):
-        function = pytensor.function(inputs, list(outputs), mode=mode, on_unused_input="ignore")
-        results = [function(*point) for point in zip(*draws, strict=True)]
-    return [np.array(values) for values in zip(*results, strict=True)]
+        function = pytensor.function(
+            model.free_RVs, list(outputs), mode=mode, on_unused_input="ignore"
+        )
+        return _one_by_one(function, draws)
 
 
 def across_draws(
     model: Model, outputs: Sequence[TensorVariable], draws: Sequence[NDArray]
 ) -> list[NDArray]:
     """`at_draws` for small tensors: several times as fast, since it takes many draws at a time."""
-    _check_determined(outputs, model.free_RVs)
-    inputs = [rv.type.clone(shape=(None, *rv.type.shape))() for rv in model.free_RVs]
-    results = []
-    try:
-        batched = vectorize_graph(outputs, dict(zip(model.free_RVs, inputs, strict=True)))
-        function = numpy_function(inputs, batched)
-        for first in range(0, len(draws[0]), _AT_A_TIME):
-            part = [values[first : first + _AT_A_TIME] for values in draws]
-            results.append(
-                [
-                    np.broadcast_to(x, (len(part[0]), *x.shape[x.ndim - output.ndim :]))
-                    for x, output in zip(function(*part), outputs, strict=True)
-                ]
-            )
-    except Exception:
-        # A graph cannot be batched if the shapes within it differ between draws. Any other fault
-        # will show again.
-        return at_draws(model, outputs, draws)
-    return [np.concatenate(parts) for parts in zip(*results, strict=True)]
+    return DrawFunction(model, outputs)(draws)
+
+
+class DrawFunction:
+    """`across_draws`, for tensors that are needed more than once."""
+
+    def __init__(self, model: Model, outputs: Sequence[TensorVariable]) -> None:
+        _check_determined(outputs, model.free_RVs)
+        self._inputs, self._outputs = list(model.free_RVs), list(outputs)
+
+    def __call__(self, draws: Sequence[NDArray], at_a_time: int = _AT_A_TIME) -> list[NDArray]:
+        try:
+            results = [
+                self._batch([values[first : first + at_a_time] for values in draws])
+                for first in range(0, len(draws[0]), at_a_time)
+            ]
+        except Exception:
+            # A graph cannot be batched if the shapes within it differ between draws. Any other
+            # fault will show again.
+            return _one_by_one(self._single, draws)
+        return [np.concatenate(parts) for parts in zip(*results, strict=True)]
+
+    def _batch(self, draws: list[NDArray]) -> list[NDArray]:
+        return [
+            np.broadcast_to(x, (len(draws[0]), *x.shape[x.ndim - output.ndim :]))
+            for x, output in zip(self._batched(*draws), self._outputs, strict=True)
+        ]
+
+    @cached_property
+    def _batched(self) -> Callable[..., list[NDArray]]:
+        inputs = [rv.type.clone(shape=(None, *rv.type.shape))() for rv in self._inputs]
+        replacements = dict(zip(self._inputs, inputs, strict=True))
+        return numpy_function(inputs, vectorize_graph(self._outputs, replacements))
+
+    @cached_property
+    def _single(self) -> Callable[..., list[NDArray]]:
+        return numpy_function(self._inputs, self._outputs)
+
+
+def _one_by_one(function: Callable[..., list[NDArray]], draws: Sequence[NDArray]) -> list[NDArray]:
+    results = [function(*point) for point in zip(*draws, strict=True)]
+    return [np.array(values) for values in zip(*results, strict=True)]
 
 
 def _draw_free(model: Model, number: int, rng: np.random.Generator) -> list[NDArray]:

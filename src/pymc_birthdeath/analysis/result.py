@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from numpy.typing import NDArray
 from pymc import Model
 
 from ..compat import group
@@ -19,7 +20,8 @@ from .draws import posterior_of
 from .identifiability import check_identifiability
 from .models import ReadyModel
 from .rates import rates_through_time
-from .support import EventSupport, doubts, event_support, scans_of, support_of
+from .support import EventSupport, doubts, event_support, support_of
+from .template import template_for
 
 # A random field or a scan has corners that no one step size resolves. Divergences in up to this
 # share of the draws do not count against it.
@@ -45,8 +47,6 @@ class Fit:
     ----------
     idata
         The draws, as `pm.sample` returns them, for ArviZ.
-    model : pymc.Model
-    process : BirthDeath
     tree : DatedTree
     convergence : Convergence
     accuracy : Accuracy
@@ -63,8 +63,6 @@ class Fit:
         self, ready: ReadyModel, idata: Any, accuracy: Accuracy, provenance: Provenance
     ) -> None:
         self.idata = idata
-        self.model: Model = ready.model
-        self.process: BirthDeath = ready.process
         self.tree: DatedTree = ready.tree
         self.accuracy = accuracy
         self._ready = ready
@@ -72,7 +70,7 @@ class Fit:
         posterior = posterior_of(idata)
         self._summary = summarize(posterior, list(ready.parameters))
         self._scans: dict[str, EventSupport] = {
-            name: support_of(posterior, slots) for name, slots in scans_of(self.model).items()
+            name: support_of(posterior, slots) for name, slots in ready.scans.items()
         }
         diverging = group(idata, "sample_stats").get("diverging")
         n_chains, n_draws = posterior.sizes["chain"], posterior.sizes["draw"]
@@ -84,6 +82,16 @@ class Fit:
             tolerated=flexible * _DIVERGENT_SHARE * n_chains * n_draws,
             others=[words for scan in self._scans.values() for words in doubts(scan)],
         )
+
+    @property
+    def model(self) -> Model:
+        """The PyMC model, for predictive sampling, log likelihoods and the like."""
+        return self._ready.model
+
+    @property
+    def process(self) -> BirthDeath:
+        """The process, whose parameters are the variables of `model`."""
+        return self._ready.process
 
     def summary(self) -> pd.DataFrame:
         """A row for each parameter.
@@ -135,7 +143,9 @@ class Fit:
         head = f"The {self._ready.settings.model} model, fitted to {self.tree.n_tips:,} tips"
         lines = [f"{head} (lower to upper: 95% credible)", table, ""]
         lines += map(str, self._scans.values())
-        if self.process.mass_extinctions and not (imitation := check_identifiability(self)).ok:
+        settings = self._ready.settings
+        has_events = settings.mass_extinctions or settings.survival_prior
+        if has_events and not (imitation := check_identifiability(self)).ok:
             lines.append(str(imitation))
         lines.append(str(self.convergence))
         return "\n".join(lines if self.accuracy.ok else [*lines, str(self.accuracy)])
@@ -145,6 +155,11 @@ class Fit:
         merged = tuple(dict.fromkeys([*notes, *self._provenance.notes]))
         self._provenance = replace(self._provenance, source=source, notes=merged)
         return self
+
+    def _rates_at(self, ages: NDArray) -> list[NDArray]:
+        """The speciation and extinction rates, by draw and age, without building `model`."""
+        with template_for(self._ready) as template:
+            return template.rates_at(posterior_of(self.idata), ages)
 
     @cached_property
     def _rates(self) -> pd.DataFrame:

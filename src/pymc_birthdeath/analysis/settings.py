@@ -5,18 +5,22 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal, TypeAlias
 
+import numpy as np
+
 from ..choices import BACKGROUNDS, MODELS
 from ..priors.events import beta_parameters
 from ..priors.fields import SLAB
 from ..process.conditions import Condition, Start
-from ..process.parameters import POSITIVE, check_option, fixed_number, whole_number
+from ..process.parameters import NOT_NEGATIVE, POSITIVE, check_option, fixed_number, whole_number
 from ..process.sampling import Scheme
+from ..process.tree_density import TreeDensity
 from ..trees import Covariate
 
 EventAge: TypeAlias = float | Literal["unknown"]
 
 _GRIDS = ["horseshoe", "random-walk"]
 _SCANS = ["mass-extinctions", "rate-shifts"]
+_STEPWISE = ["yule", "constant", "shifts", "rate-shifts"]
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,8 @@ class Settings:
         self._option(
             "expected_events", _SCANS, 2, lambda x: fixed_number(x, "expected_events", POSITIVE)
         )
+        NOT_NEGATIVE.check(np.array(self.fixed_extinctions), "mass extinction ages")
+        TreeDensity(self.start, self.condition, "ages")  # Checks these two.
         if self.model == "mass-extinctions" and self.mass_extinctions:
             raise ValueError(
                 "The model 'mass-extinctions' finds the events itself. Leave mass_extinctions out, "
@@ -76,6 +82,23 @@ class Settings:
     def on_grid(self) -> bool:
         """Whether the rates follow a random field."""
         return self.rates in _GRIDS
+
+    @property
+    def fixed_extinctions(self) -> list[float]:
+        """The ages of the mass extinctions whose ages are known."""
+        return [age for age in self.mass_extinctions if age != "unknown"]
+
+    @property
+    def has_unknown_ages(self) -> bool:
+        """Whether the age of some abrupt event is unknown, so that NUTS alone will not do."""
+        return self.model in ("shifts", *_SCANS) or "unknown" in self.mass_extinctions
+
+    @property
+    def sampler(self) -> Literal["nutpie", "tempering", "pymc"]:
+        """Tempering needs few epochs with constant rates. `pm.sample` adds jumps to NUTS."""
+        if not self.has_unknown_ages:
+            return "nutpie"
+        return "tempering" if self.rates in _STEPWISE else "pymc"
 
     def _option(
         self, name: str, models: list[str], default: Any, checked: Callable[[Any], Any]

@@ -3,15 +3,20 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from importlib.metadata import version
+from typing import Any
 
+from ..compat import group
 from ..notices import without_noise
 from ..trees import DatedTree, TreeWarning
-from .accuracy import check_accuracy
+from .accuracy import Accuracy, check_accuracy
+from .draws import posterior_of
 from .models import ReadyModel
 from .result import Fit, Provenance
 from .sampler import sample
 from .settings import Settings
+from .template import template_for
 
 _SOFTWARE = ("pymc-birthdeath", "pymc", "pytensor", "nutpie", "arviz", "numpy")
 
@@ -36,12 +41,11 @@ def fit_one(
         warnings.warn(warning.message, stacklevel=3)
     notes = [*notes, *(str(x.message) for x in caught if x.category is TreeWarning)]
 
-    n_draws = min(100, max(20, _NODES_TO_CHECK // tree.n_tips))
     with without_noise():
         warnings.simplefilter("ignore", TreeWarning)  # They were given with the first model.
         for last_attempt in False, False, True:
             idata = sample(ready, progressbar, cores)
-            accuracy = check_accuracy(idata, ready.model, n_draws=n_draws)
+            accuracy = _accuracy(ready, idata)
             if accuracy.ok or last_attempt:
                 break
             if not accuracy.compression_ok:
@@ -51,5 +55,19 @@ def fit_one(
                 settings = replace(settings, resolution=4 * settings.resolution)
                 notes.append(f"The rates needed {settings.resolution} times the usual resolution.")
             ready = ReadyModel(tree, settings)
-        versions = {name: version(name) for name in _SOFTWARE}
-        return Fit(ready, idata, accuracy, Provenance(source, tuple(notes), versions))
+        return Fit(ready, idata, accuracy, Provenance(source, tuple(notes), dict(_versions())))
+
+
+def _accuracy(ready: ReadyModel, idata: Any) -> Accuracy:
+    n_draws = min(100, max(20, _NODES_TO_CHECK // ready.tree.n_tips))
+    if ready.settings.sampler == "pymc":
+        return check_accuracy(idata, ready.model, n_draws=n_draws)
+    recorded = group(idata, "sample_stats").get("tree_log_likelihood")
+    with template_for(ready) as template:
+        values = None if recorded is None else recorded.values
+        return template.accuracy(posterior_of(idata), n_draws, values)
+
+
+@cache
+def _versions() -> dict[str, str]:
+    return {name: version(name) for name in _SOFTWARE}

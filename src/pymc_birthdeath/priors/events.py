@@ -1,5 +1,6 @@
 """Priors with an unknown number of mass extinctions or rate shifts."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ _TAIL = 1e-5
 
 # A mass extinction at the present has exactly the effect of unsampled species, and fits as well as
 # none at all if both rates are many times as high. No step crosses to such a mode or back.
-_YOUNGEST_SHARE = 1 / 200
+YOUNGEST_SHARE = 1 / 200
 
 
 def mass_extinctions(
@@ -70,15 +71,21 @@ def mass_extinctions(
     ...     ages = bd.ReconstructedTree("tree", process, observed=tree)
     """
     shape = beta_parameters(survival)
-    oldest, count_prior = span_of(tree, oldest_age), _count_prior(expected, most)
-    youngest = oldest * _YOUNGEST_SHARE
+    oldest, count_prior = span_of(tree, oldest_age), poisson_counts(expected, most)
+    youngest = oldest * YOUNGEST_SHARE
     if youngest_age is not None:
         domain = Domain(f"at least 0 and below {oldest:g}", lambda x: (x >= 0) & (x < oldest))
         youngest = fixed_number(youngest_age, "youngest_age", domain)
-    count, ages = _count_and_ages(name, (youngest, oldest), count_prior)
-    chances = pm.Beta(f"{name}_slot_survival", *shape, shape=ages.type.shape)
-    _mark((count, ages, chances), (youngest, oldest), count_prior, shape)
-    return MassExtinctions(ages, pt.switch(np.arange(len(count_prior) - 1) < count, chances, 1.0))
+    return add_extinctions(Slots(name, (youngest, oldest), count_prior, shape))
+
+
+def add_extinctions(slots: Slots) -> MassExtinctions:
+    """Add the variables of `mass_extinctions` to the model in context."""
+    assert slots.survival is not None
+    count, ages = _count_and_ages(slots)
+    chances = pm.Beta(slots.sizes, *slots.survival, shape=slots.most)
+    _mark(slots, count, ages, chances)
+    return MassExtinctions(ages, pt.switch(np.arange(slots.most) < count, chances, 1.0))
 
 
 def rate_shifts(
@@ -119,14 +126,19 @@ def rate_shifts(
     ...     ages = bd.ReconstructedTree("tree", process, observed=tree)
     """
     centre, spread = as_scalar(median, "median", POSITIVE), as_scalar(sigma, "sigma", POSITIVE)
-    oldest, count_prior = span_of(tree, oldest_age), _count_prior(expected, most)
-    count, ages = _count_and_ages(name, (0, oldest), count_prior)
-    epochs = np.arange(len(count_prior))
-    sizes = pm.Normal(f"{name}_slot_rate", shape=len(epochs))
-    _mark((count, ages, sizes), (0, oldest), count_prior, None)
+    slots = Slots(name, (0, span_of(tree, oldest_age)), poisson_counts(expected, most), None)
+    return add_shifts(slots, centre, spread)
+
+
+def add_shifts(slots: Slots, centre: Parameter, spread: Parameter) -> Piecewise:
+    """Add the variables of `rate_shifts` to the model in context."""
+    count, ages = _count_and_ages(slots)
+    epochs = np.arange(slots.most + 1)
+    sizes = pm.Normal(slots.sizes, shape=len(epochs))
+    _mark(slots, count, ages, sizes)
 
     # The unused slots lie at the oldest age and repeat the oldest rate, so they change nothing.
-    ages = pt.switch(epochs[:-1] < count, ages, oldest)
+    ages = pt.switch(epochs[:-1] < count, ages, slots.span[1])
     order = pt.concatenate([[0], 1 + pt.argsort(ages)])
     values = centre * pt.exp(spread * sizes[order[pt.minimum(epochs, count)]])
     return Piecewise(pt.specify_shape(values, epochs.shape), ages)
@@ -143,26 +155,19 @@ def beta_parameters(survival: Any) -> tuple[float, float]:
     return alpha, beta
 
 
-def _count_prior(expected: float, most: int | None) -> tuple[float, ...]:
+def poisson_counts(expected: float, most: int | None = None) -> tuple[float, ...]:
+    """The prior probability of 0, 1, ... events."""
     poisson = stats.poisson(fixed_number(expected, "expected", POSITIVE))
     largest = max(1, int(poisson.isf(_TAIL))) if most is None else whole_number(most, "most", 1)
     return tuple(special.softmax(poisson.logpmf(np.arange(largest + 1))).tolist())
 
 
-def _count_and_ages(
-    name: str, span: tuple[float, float], count_prior: tuple[float, ...]
-) -> tuple[TensorVariable, TensorVariable]:
-    count = pm.Categorical(f"{name}_count", np.array(count_prior))
-    return count, pm.Uniform(f"{name}_slot_age", *span, shape=len(count_prior) - 1)
+def _count_and_ages(slots: Slots) -> tuple[TensorVariable, TensorVariable]:
+    count = pm.Categorical(slots.count, np.array(slots.count_prior))
+    return count, pm.Uniform(slots.ages, *slots.span, shape=slots.most)
 
 
-def _mark(
-    variables: tuple[TensorVariable, TensorVariable, TensorVariable],
-    span: tuple[float, float],
-    count_prior: tuple[float, ...],
-    survival: tuple[float, float] | None,
-) -> None:
-    count, ages, sizes = (variable.name for variable in variables)
-    slots = Slots(count.removesuffix("_count"), count, ages, sizes, span, count_prior, survival)
+def _mark(slots: Slots, *variables: TensorVariable) -> None:
+    slots = replace(slots, name=pm.modelcontext(None).name_for(slots.name))
     for variable in variables:
         variable.tag.event_slots = slots

@@ -2,6 +2,7 @@
 
 import math
 from functools import cache
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -127,7 +128,27 @@ def _field(
 ) -> Piecewise:
     first = as_scalar(present, "present", POSITIVE)
     epochs, slab = whole_number(epochs, "epochs", 2), fixed_number(slab, "slab", SLAB)
-    boundaries = np.linspace(0, span_of(tree, oldest_age), epochs + 1)[1:-1]
+    oldest = span_of(tree, oldest_age)
+    n_older = count_older(tree, oldest, epochs)
+    return add_field(name, first, oldest, n_older, epochs, slab, dims, local_scales)
+
+
+def count_older(tree: DatedTree, oldest_age: float, epochs: int) -> np.ndarray:
+    """The number of lineages at each boundary of the grid."""
+    return tree.n_tips - tree.ages.searchsorted(_boundaries(oldest_age, epochs)).astype(float)
+
+
+def add_field(
+    name: str,
+    first: TensorVariable,
+    oldest_age: Any,
+    n_older: Any,
+    epochs: int,
+    slab: float,
+    dims: str,
+    local_scales: bool,
+) -> Piecewise:
+    """Add a field to the model in context. `n_older` is from `count_older`, or data like it."""
     zeta = global_scale(epochs, slab, local_scales)
     _add_dimension(dims, epochs)
 
@@ -139,11 +160,14 @@ def _field(
     # A step is sampled in units of its prior scale while that is small, but never in larger units
     # than the tree resolves. Purely in the first, a step that the tree pins down is so narrow a
     # ridge that NUTS diverges; purely in the second, the prior is a funnel.
-    n_older = tree.n_tips - tree.ages.searchsorted(boundaries)
-    unit = _capped(scale, _RESOLUTION / np.sqrt(n_older + _FEWEST_NODES))
+    unit = _capped(scale, _RESOLUTION * (n_older + _FEWEST_NODES) ** -0.5)
     steps = unit * pm.Normal(f"{name}_step", 0, scale / unit, shape=epochs - 1)
     rates = first * pt.exp(pt.cumsum(pt.concatenate([[0.0], steps])))
-    return Piecewise(pm.Deterministic(name, rates, dims=dims), boundaries)
+    return Piecewise(pm.Deterministic(name, rates, dims=dims), _boundaries(oldest_age, epochs))
+
+
+def _boundaries(oldest_age: Any, epochs: int) -> Any:
+    return oldest_age / epochs * np.arange(1.0, epochs)
 
 
 def _capped(scale: TensorVariable, limit: float | np.ndarray) -> TensorVariable:

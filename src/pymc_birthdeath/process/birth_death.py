@@ -1,19 +1,18 @@
 """The birth-death process as users see it."""
 
-import warnings
 from typing import Any, get_args
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from ..trees import DatedTree, TreeWarning
+from ..trees import DatedTree
 from . import counts, node_ages
 from .conditions import Condition, CountCondition, Of, Start, count_founders
 from .events import MassExtinctions
 from .logspace import is_log_zero
 from .lowering import lower
-from .origin import as_tree, origin_of
+from .origin import as_tree, origin_of, warn_of_older_events
 from .parameters import (
     COUNT,
     LEVEL,
@@ -148,17 +147,37 @@ class BirthDeath:
         return density.log(self._timeline(origin), self._scheme, pt.constant(tree.ages), origin)
 
     def speciation_rate(self, age: Parameter) -> TensorVariable:
-        """The speciation rate at an age."""
+        """The speciation rate at an age.
+
+        Examples
+        --------
+        >>> process = bd.BirthDeath(bd.Piecewise([0.2, 0.1], shift_ages=[30]))
+        >>> print(process.speciation_rate([10, 50]).eval())
+        [0.2 0.1]
+        """
         return _rate_at(self.speciation, age)
 
     def extinction_rate(self, age: Parameter) -> TensorVariable:
-        """The extinction rate at an age, mass extinctions apart."""
+        """The extinction rate at an age, mass extinctions apart.
+
+        Examples
+        --------
+        >>> process = bd.BirthDeath(speciation=1.0, extinction=0.6)
+        >>> print(process.extinction_rate(10).eval())
+        0.6
+        """
         return _rate_at(self.extinction, age)
 
     def survival_probability(self, age: Parameter, *, lineages: Parameter = 1) -> TensorVariable:
         """The probability that any of the lineages alive at an age has sampled descendants.
 
         For one lineage it is :math:`S = e^R / F`, and for n it is :math:`1 - (1 - S)^n`.
+
+        Examples
+        --------
+        >>> process = bd.BirthDeath(speciation=1.0, extinction=0.6)
+        >>> print(process.survival_probability(2.0, lineages=2).eval().round(4))
+        0.7954
         """
         place = self._at(age)
         number = as_parameter(lineages, "lineages", COUNT)
@@ -167,7 +186,14 @@ class BirthDeath:
         return _checked(place, -pt.expm1(number * place.log_extinction))
 
     def extinction_probability(self, age: Parameter, *, lineages: Parameter = 1) -> TensorVariable:
-        """The probability :math:`(1 - S)^n` that n lineages leave no sampled descendants."""
+        """The probability :math:`(1 - S)^n` that n lineages leave no sampled descendants.
+
+        Examples
+        --------
+        >>> process = bd.BirthDeath(speciation=1.0, extinction=0.6)
+        >>> print(process.extinction_probability(2.0).eval().round(4))
+        0.4524
+        """
         place = self._at(age)
         number = as_parameter(lineages, "lineages", COUNT)
         return _checked(place, pt.exp(number * place.log_extinction))
@@ -184,6 +210,12 @@ class BirthDeath:
 
         Given survival it is :math:`G^{n-1} / F` from the stem and :math:`(n - 1) G^{n-2} / F^2`
         from the crown. With ``condition="none"`` either founding lineage may die out, or both.
+
+        Examples
+        --------
+        >>> process = bd.BirthDeath(speciation=1.0, extinction=0.6)
+        >>> print(process.tip_count_probability(4, origin_age=2.0).eval().round(4))
+        0.1033
         """
         origin = self._at(origin_age, "origin_age")
         number = as_parameter(n_tips, "n_tips", COUNT)
@@ -200,6 +232,12 @@ class BirthDeath:
         """The expected number of sampled species.
 
         For each founding lineage it is F given survival, and :math:`e^R` otherwise.
+
+        Examples
+        --------
+        >>> process = bd.BirthDeath(speciation=1.0, extinction=0.6)
+        >>> print(process.expected_tips(2.0).eval().round(4))
+        8.1277
         """
         check_option(condition, "condition", get_args(CountCondition))
         return self.expected_lineages(0.0, origin_age, start=start, condition=condition)
@@ -218,6 +256,12 @@ class BirthDeath:
         With k founding lineages at origin T it is :math:`k F(T) / F(a)` given survival,
         :math:`k e^{R(T)} / F(a)` given nothing, and :math:`n - (n - k) G(a) / G(T)` given
         ``condition="tips"`` and `n_tips`.
+
+        Examples
+        --------
+        >>> process = bd.BirthDeath(speciation=1.0, extinction=0.6)
+        >>> print(process.expected_lineages(1.0, origin_age=2.0).eval().round(4))
+        3.6454
         """
         founders = count_founders(start)
         check_option(condition, "condition", get_args(Condition))
@@ -232,20 +276,41 @@ class BirthDeath:
         return _checked(origin, pt.switch(ages > oldest, 0.0, value))
 
     def node_age_density(self, age: Parameter, origin_age: Parameter) -> TensorVariable:
-        """The density :math:`λ e^R / (F^2 G(T))` of the age of a node below the origin T."""
+        """The density :math:`λ e^R / (F^2 G(T))` of the age of a node below the origin T.
+
+        Examples
+        --------
+        >>> process = bd.BirthDeath(speciation=1.0, extinction=0.6)
+        >>> print(process.node_age_density(1.0, origin_age=2.0).eval().round(4))
+        0.3981
+        """
         timeline, origin = self._up_to(origin_age)
         value = node_ages.log_density(timeline, as_parameter(age, "age", REAL), origin)
         return timeline.where_valid(pt.exp(value), np.nan)
 
     def node_age_cdf(self, age: Parameter, origin_age: Parameter) -> TensorVariable:
-        """The probability :math:`G(a) / G(T)` that a node below the origin T is no older."""
+        """The probability :math:`G(a) / G(T)` that a node below the origin T is no older.
+
+        Examples
+        --------
+        >>> process = bd.BirthDeath(speciation=1.0, extinction=0.6)
+        >>> print(process.node_age_cdf(1.0, origin_age=2.0).eval().round(4))
+        0.7315
+        """
         timeline, origin = self._up_to(origin_age)
         value = node_ages.log_cdf(timeline, as_parameter(age, "age", REAL), origin)
         undefined = is_log_zero(timeline.at(origin).log_g)
         return timeline.where_valid(pt.switch(undefined, np.nan, pt.exp(value)), np.nan)
 
     def node_age_quantile(self, level: Parameter, origin_age: Parameter) -> TensorVariable:
-        """The age at which `node_age_cdf` reaches the level."""
+        """The age a at which `node_age_cdf`, :math:`G(a) / G(T)`, reaches the level.
+
+        Examples
+        --------
+        >>> process = bd.BirthDeath(speciation=1.0, extinction=0.6)
+        >>> print(process.node_age_quantile(0.5, origin_age=2.0).eval().round(4))
+        0.5418
+        """
         timeline, origin = self._up_to(origin_age)
         value = node_ages.quantile(timeline, as_parameter(level, "level", LEVEL), origin)
         return timeline.where_valid(value, np.nan)
@@ -304,15 +369,7 @@ class BirthDeath:
         if self.mass_extinctions is not None:
             events.append(self.mass_extinctions.ages)
         fixed = [ages.ravel() for ages in map(known_value, events) if ages is not None]
-        too_old = sorted({age for ages in fixed for age in ages if age > origin})
-        if too_old:
-            warnings.warn(
-                f"{len(too_old)} shift or mass extinction age(s), from {too_old[0]:g} up, are "
-                f"older than the origin of the tree, {origin:g}, and have no effect. Are the "
-                "ages and the tree in the same time unit?",
-                TreeWarning,
-                stacklevel=3,
-            )
+        warn_of_older_events([age for ages in fixed for age in ages], origin)
 
 
 def _checked(place: Place, value: TensorVariable) -> TensorVariable:

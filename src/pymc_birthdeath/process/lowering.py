@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
+from pytensor.graph.basic import equal_computations
 from pytensor.tensor import TensorVariable
 
 from . import polynomials
@@ -29,7 +30,7 @@ def lower(
 ) -> Timeline:
     """The timeline of a process, good from the present back to `oldest_age`."""
     breaks = [*speciation._breaks, *extinction._breaks, *(events._timing.breaks if events else ())]
-    breaks = [vector for vector in dict.fromkeys(breaks) if length(vector)]
+    breaks = _distinct([vector for vector in breaks if length(vector)])
     if speciation._stepwise and extinction._stepwise:
         ends = append(_merge(breaks, np.inf), np.inf)
         ages, n_points = ends, 1
@@ -64,6 +65,15 @@ def lower(
     return Timeline(
         ends, by_epoch(births), by_epoch(deaths), with_last_axes(log_kept, length(ends)), valid
     )
+
+
+def _distinct(breaks: list[TensorVariable]) -> list[TensorVariable]:
+    """Without repeats, as where both rates shift at the same ages."""
+    return [
+        vector
+        for index, vector in enumerate(breaks)
+        if not any(equal_computations([vector], [other]) for other in breaks[:index])
+    ]
 
 
 def _horizon(oldest_age: TensorVariable) -> TensorVariable:

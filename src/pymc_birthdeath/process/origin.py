@@ -1,8 +1,10 @@
 """The tree that a user passes, and the age at which its process starts."""
 
+import warnings
+from collections.abc import Iterable
 from typing import Any
 
-from ..trees import DatedTree, TreeError
+from ..trees import DatedTree, TreeError, TreeWarning
 from .conditions import Start, count_founders
 
 
@@ -26,3 +28,15 @@ def origin_of(tree: DatedTree, start: Start) -> float:
             "tree.with_stem_age(age) or bd.DatedTree(ages, stem_age=age), or start at the crown."
         )
     return tree.stem_age
+
+
+def warn_of_older_events(ages: Iterable[float], origin_age: float) -> None:
+    """Give a TreeWarning if any event comes before the process has started."""
+    if too_old := sorted({age for age in ages if age > origin_age}):
+        warnings.warn(
+            f"{len(too_old)} shift or mass extinction age(s), from {too_old[0]:g} up, are older "
+            f"than the origin of the tree, {origin_age:g}, and have no effect. Are the ages and "
+            "the tree in the same time unit?",
+            TreeWarning,
+            stacklevel=4,
+        )

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import get_args
+from typing import TypeVar, get_args
 
 import numpy as np
 import pytensor.tensor as pt
@@ -15,6 +15,8 @@ from .parameters import check_option, known_value
 from .sampling import Scheme
 from .shapes import append, concatenate, leading_axis, static_shape
 from .timeline import Timeline
+
+Ages = TypeVar("Ages", TensorVariable, np.ndarray)
 
 
 @dataclass(frozen=True)
@@ -39,10 +41,26 @@ class TreeDensity:
         self, timeline: Timeline, scheme: Scheme, ages: TensorVariable, origin_age: TensorVariable
     ) -> TensorVariable:
         """The log density of all n - 1 ascending node ages, which lie on the last axis."""
+        nodes = self.below_origin(ages)
+        nodes, weights = _compressed(timeline, nodes) if self.compress else _every(nodes)
+        return self.log_weighted(timeline, scheme, ages, origin_age, nodes, weights)
+
+    def below_origin(self, ages: Ages) -> Ages:
+        """The ages of the nodes that the process gave rise to."""
+        return ages[..., :-1] if self.start == "crown" else ages
+
+    def log_weighted(
+        self,
+        timeline: Timeline,
+        scheme: Scheme,
+        ages: TensorVariable,
+        origin_age: TensorVariable,
+        nodes: TensorVariable,
+        weights: TensorVariable,
+    ) -> TensorVariable:
+        """`log`, with these weighted ages for the nodes below the origin."""
         n_tips = ages.shape[-1].astype("float64") + 1
         n_species = scheme._n_species(n_tips)
-        nodes = ages[..., :-1] if self.start == "crown" else ages
-        nodes, weights = _compressed(timeline, nodes) if self.compress else _every(nodes)
 
         # The origin goes through the same expressions as the nodes, with a weight of its own:
         # a second copy of them would take almost as long again to compile.

@@ -25,7 +25,7 @@ _SHIFT_SIZES = np.array([0.03, 0.1, 0.3, 1.0])
 
 @dataclass(frozen=True)
 class Slots:
-    """The names of the three variables, and their priors.
+    """The priors of the three variables, whose names begin with `name`.
 
     Attributes
     ----------
@@ -40,12 +40,21 @@ class Slots:
     """
 
     name: str
-    count: str
-    ages: str
-    sizes: str
     span: tuple[float, float]
     count_prior: tuple[float, ...]
     survival: tuple[float, float] | None
+
+    @property
+    def count(self) -> str:
+        return f"{self.name}_count"
+
+    @property
+    def ages(self) -> str:
+        return f"{self.name}_slot_age"
+
+    @property
+    def sizes(self) -> str:
+        return f"{self.name}_slot_{'survival' if self.survival else 'rate'}"
 
     @property
     def most(self) -> int:

@@ -1,0 +1,117 @@
+"""A history of rates and events as one array, and its prior.
+
+``history[kind, AGE]`` holds ascending ages and then infinities. ``history[kind, SIZE]`` holds the
+rate in each epoch, youngest first, or the chance of surviving each mass extinction.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+History = NDArray[np.float64]
+
+# The kinds of event. DATED ones are mass extinctions whose ages are known.
+SPECIATION, EXTINCTION, MASS, DATED = range(4)
+N_KINDS = 4
+AGE, SIZE = range(2)
+
+# Nothing that is compiled with this allocates, so it need not count references to its arrays.
+compiled = njit(error_model="numpy", _nrt=False)
+
+
+class Prior(NamedTuple):
+    """Independent events at uniform ages, log-normal rates, and beta chances of survival.
+
+    Attributes
+    ----------
+    log_counts : (kind, number)
+        The log probability of each number of events, plus the log density of their sorted ages.
+    youngest : (kind,)
+    medians : (2,)
+        Of the speciation and the extinction rate. The second is 0 where nothing dies.
+    """
+
+    log_counts: NDArray[np.float64]
+    youngest: NDArray[np.float64]
+    oldest: float
+    medians: NDArray[np.float64]
+    spread: float
+    alpha: float
+    beta: float
+
+
+@compiled
+def count(history: History, kind: int) -> int:
+    """The number of events of a kind."""
+    return place(history, kind, np.inf)
+
+
+@compiled
+def n_sizes(history: History, kind: int) -> int:
+    return count(history, kind) + (kind < MASS)
+
+
+@compiled
+def place(history: History, kind: int, age: float) -> int:
+    """The number of events that are younger than an age."""
+    index = 0
+    while history[kind, AGE, index] < age:
+        index += 1
+    return index
+
+
+@compiled
+def insert(history: History, kind: int, row: int, index: int, value: float) -> None:
+    for later in range(history.shape[2] - 1, index, -1):
+        history[kind, row, later] = history[kind, row, later - 1]
+    history[kind, row, index] = value
+
+
+@compiled
+def remove(history: History, kind: int, row: int, index: int) -> float:
+    value = history[kind, row, index]
+    for later in range(index, history.shape[2] - 1):
+        history[kind, row, later] = history[kind, row, later + 1]
+    return value
+
+
+@compiled
+def copy(source: History, target: History) -> None:
+    for index in range(source.size):
+        target.flat[index] = source.flat[index]
+
+
+@compiled
+def log_survival_prior(prior: Prior, chance: float) -> float:
+    alpha, beta = prior.alpha, prior.beta
+    log_beta = math.lgamma(alpha) + math.lgamma(beta) - math.lgamma(alpha + beta)
+    return (alpha - 1) * math.log(chance) + (beta - 1) * math.log1p(-chance) - log_beta
+
+
+@compiled
+def log_prior(prior: Prior, history: History) -> float:
+    """The log density of the sorted ages and the sizes, as they stand in the array."""
+    total = 0.0
+    for kind in range(N_KINDS):
+        number = count(history, kind)
+        total += prior.log_counts[kind, number]
+        last = prior.youngest[kind]
+        for index in range(number if kind != DATED else 0):
+            if not last < history[kind, AGE, index] < prior.oldest:
+                return -np.inf
+            last = history[kind, AGE, index]
+        if kind == EXTINCTION and prior.medians[kind] == 0:
+            continue
+        for index in range(number + (kind < MASS)):
+            size = history[kind, SIZE, index]
+            if not 0 < size < (np.inf if kind < MASS else 1):
+                return -np.inf
+            if kind < MASS:
+                standard = math.log(size / prior.medians[kind]) / prior.spread
+                total -= standard**2 / 2 + math.log(size * prior.spread * math.sqrt(2 * math.pi))
+            else:
+                total += log_survival_prior(prior, size)
+    return total

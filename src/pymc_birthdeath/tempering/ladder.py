@@ -1,0 +1,143 @@
+"""Parallel tempering: histories under ever flatter powers of the likelihood, which trade places."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from . import moves
+from .history import DATED, EXTINCTION, MASS, SPECIATION, Prior, compiled, copy, log_prior
+from .likelihood import Data, log_likelihood
+
+# The flattest likelihood is as informative as a tree of this many nodes.
+_FLATTEST_NODES = 50
+
+
+class Plan(NamedTuple):
+    """What is done for each draw.
+
+    Attributes
+    ----------
+    powers
+        Of the likelihood, from 1 down.
+    moves : (move, 2)
+        One sweep: each move, and the kind of event that it is made on.
+    sweeps
+        Every history has this many for each draw. After each, neighbours may trade places.
+    """
+
+    powers: NDArray[np.float64]
+    moves: NDArray[np.int64]
+    sweeps: int
+
+
+def plan_for(prior: Prior, n_nodes: int, typical_counts: NDArray, sweeps: int) -> Plan:
+    """The ladder and the moves for a prior with about that many events of each kind."""
+    dies = prior.medians[EXTINCTION] > 0
+    varies = np.isfinite(prior.log_counts).sum(axis=1) > 1
+    sweep = [(moves.LIFT, SPECIATION)] * (dies * (2 + typical_counts[SPECIATION]))
+    for kind, number in enumerate(typical_counts):
+        sweep += [(moves.RESIZE, kind)] * (number + (kind == SPECIATION or (kind < MASS and dies)))
+        if kind != DATED and number:
+            sweep += [(moves.SLIDE, kind)] * number + [(moves.RELOCATE, kind)]
+            sweep += [(moves.JUMP, kind)] * (2 * varies[kind])
+            sweep += [(moves.SLIDE_PAIR, kind)] * bool(kind and typical_counts[SPECIATION])
+    if varies[EXTINCTION]:
+        sweep += [(moves.JUMP_PAIR, SPECIATION), (moves.CONVERT, SPECIATION)] * 2
+
+    # Neighbours trade places about half of the time if their powers differ by e^(1.5 / √dimension).
+    dimension = 2 + 2 * sum(typical_counts)
+    depth = math.log(max(n_nodes / _FLATTEST_NODES, 2))
+    powers = np.exp(-np.linspace(0, depth, 1 + math.ceil(depth * math.sqrt(dimension) / 2)))
+    return Plan(powers, np.array(sweep, dtype=np.int64), sweeps)
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def advance(
+    data: Data,
+    prior: Prior,
+    plan: Plan,
+    histories: NDArray,
+    rng: Generator,
+    draws: NDArray,
+    statistics: NDArray,
+) -> None:
+    """Move the histories, one for each power, and fill `draws` from the first.
+
+    `statistics` gets each draw's log likelihood, and the share of trades that were accepted.
+    """
+    n_powers, scratch = len(plan.powers), np.empty_like(histories[0])
+    values = np.empty((n_powers, 2))
+    for rung in range(n_powers):
+        values[rung, 0] = log_prior(prior, histories[rung])
+        values[rung, 1] = log_likelihood(data, histories[rung])
+    for draw in range(len(draws)):
+        trades = 0
+        for _ in range(plan.sweeps):
+            for rung in range(n_powers):
+                _sweep(
+                    data,
+                    prior,
+                    plan,
+                    plan.powers[rung],
+                    histories[rung],
+                    values[rung],
+                    scratch,
+                    rng,
+                )
+            # Even pairs and then odd ones, so that a history keeps its direction along the ladder.
+            for first in range(2):
+                for rung in range(first, n_powers - 1, 2):
+                    trades += _trade(plan, rung, histories, values, scratch, rng)
+        copy(histories[0], draws[draw])
+        statistics[draw, 0] = values[0, 1]
+        statistics[draw, 1] = trades / (plan.sweeps * max(n_powers - 1, 1))
+
+
+@compiled
+def _sweep(
+    data: Data,
+    prior: Prior,
+    plan: Plan,
+    power: float,
+    history: NDArray,
+    values: NDArray,
+    proposal: NDArray,
+    rng: Generator,
+) -> None:
+    finest = 0.3 / math.sqrt(1 + power * len(data.nodes))
+    for index in range(len(plan.moves)):
+        copy(history, proposal)
+        move, kind = plan.moves[index, 0], plan.moves[index, 1]
+        log_ratio = moves.propose(move, kind, proposal, prior, finest, rng)
+        if not log_ratio > -np.inf:
+            continue
+        new_prior = log_prior(prior, proposal)
+        if not new_prior > -np.inf:
+            continue
+        new_likelihood = log_likelihood(data, proposal)
+        gain = new_prior - values[0] + power * (new_likelihood - values[1])
+        if gain + log_ratio > -rng.standard_exponential():
+            copy(proposal, history)
+            values[0], values[1] = new_prior, new_likelihood
+
+
+@compiled
+def _trade(
+    plan: Plan, rung: int, histories: NDArray, values: NDArray, scratch: NDArray, rng: Generator
+) -> bool:
+    gain = (plan.powers[rung] - plan.powers[rung + 1]) * (values[rung + 1, 1] - values[rung, 1])
+    if not gain > -rng.standard_exponential():
+        return False
+    copy(histories[rung], scratch)
+    copy(histories[rung + 1], histories[rung])
+    copy(scratch, histories[rung + 1])
+    for column in range(2):
+        values[rung, column], values[rung + 1, column] = (
+            values[rung + 1, column],
+            values[rung, column],
+        )
+    return True
