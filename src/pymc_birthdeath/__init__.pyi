@@ -9,6 +9,7 @@ from .analysis.identifiability import check_identifiability as check_identifiabi
 from .analysis.identifiability import congruent_histories as congruent_histories
 from .analysis.identifiability import pulled_rates as pulled_rates
 from .analysis.initvals import find_initvals as find_initvals
+from .analysis.many.result import PooledFit as PooledFit
 from .analysis.predictive import predictive_check as predictive_check
 from .analysis.rates import rates_through_time as rates_through_time
 from .analysis.result import Fit as Fit

@@ -1,43 +1,53 @@
-"""Saving a fit to a folder, and opening it again. The format is described in docs/fitting.md."""
+"""Saving a fit to a folder, and opening it again. The manual describes the formats."""
 
 import json
 import os
 import tempfile
 import warnings
-from dataclasses import asdict, fields
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from .analysis.accuracy import Accuracy
+from .analysis.many.folder import MANIFEST, Folder
+from .analysis.many.pooling import tree_summaries
+from .analysis.many.result import PooledFit
 from .analysis.models import ReadyModel
+from .analysis.plain_settings import plain_settings, settings_from
 from .analysis.result import Fit, Provenance
-from .analysis.settings import Settings
+from .analysis.support import EventSupport
 from .compat import as_data_tree, as_inference_data, group
 from .interrupts import watching_interrupts
 from .notices import without_noise
-from .process.parameters import known_value
-from .process.sampling import CladeSampling, DiversifiedSampling, Scheme
 from .report import render_report
-from .trees import Covariate, DatedTree, TreeWarning
+from .report.pooled import render_pooled_report
+from .trees import DatedTree, TreeWarning
 
 FORMAT_VERSION = 1
 
 _ENGINE: Any = "h5netcdf"
 _POSTERIOR, _RATES, _REPORT = "posterior.nc", "rates.csv", "report.html"
 _EVENTS, _EVENTS_HEADER = "events.csv", b"event,young,old,probability,two_log_bf,"
-_SCHEMES: dict[str, type[Scheme]] = {"diversified": DiversifiedSampling, "clades": CladeSampling}
+_POOLED_TABLES = _SUMMARY, _TREES, _TREE_SUMMARIES = (
+    "summary.csv",
+    "trees.csv",
+    "tree_summaries.csv",
+)
 
 
-def check_writable(directory: Path) -> None:
+def check_writable(directory: Path, *, many: bool = False) -> None:
     """Raise an OSError now, not after sampling, if a fit cannot be saved there. Changes nothing."""
     existing = next(path for path in (directory, *directory.absolute().parents) if path.exists())
     if not existing.is_dir():
         raise NotADirectoryError(f"Cannot write to {directory}: {existing} is not a folder.")
-    for name in _POSTERIOR, _RATES, _REPORT, _EVENTS:
+    if not many and (directory / MANIFEST).exists():
+        raise FileExistsError(f"{directory} holds a run on many trees. Choose another folder.")
+    for name in _POSTERIOR, _RATES, _REPORT, _EVENTS, *(_POOLED_TABLES if many else ()):
         if (directory / name).is_dir():
             raise IsADirectoryError(f"Cannot write {directory / name}: a folder has that name.")
     try:
@@ -47,20 +57,54 @@ def check_writable(directory: Path) -> None:
 
 
 def save_fit(fit: Fit, directory: Path) -> Path:
-    """Write the files beside their final place, then move them there together."""
+    """Write a fit's draws, tables and report."""
     check_writable(directory)
     directory.mkdir(parents=True, exist_ok=True)
-    with without_noise(), tempfile.TemporaryDirectory(prefix=".partial-", dir=directory) as name:
-        staging = Path(name)
+    with _staging(directory, fit._scans) as staging:
         groups = as_data_tree(fit.idata)
         groups.attrs = {**groups.attrs, "birthdeath_format": FORMAT_VERSION}
         groups.attrs["birthdeath"] = json.dumps(_record(fit))
         groups.to_netcdf(staging / _POSTERIOR, engine=_ENGINE)
         fit.rates().to_csv(staging / _RATES, index=False)
-        if fit._scans:
-            tables = {name: scan.bins for name, scan in fit._scans.items()}
-            pd.concat(tables, names=["event"]).droplevel(1).to_csv(staging / _EVENTS)
         (staging / _REPORT).write_text(render_report(fit), encoding="utf-8")
+    return directory
+
+
+def save_pooled(pooled: PooledFit, directory: Path) -> None:
+    """Write what follows from a run's records. The caller holds the folder's lock."""
+    with _staging(directory, pooled._pooled.scans) as staging:
+        groups = as_data_tree(pooled.idata)
+        groups.attrs = {"birthdeath_pooled_from": MANIFEST}
+        groups.to_netcdf(staging / _POSTERIOR, engine=_ENGINE)
+        pooled.rates().to_csv(staging / _RATES, index=False)
+        pooled.summary().to_csv(staging / _SUMMARY, index_label="parameter")
+        _write_in_parts([_as_text(pooled._trees)], staging / _TREES)
+        _write_in_parts(
+            tree_summaries(pooled._folder, pooled._fitted.index), staging / _TREE_SUMMARIES
+        )
+        (staging / _REPORT).write_text(render_pooled_report(pooled), encoding="utf-8")
+
+
+def _write_in_parts(tables: Iterable[pd.DataFrame], path: Path) -> None:
+    with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
+        for position, table in enumerate(tables):
+            table.to_csv(file, header=position == 0)
+
+
+def _as_text(trees: pd.DataFrame) -> pd.DataFrame:
+    """A message may begin with a file's name, which a spreadsheet must not take for a formula."""
+    return trees.replace(r"^(?=[=+\-@\t\r])", "'", regex=True)
+
+
+@contextmanager
+def _staging(directory: Path, scans: Mapping[str, EventSupport]) -> Iterator[Path]:
+    """Write the files, and the scans' table, beside their place. Then move them there together."""
+    with without_noise(), tempfile.TemporaryDirectory(prefix=".partial-", dir=directory) as name:
+        staging = Path(name)
+        yield staging
+        if scans:
+            tables = {name: scan.bins for name, scan in scans.items()}
+            pd.concat(tables, names=["event"]).droplevel(1).to_csv(staging / _EVENTS)
         written = sorted(staging.iterdir())
         for path in written:
             with path.open("rb+") as file:
@@ -68,9 +112,8 @@ def save_fit(fit: Fit, directory: Path) -> Path:
         with watching_interrupts(defer=True):
             for path in written:
                 os.replace(path, directory / path.name)
-            if not fit._scans:
+            if not scans:
                 _remove_earlier_scan(directory / _EVENTS)
-    return directory
 
 
 def _remove_earlier_scan(path: Path) -> None:
@@ -79,8 +122,10 @@ def _remove_earlier_scan(path: Path) -> None:
         path.unlink()
 
 
-def load_fit(path: str | os.PathLike[str]) -> Fit:
+def load_fit(path: str | os.PathLike[str]) -> Fit | PooledFit:
     """Open a saved fit, with its model rebuilt. Its tree has node ages but no topology.
+
+    The folder of a run on many trees gives a `PooledFit` of those that have finished so far.
 
     Parameters
     ----------
@@ -92,6 +137,8 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
     >>> bd.load_fit("anoles-yule").summary()  # doctest: +SKIP
     """
     file = Path(path) / _POSTERIOR if Path(path).is_dir() else Path(path)
+    if file.name == _POSTERIOR and (file.parent / MANIFEST).is_file():
+        return PooledFit(Folder.open(file.parent))
     if not file.is_file():
         raise FileNotFoundError(f"There is no saved fit at {file}.")
     try:
@@ -100,6 +147,11 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
     except (OSError, ValueError) as error:
         raise ValueError(f"{file} is not a NetCDF file, or is damaged: {error}") from error
     found = groups.attrs.get("birthdeath_format")
+    if "birthdeath_pooled_from" in groups.attrs:
+        raise ValueError(
+            f"{file} has only the pooled draws of many trees. Give the whole folder of the run, or "
+            "open this file with ArviZ."
+        )
     if found is None:
         raise ValueError(f"{file} was not written by pymc-birthdeath. Open it with ArviZ.")
     if found > FORMAT_VERSION:
@@ -113,36 +165,14 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
     provenance = Provenance(record["source"], tuple(record["notes"]), record["versions"])
     with without_noise():
         warnings.simplefilter("ignore", TreeWarning)  # They are among the notes.
-        ready = ReadyModel(tree, _settings(record["settings"]))
+        ready = ReadyModel(tree, settings_from(record["settings"]))
         return Fit(ready, as_inference_data(groups), Accuracy(**record["accuracy"]), provenance)
 
 
 def _record(fit: Fit) -> dict[str, Any]:
-    given = fit._ready.settings
-    settings = {field.name: getattr(given, field.name) for field in fields(given)}
-    if isinstance(given.sampling, Scheme):
-        [name] = [name for name, kind in _SCHEMES.items() if isinstance(given.sampling, kind)]
-        arguments = [np.asarray(known_value(x)).tolist() for x in given.sampling._tensors]
-        settings["sampling"] = {"scheme": name, "arguments": arguments}
-    if (covariate := given.covariate) is not None:
-        settings["covariate"] = {
-            "ages": covariate.ages.tolist(),
-            "values": (covariate.values * covariate.scale + covariate.center).tolist(),
-            "standardize": (covariate.center, covariate.scale) != (0, 1),
-            "extend": covariate.extend,
-        }
     return {
-        "settings": settings,
+        "settings": plain_settings(fit._ready.settings),
         "stem_age": fit.tree.stem_age,
         "accuracy": asdict(fit.accuracy),
         **asdict(fit._provenance),
     }
-
-
-def _settings(stored: dict[str, Any]) -> Settings:
-    settings = {**stored, "mass_extinctions": tuple(stored["mass_extinctions"])}
-    if isinstance(sampling := stored["sampling"], dict):
-        settings["sampling"] = _SCHEMES[sampling["scheme"]](*sampling["arguments"])
-    if stored["covariate"] is not None:
-        settings["covariate"] = Covariate(**stored["covariate"])
-    return Settings(**settings)

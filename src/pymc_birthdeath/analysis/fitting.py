@@ -1,18 +1,24 @@
-"""`fit`: from a tree to a checked posterior in one call."""
+"""`fit`: from one tree or many to a checked posterior in one call."""
 
 import os
 import secrets
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ..notices import without_noise
 from ..process.conditions import Condition, Start
-from ..process.parameters import PROBABILITY, as_parameter, known_value
-from ..process.sampling import CladeSampling, Scheme
-from ..trees import CladeCounts, Covariate, DatedTree, TreeWarning, read_covariate, read_tree
+from ..process.parameters import whole_number
+from ..process.sampling import Scheme
+from ..trees import CladeCounts, Covariate, TreeWarning, read_covariate
+from ..trees.selection import Selection
 from .convergence import ConvergenceWarning
+from .many.plan import Job
+from .many.result import PooledFit
+from .many.run import fit_many
+from .plain_settings import sampling_of
 from .result import Fit
 from .settings import EventAge, Settings, event_ages
 from .single import fit_one
@@ -22,7 +28,7 @@ def fit(
     tree: Any,
     model: str = "constant",
     *,
-    sampling: float | Scheme | CladeCounts = 1,
+    sampling: float | Scheme | CladeCounts | Sequence[float | Scheme | CladeCounts] = 1,
     start: Start = "crown",
     condition: Condition = "survival",
     shifts: int | None = None,
@@ -40,8 +46,13 @@ def fit(
     random_seed: int | None = None,
     compress: bool = True,
     progressbar: bool = True,
-) -> Fit:
-    """Sample the posterior of a ready-made model, and check it.
+    burn_in: float = 0,
+    thin: int = 1,
+    out: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    client: Any = None,
+) -> Fit | PooledFit:
+    """Sample the posterior of a ready-made model, and check it, for one tree or for many.
 
     With N living species and origin T, let r = ln(N) / T. Speciation rates have a log-normal prior
     with median r, and the extinction rate one with median r / 2, both with sigma 2. Results
@@ -51,7 +62,9 @@ def fit(
 
     Parameters
     ----------
-    tree : DatedTree, or anything that `read_tree` takes
+    tree : anything that `read_tree` takes, a TreeSample, or a list of trees or of their files
+        Every tree of a sample, a list or a file of several is fitted, and the results are pooled.
+        To fit just one of a file's trees, give ``read_tree(file, index=...)``.
     model : str
         - "constant", or "yule" for no extinction.
         - "exponential", "shifts" or "covariate": extinction is constant, and speciation changes
@@ -59,7 +72,8 @@ def fit(
         - "horseshoe" or "random-walk": both rates follow that prior of `priors`.
         - "rate-shifts" or "mass-extinctions": a scan for an unknown number of such events.
     sampling : float, DiversifiedSampling, CladeSampling or the result of `read_clade_counts`
-        The share of living species in the tree, or another sampling scheme.
+        The share of living species in the tree, or another sampling scheme. For many trees it may
+        be a list, with one of these for each tree that is fitted.
     start : {"crown", "stem"}
     condition : {"survival", "tips", "none"}
         As in `BirthDeath.log_density`.
@@ -80,30 +94,57 @@ def fit(
     draws, tune, chains, target_accept
         As in `pm.sample`. The last is 0.95 by default for a horseshoe or random walk, else 0.9.
     random_seed : int, optional
-        By default one is chosen, and recorded with the fit.
+        By default one is chosen, and recorded with the fit. With many trees, each tree's seed
+        follows from this one and the tree's index.
     compress : bool
         As in `ReconstructedTree`.
     progressbar : bool
+    burn_in, thin
+        For many trees: as in `read_trees`.
+    out : path, optional
+        For many trees: a folder that gets each tree's result as it finishes, and at the end the
+        tables and the report. The same call again resumes the run; a different one is refused.
+    workers : int, optional
+        For many trees: the number of processes to start on this machine, by default one for each
+        core. With 0 they are fitted in this process, which then compiles only once for all calls.
+    client : dask.distributed.Client or str, optional
+        For many trees: fit them on this cluster, or that of the scheduler at this address.
+
+    Returns
+    -------
+    Fit or PooledFit
+        The first for one tree, and the second for many.
 
     Warns
     -----
     ConvergenceWarning
         With what went wrong and what to do.
+    TreeWarning
+        If some of many trees could not be fitted. The others are pooled.
 
     Examples
     --------
-    >>> result = bd.fit(bd.example_tree("anoles"), "exponential")  # doctest: +SKIP
-    >>> result.summary()  # doctest: +SKIP
+    >>> result = bd.fit(bd.example_tree("anoles"), "exponential")
+    >>> list(result.summary().index)
+    ['speciation', 'slope', 'extinction']
+    >>> pooled = bd.fit(bd.example_trees(), "yule", burn_in=10, thin=5, workers=0)
+    >>> pooled.trees.index.tolist()
+    [10, 15]
     """
-    source = Path(tree).name if _is_file(tree) else None
     with warnings.catch_warnings(record=True) as caught, without_noise():
         warnings.simplefilter("always", TreeWarning)
-        tree = read_tree(tree)
+        trees = Selection.of(tree)
+        if trees.many:
+            trees = trees.thinned(burn_in, thin)
+            _check_for_many(out, workers, client)
+        else:
+            _check_for_one(burn_in, thin, out, workers, client)
+            tree = trees.only_tree()
         if not isinstance(covariate, Covariate | None):
             covariate = read_covariate(covariate)
         settings = Settings(
             model=model,
-            sampling=_plain_sampling(sampling, tree),
+            sampling=1.0 if trees.many else sampling_of(tree, sampling),
             start=start,
             condition=condition,
             shifts=shifts,
@@ -121,27 +162,59 @@ def fit(
             random_seed=secrets.randbelow(2**31) if random_seed is None else random_seed,
             compress=bool(compress),
         )
+        if trees.many:
+            job = Job(trees, settings, sampling)
+            plan = job.plan()
     for warning in caught:
         warnings.warn(warning.message, stacklevel=2)
     notes = [str(warning.message) for warning in caught if warning.category is TreeWarning]
 
-    result = fit_one(tree, settings, source=source, notes=notes, progressbar=progressbar)
+    if trees.many:
+        pooled = fit_many(
+            job,
+            replace(plan, notes=notes),
+            any_seed=random_seed is None,
+            out=None if out is None else Path(out),
+            workers=workers,
+            client=client,
+            progressbar=progressbar,
+        )
+        if failures := pooled._failures():
+            warnings.warn(failures, TreeWarning, stacklevel=2)
+        if not pooled.convergence.ok:
+            warnings.warn(str(pooled.convergence), ConvergenceWarning, stacklevel=2)
+        return pooled
+
+    result = fit_one(tree, settings, source=trees.file_name, notes=notes, progressbar=progressbar)
     for verdict in result.convergence, result.accuracy:
         if not verdict.ok:
             warnings.warn(str(verdict), ConvergenceWarning, stacklevel=2)
     return result
 
 
-def _plain_sampling(sampling: Any, tree: DatedTree) -> float | Scheme:
-    if isinstance(sampling, CladeCounts):
-        return CladeSampling(*sampling.resolve(tree))
-    if isinstance(sampling, Scheme):
-        return sampling
-    known = known_value(as_parameter(sampling, "sampling", PROBABILITY))
-    if known is None or known.ndim:
-        raise ValueError(f"fit needs one number for sampling, not {sampling!r}.")
-    return float(known)
+def _check_for_one(burn_in: float, thin: int, out: Any, workers: Any, client: Any) -> None:
+    if out is not None:
+        raise ValueError("out is for many trees. Save the fit of one with fit(...).save(folder).")
+    given = {
+        "burn_in": burn_in != 0,
+        "thin": thin != 1,
+        "workers": workers is not None,
+        "client": client is not None,
+    }
+    if any(given.values()):
+        name = next(name for name in given if given[name])
+        raise ValueError(f"{name} is for many trees, and this is one tree. Leave it out.")
 
 
-def _is_file(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike) and os.path.isfile(source)
+def _check_for_many(out: Any, workers: Any, client: Any) -> None:
+    if workers is not None:
+        whole_number(workers, "workers", 0)
+        if client is not None:
+            raise ValueError(
+                "workers counts processes on this machine, and a client brings its own. Give only "
+                "one of them."
+            )
+    if out is not None:
+        from ..storage import check_writable
+
+        check_writable(Path(out), many=True)

@@ -30,9 +30,17 @@ def compare(fits: tuple[Path, ...], seed: int | None, csv: bool) -> None:
 
     with plain_messages():
         from ..analysis import comparison
+        from ..analysis.result import Fit
         from ..storage import load_fit
 
-        loaded = {click.format_filename(path): load_fit(path) for path in fits}
+        loaded = {}
+        for path in fits:
+            if not isinstance(opened := load_fit(path), Fit):
+                raise ValueError(
+                    f"{path} holds many trees, and a Bayes factor belongs to one. Fit each model "
+                    "to the same tree, with --index."
+                )
+            loaded[click.format_filename(path)] = opened
         table = comparison.compare(loaded, random_seed=seed)
 
     if csv:

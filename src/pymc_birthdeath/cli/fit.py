@@ -8,22 +8,26 @@ from typing import Any
 import click
 
 from ..choices import BACKGROUNDS, MODELS
-from ..examples import EXAMPLES, example_tree
+from ..examples import EXAMPLES, SAMPLES, example_tree, example_trees
 from ..trees import DatedTree, read_clade_counts, read_covariate, read_tree
 from ..trees.dating import DEFAULT_TOLERANCE
+from ..trees.selection import Selection
 from .common import Share, plain_messages
+from .inspect import with_option_names
 
 
 @click.command(epilog="\b\nModels:\n" + "\n".join(f"  {n:<18}{text}" for n, text in MODELS.items()))
 @click.argument("file", required=False)
-@click.option("--example", type=click.Choice(list(EXAMPLES)), help="Fit this in place of FILE.")
+@click.option(
+    "--example", type=click.Choice([*EXAMPLES, *SAMPLES]), help="Fit this in place of FILE."
+)
 @click.option("--model", type=click.Choice(list(MODELS)), default="constant", show_default=True)
 @click.option(
     "--out",
     type=click.Path(path_type=Path),
     default="birthdeath-fit",
     show_default=True,
-    help="The folder for posterior.nc, rates.csv and report.html.",
+    help="The folder for posterior.nc, rates.csv and report.html. Many trees resume from it.",
 )
 @click.option(
     "--sampling", type=Share(), help="Share of living species in the tree: 0.78, 492/630."
@@ -61,7 +65,19 @@ from .common import Share, plain_messages
 @click.option(
     "--condition", type=click.Choice(["survival", "tips", "none"]), help="[default: survival]"
 )
-@click.option("--index", type=int, help="Which of several trees to fit, counted from 0.")
+@click.option("--index", type=int, help="Fit only this one of several trees, counted from 0.")
+@click.option(
+    "--burn-in",
+    type=click.FloatRange(min=0),
+    help="Of several trees, skip this many, or below 1, this fraction.",
+)
+@click.option("--thin", type=click.IntRange(min=1), help="Then keep every N-th tree.", metavar="N")
+@click.option(
+    "--workers",
+    type=click.IntRange(min=0),
+    help="Processes to start for several trees; 0 for none.  [default: one for each core]",
+)
+@click.option("--scheduler", metavar="ADDRESS", help="Fit several trees on this Dask cluster.")
 @click.option(
     "--tolerance",
     type=float,
@@ -96,9 +112,12 @@ def fit(
     quiet: bool,
     **options: Any,
 ) -> None:
-    """Estimate speciation and extinction rates from the dated tree in FILE.
+    """Estimate speciation and extinction rates from the dated tree or trees in FILE.
 
     FILE is Newick, NEXUS, a RevBayes trace or a column of node ages; - is standard input.
+
+    If it holds several trees, each is fitted and the results are pooled. The same command again
+    resumes a run that was stopped.
     """
     if (file is None) == (example is None):
         raise click.UsageError("Give a tree FILE or --example, but not both.")
@@ -108,41 +127,93 @@ def fit(
         raise click.UsageError("--stem-age has no use with --start crown.")
     if extend_covariate and covariate is None:
         raise click.UsageError("--extend-covariate has no use without --covariate.")
+    if options["workers"] is not None and options["scheduler"] is not None:
+        raise click.UsageError("Give --workers for this machine or --scheduler, but not both.")
 
     with plain_messages() as notes:
-        if example is not None:
-            tree: DatedTree = example_tree(example)
+        trees = _read(file, example, index, tolerance, drop_early_tips)
+        if isinstance(trees, Selection):
+            options["out"] = out
+            start = _prepare_many(trees, stem_age, options)
         else:
-            source = sys.stdin.buffer if file == "-" else file
-            tree = read_tree(
-                source, index=index, tolerance=tolerance, drop_early_tips=drop_early_tips
-            )
-        if stem_age is not None:
-            tree, options["start"] = tree.with_stem_age(stem_age), "stem"
-        if options["start"] == "stem" and tree.stem_age is None:
-            raise ValueError(
-                "--start stem needs --stem-age: this tree has no root edge to give it."
-            )
+            trees = _prepare_one(trees, stem_age, options)
+            start = f"Fitting {trees.n_tips:,} tips."
         if covariate is not None:
             options["covariate"] = read_covariate(covariate, extend=extend_covariate)
         options["sampling"] = sampling if clades is None else read_clade_counts(clades)
         if not quiet:
-            click.echo(f"Fitting {tree.n_tips:,} tips. Compiling may take a minute.", err=True)
+            click.echo(f"{start} Compiling may take a minute.", err=True)
 
         from ..analysis import fitting
         from ..analysis.convergence import ConvergenceWarning
+        from ..analysis.result import Fit
         from ..modelling import DiversifiedSampling
         from ..storage import check_writable
 
-        check_writable(out)
+        check_writable(out, many=isinstance(trees, Selection))
         if diversified is not None:
             options["sampling"] = DiversifiedSampling(diversified)
         given = {name: value for name, value in options.items() if value is not None}
         warnings.simplefilter("ignore", ConvergenceWarning)  # The verdict is printed below.
-        result = fitting.fit(tree, compress=not no_compress, progressbar=not quiet, **given)
+        warnings.filterwarnings("ignore", "Left out, since")  # And so are the failed trees.
+        try:
+            result = fitting.fit(trees, compress=not no_compress, progressbar=not quiet, **given)
+        except KeyboardInterrupt:
+            if isinstance(trees, Selection):
+                click.echo(
+                    "\nThe finished trees are saved. Repeat the command to resume.", err=True
+                )
+            raise
 
-    name = example or (None if file == "-" else Path(str(file)).name)
-    result._came_from(name, notes).save(out)
-    click.echo(f"{result}\n")
-    tables = "rates.csv, events.csv" if result._scans else "rates.csv"
+    if isinstance(result, Fit):
+        name = example or (None if file == "-" else Path(str(file)).name)
+        result._came_from(name, notes).save(out)
+        tables = "rates.csv, events.csv" if result._scans else "rates.csv"
+    else:
+        tables = "summary.csv, rates.csv, " + "events.csv, " * bool(result._pooled.scans)
+        tables += "trees.csv, tree_summaries.csv"
+    click.echo(f"{with_option_names(str(result))}\n")
     click.echo(f"Wrote report.html, {tables} and posterior.nc to {click.format_filename(out)}")
+
+
+def _read(
+    file: str | None,
+    example: str | None,
+    index: int | None,
+    tolerance: float,
+    drop_early_tips: bool,
+) -> DatedTree | Selection:
+    """One tree, or all of several."""
+    source: Any = sys.stdin.buffer if file == "-" else file
+    if example is not None:
+        source = example_trees(example) if example in SAMPLES else example_tree(example)
+    if index is not None:
+        return read_tree(source, index=index, tolerance=tolerance, drop_early_tips=drop_early_tips)
+    trees = Selection.of(source, tolerance, drop_early_tips)
+    return trees if trees.many else trees.only_tree()
+
+
+def _prepare_one(tree: DatedTree, stem_age: float | None, options: dict[str, Any]) -> DatedTree:
+    for name in "burn_in", "thin", "workers", "scheduler":
+        if options.pop(name) is not None:
+            flag = f"--{name.replace('_', '-')}"
+            raise click.UsageError(f"{flag} is for many trees, and this is one tree.")
+    if stem_age is not None:
+        tree, options["start"] = tree.with_stem_age(stem_age), "stem"
+    if options["start"] == "stem" and tree.stem_age is None:
+        raise ValueError("--start stem needs --stem-age: this tree has no root edge to give it.")
+    return tree
+
+
+def _prepare_many(trees: Selection, stem_age: float | None, options: dict[str, Any]) -> str:
+    """Turn the options into arguments of `fit`, and say what is about to happen."""
+    if stem_age is not None:
+        raise click.UsageError(
+            "--stem-age is for one tree, and these are several. Choose one with --index, or use "
+            "--start stem, which takes each tree's root edge."
+        )
+    burn_in = options["burn_in"] or 0.0
+    options["burn_in"] = int(burn_in) if burn_in.is_integer() else burn_in
+    options["client"] = options.pop("scheduler")
+    chosen = trees.thinned(options["burn_in"], options["thin"] or 1)
+    return f"Fitting {len(chosen.indices):,} of {len(trees.indices):,} trees."

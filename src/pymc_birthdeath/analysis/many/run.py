@@ -1,0 +1,101 @@
+"""Driving a run: fit the trees that a folder lacks, and save each as it arrives."""
+
+import shutil
+import tempfile
+from concurrent.futures import Future
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from rich import progress
+from rich.console import Console
+
+from .cluster import ClusterWorkers
+from .folder import MANIFEST, RECORDS, Folder, locked
+from .local import LocalWorkers, OwnProcess
+from .plan import Job, Plan
+from .record import Record
+from .result import PooledFit
+from .task import perform
+from .workers import Workers, work_through
+
+_CRASHED = (
+    "Its worker process died, and again when the tree was fitted on its own. The likeliest cause "
+    "is too little memory."
+)
+
+
+def fit_many(
+    job: Job,
+    plan: Plan,
+    *,
+    any_seed: bool,
+    out: Path | None,
+    workers: int | None,
+    client: Any,
+    progressbar: bool,
+) -> PooledFit:
+    """Without `out`, the records go into a temporary folder that lasts as long as the result."""
+    path = out or Path(tempfile.mkdtemp(prefix="birthdeath-"))
+    try:
+        with closing(_workers(workers, client)) as pool, locked(path):
+            folder = Folder.begin(path, plan, any_seed=any_seed)
+            _fit_missing(job, folder, pool, progressbar)
+            pool.close()  # Their memory is free while the results are pooled.
+            result = PooledFit(folder)
+            if out is not None:
+                result._write_tables(out)
+    except BaseException as error:
+        begun = (path / MANIFEST).is_file() and any((path / RECORDS).glob("*.npz"))
+        if begun and not isinstance(error, ValueError | BlockingIOError):
+            error.add_note(f"The finished trees are saved. To resume, give out={str(path)!r}.")
+        elif out is None:
+            shutil.rmtree(path, ignore_errors=True)
+        raise
+    if out is None:
+        folder.remove_when_unused()
+    return result
+
+
+def _workers(number: int | None, client: Any) -> Workers:
+    if client is not None:
+        return ClusterWorkers(client)
+    return OwnProcess() if number == 0 else LocalWorkers(number)
+
+
+def _fit_missing(job: Job, folder: Folder, workers: Workers, progressbar: bool) -> None:
+    """A tree that failed before is tried again, since the cause may have gone."""
+    total = len(folder.plan.indices)
+    missing = [index for index in folder.plan.indices if not folder.is_fitted(index)]
+    n_failed = 0
+    bar = progress.Progress(
+        "Fitting trees",
+        progress.BarColumn(bar_width=24),
+        progress.MofNCompleteColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TimeRemainingColumn(),
+        "{task.description}",
+        console=Console(stderr=True),
+        disable=not progressbar,
+        refresh_per_second=2,
+        speed_estimate_period=3600,
+    )
+    row = bar.add_task("", total=total, completed=total - len(missing))
+
+    def finish(index: int, content: bytes | None) -> None:
+        nonlocal n_failed
+        content = content or Record.failure(_CRASHED).to_bytes(folder.run, index)
+        folder.write(index, content)
+        n_failed += Record.from_bytes(content).status == "failed"
+        bar.update(row, advance=1, description=f"{n_failed:,} failed" if n_failed else "")
+
+    def start(index: int) -> Future | None:
+        try:
+            task = job.task(folder.plan, folder.run, index)
+        except ValueError as error:
+            finish(index, Record.failure(error).to_bytes(folder.run, index))
+            return None
+        return workers.submit(perform, task)
+
+    with bar:
+        work_through(workers, missing, start, finish)

@@ -1,0 +1,65 @@
+"""Settings as plain numbers and text, for files and for other processes."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from ..process.parameters import PROBABILITY, as_parameter, known_value
+from ..process.sampling import CladeSampling, DiversifiedSampling, Scheme
+from ..trees import CladeCounts, Covariate, DatedTree
+from .settings import Settings
+
+_SCHEMES: dict[str, type[Scheme]] = {"diversified": DiversifiedSampling, "clades": CladeSampling}
+
+
+def sampling_of(tree: DatedTree, sampling: Any) -> float | Scheme:
+    """The `sampling` argument of `fit`, as it applies to one tree."""
+    if isinstance(sampling, CladeCounts):
+        return CladeSampling(*sampling.resolve(tree))
+    return checked_sampling(sampling)
+
+
+def checked_sampling(sampling: Any) -> float | Scheme:
+    """A scheme as it is, or a share of the species as a float."""
+    if isinstance(sampling, Scheme):
+        return sampling
+    known = known_value(as_parameter(sampling, "sampling", PROBABILITY))
+    if known is None or known.ndim:
+        raise ValueError(f"fit needs one number for sampling, not {sampling!r}.")
+    return float(known)
+
+
+def plain_sampling(sampling: float | Scheme) -> Any:
+    """A number, or a scheme's name and arguments."""
+    if not isinstance(sampling, Scheme):
+        return sampling
+    values = [known_value(x) for x in sampling._tensors]
+    if any(value is None for value in values):
+        raise ValueError(f"fit needs plain numbers in {sampling}. Build the model by hand.")
+    [name] = [name for name, kind in _SCHEMES.items() if isinstance(sampling, kind)]
+    return {"scheme": name, "arguments": [np.asarray(value).tolist() for value in values]}
+
+
+def plain_settings(given: Settings) -> dict[str, Any]:
+    """The settings in a form that JSON can hold."""
+    plain = {field.name: getattr(given, field.name) for field in fields(given)}
+    plain["sampling"] = plain_sampling(given.sampling)
+    if (covariate := given.covariate) is not None:
+        plain["covariate"] = {
+            "ages": covariate.ages.tolist(),
+            "values": (covariate.values * covariate.scale + covariate.center).tolist(),
+            "standardize": (covariate.center, covariate.scale) != (0, 1),
+            "extend": covariate.extend,
+        }
+    return plain
+
+
+def settings_from(plain: dict[str, Any]) -> Settings:
+    """The reverse of `plain_settings`. The covariate may also be a `Covariate`."""
+    settings = {**plain, "mass_extinctions": tuple(plain["mass_extinctions"])}
+    if isinstance(sampling := plain["sampling"], dict):
+        settings["sampling"] = _SCHEMES[sampling["scheme"]](*sampling["arguments"])
+    if isinstance(plain["covariate"], dict):
+        settings["covariate"] = Covariate(**plain["covariate"])
+    return Settings(**settings)
