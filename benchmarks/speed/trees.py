@@ -1,0 +1,61 @@
+"""The trees of the benchmark."""
+
+import json
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import pymc_birthdeath as bd
+
+ROOT = Path(__file__).resolve().parents[2]
+FOLDER = Path(os.environ.get("BIRTHDEATH_TREES", ROOT.parent / "shared" / "trees")).resolve()
+
+# The standard deviation of a log rate in the priors of `fit`.
+SPREAD = 2.0
+
+
+class Skipped(Exception):
+    """Something that a job needs is not on this machine."""
+
+
+@dataclass(frozen=True)
+class Published:
+    """A tree in BIRTHDEATH_TREES, and the share of living species that it holds."""
+
+    file: str
+    sampling: float
+
+    @property
+    def path(self) -> Path:
+        if not (FOLDER / self.file).exists():
+            raise Skipped(f"BIRTHDEATH_TREES does not hold {self.file}")
+        return FOLDER / self.file
+
+    def read(self) -> bd.DatedTree:
+        return bd.read_tree(self.path)
+
+
+class SharpShift:
+    """The 500 simulated tips of the reference posterior `sharp-shift`."""
+
+    sampling = 1.0
+
+    def read(self) -> bd.DatedTree:
+        cases = json.loads((ROOT / "tests" / "data" / "posteriors.json").read_text())
+        return bd.DatedTree(next(x["ages"] for x in cases if x["name"] == "sharp-shift"))
+
+
+TREES = {
+    "conifers": Published("tess_conifers.nwk", 492 / 630),
+    "primates": Published("primates_233_ape.nex", 233 / 367),
+    "fishes": Published("fish_rabosky2018_treePL.tre", 11638 / 31526),
+    "plants": Published("plants_GBOTB_extended.nwk.gz", 0.2),
+    "500 tips": SharpShift(),
+}
+
+
+def log_medians(tree: bd.DatedTree, sampling: float) -> dict[str, float]:
+    """The centres of the priors that `fit` puts on the log rates."""
+    rate = math.log(tree.n_tips / sampling) / tree.crown_age
+    return {"speciation": math.log(rate), "extinction": math.log(rate / 2)}
