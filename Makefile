@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint verify bench clean
+.PHONY: demo test lint docs notebooks verify bench clean
 
 demo: $(VENV)/.installed
 	$(BIN)/birthdeath fit --example anoles --model constant --seed 1 --out demo-output
@@ -16,6 +16,12 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.installed-docs
+	$(BIN)/python -m sphinx --fail-on-warning --fresh-env --quiet --conf-dir docs --doctree-dir build/doctrees . build/site
+
+notebooks: $(VENV)/.installed-notebooks
+	$(BIN)/python scripts/run_notebooks.py
+
 verify: $(VENV)/.installed-test
 	$(BIN)/python verification/event_ages.py
 	$(BIN)/python verification/event_ages.py --duration 0.1 --weights sharp-shift sharp-mass-extinction
@@ -26,12 +32,16 @@ verify: $(VENV)/.installed-test
 	$(BIN)/python verification/evidence.py
 	$(BIN)/python verification/horseshoe.py
 	$(BIN)/python verification/scan.py
+	$(BIN)/python verification/conversions.py
+	$(BIN)/python verification/jax_backend.py
 
 bench: $(VENV)/.installed-test
 	$(BIN)/python benchmarks/gradient.py
 	$(BIN)/python benchmarks/reading.py
 	$(BIN)/python benchmarks/simulation.py
 	$(BIN)/python benchmarks/report.py
+	$(BIN)/python benchmarks/many_trees.py
+	$(BIN)/python benchmarks/table.py
 
 clean:
 	rm -rf $(VENV) build dist demo-output
