@@ -1,23 +1,40 @@
-"""The names that docstring examples take for granted."""
+"""The names that docstring examples take for granted, and the setting that examples run in."""
 
+import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import pytest
 
 
-@pytest.fixture(autouse=True)
-def _doctest_names(
-    request: pytest.FixtureRequest, doctest_namespace: dict[str, Any]
-) -> Iterator[None]:
-    if not isinstance(request.node, pytest.DoctestItem):
-        yield
-        return
-    import pymc
+@pytest.fixture
+def cheap_examples(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> Iterator[None]:
+    """An empty folder, no compiling, and draws from the prior in place of every sampler's."""
+    import example_setting
+    import matplotlib.pyplot as plt
     import pytensor
+
+    from pymc_birthdeath import ConvergenceWarning
+
+    monkeypatch.chdir(tmp_path)
+    example_setting.mock_samplers(monkeypatch)
+    with pytensor.config.change_flags(mode="FAST_COMPILE"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        yield
+    plt.close("all")
+
+
+@pytest.fixture(autouse=True)
+def _doctest_names(request: pytest.FixtureRequest, doctest_namespace: dict[str, Any]) -> None:
+    if not isinstance(request.node, pytest.DoctestItem):
+        return
+    import example_setting
+    import pymc
 
     import pymc_birthdeath
 
+    request.getfixturevalue("cheap_examples")
     doctest_namespace.update(bd=pymc_birthdeath, pm=pymc)
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        yield
+    if "idata" not in doctest_namespace and "idata" in request.node.dtest.docstring:
+        doctest_namespace.update(example_setting.readme_model())

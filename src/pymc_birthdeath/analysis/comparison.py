@@ -54,7 +54,7 @@ def compare(fits: Mapping[str, Any], *, random_seed: Any = None) -> pd.DataFrame
     Examples
     --------
     >>> tree = bd.example_tree("anoles")
-    >>> bd.compare({name: bd.fit(tree, name) for name in ["yule", "constant"]})  # doctest: +SKIP
+    >>> table = bd.compare({name: bd.fit(tree, name) for name in ["yule", "constant"]})
     """
     if not isinstance(fits, Mapping):
         raise TypeError(

@@ -102,8 +102,9 @@ def log_evidence(idata: Any, model: Model | None = None, *, random_seed: Any = N
 
     Examples
     --------
-    >>> result = bd.fit(bd.example_tree("anoles"), "yule")  # doctest: +SKIP
-    >>> print(bd.log_evidence(result))  # doctest: +SKIP
+    >>> result = bd.fit(bd.example_tree("anoles"), "yule")
+    >>> evidence = bd.log_evidence(result)
+    >>> estimate, error = evidence.estimate, evidence.standard_error
     """
     draws, model = idata_and_model(idata, model)
     with without_noise():

@@ -71,7 +71,7 @@ def pulled_rates(
 
     Examples
     --------
-    >>> bd.plots.rates(bd.pulled_rates(idata, model))  # doctest: +SKIP
+    >>> ax = bd.plots.rates(bd.pulled_rates(idata, model))
     """
     drawn = _thinned(idata, model, var_name, n_draws)
     edges = span_edges(drawn, bins, fewest_epochs=10)
@@ -122,8 +122,8 @@ def congruent_histories(
     Examples
     --------
     >>> scenarios = {"none": 0, "pulse": bd.Piecewise([0.1, 0.6, 0.1], shift_ages=[2, 3])}
-    >>> table = bd.congruent_histories(idata, model, extinction=scenarios)  # doctest: +SKIP
-    >>> bd.plots.histories(table)  # doctest: +SKIP
+    >>> table = bd.congruent_histories(idata, model, extinction=scenarios)
+    >>> ax = bd.plots.histories(table)
     """
     drawn = _thinned(idata, model, var_name, n_draws)
     edges = span_edges(drawn, bins)
@@ -195,8 +195,10 @@ def check_identifiability(
 
     Examples
     --------
-    >>> print(bd.check_identifiability(idata, model))  # doctest: +SKIP
-    The mass extinction at age 66 could equally be a rate shift. In 97% of its draws, ...
+    >>> result = bd.fit(bd.example_tree("simulated-mass-extinction"), mass_extinctions=12)
+    >>> events = bd.check_identifiability(result).events
+    >>> print(events["age"].tolist())
+    [12.0]
     """
     drawn = _thinned(idata, model, var_name, _DRAWS_TO_CHECK)
     events = mass_extinctions(drawn)

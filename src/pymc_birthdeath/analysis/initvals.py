@@ -57,13 +57,19 @@ def find_initvals(model: Model | None = None, *, random_seed: Any = None) -> dic
 
     Examples
     --------
-    >>> with model:  # doctest: +SKIP
-    ...     idata = pm.sample(initvals=bd.find_initvals(), init="adapt_diag")
+    >>> tree = bd.example_tree("anoles")
+    >>> with pm.Model() as model:
+    ...     age = pm.Uniform("age", 0, 6)
+    ...     speciation = bd.Piecewise([0.1, 0.8], shift_ages=[age], duration=0.2)
+    ...     ages = bd.ReconstructedTree("tree", bd.BirthDeath(speciation), observed=tree)
+    >>> start = bd.find_initvals(model)
+    >>> idata = pm.sample(initvals=start, init="adapt_diag", model=model)
 
     Or with nutpie:
 
-    >>> start = {"initial_points": bd.find_initvals(model), "jitter_rvs": set()}  # doctest: +SKIP
-    >>> idata = nutpie.sample(nutpie.compile_pymc_model(model, **start))  # doctest: +SKIP
+    >>> import nutpie
+    >>> compiled = nutpie.compile_pymc_model(model, initial_points=start, jitter_rvs=set())
+    >>> idata = nutpie.sample(compiled)
     """
     model = modelcontext(model)
     ages = [

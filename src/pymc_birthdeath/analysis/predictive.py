@@ -143,9 +143,9 @@ def predictive_check(
     Examples
     --------
     >>> length = {"tree_length": lambda tree: tree.ages.sum() + tree.crown_age}
-    >>> check = bd.predictive_check(idata, model, statistics=length)  # doctest: +SKIP
-    >>> check.table["tail_probability"]  # doctest: +SKIP
-    >>> bd.plots.lineages(check)  # doctest: +SKIP
+    >>> check = bd.predictive_check(idata, model, statistics=length)
+    >>> tail = check.table.loc["tree_length", "tail_probability"]
+    >>> ax = bd.plots.lineages(check)
     """
     idata, model = idata_and_model(idata, model)
     n_draws = whole_number(n_draws, "n_draws", 1)

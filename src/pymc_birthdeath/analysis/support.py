@@ -88,8 +88,10 @@ def event_support(
 
     Examples
     --------
-    >>> support = bd.event_support(idata, model, bins=[0, 60, 70, 340])  # doctest: +SKIP
-    >>> support.bins, support.number  # doctest: +SKIP
+    >>> result = bd.fit(bd.example_tree("simulated-mass-extinction"), "mass-extinctions")
+    >>> support = bd.event_support(result, bins=[0, 9, 15, 55])
+    >>> print(support.bins["old"].tolist())
+    [9.0, 15.0, 55.0]
     """
     idata, model = idata_and_model(idata, model)
     scans = scans_of(model)

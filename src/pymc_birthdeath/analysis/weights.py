@@ -51,10 +51,11 @@ class AbruptWeights:
 
 
 def abrupt_weights(idata: Any, model: Model | None = None) -> AbruptWeights:
-    """Weights that turn the draws of a model with durations into draws of the abrupt model.
+    r"""Weights that turn the draws of a model with durations into draws of the abrupt model.
 
-    Each is the ratio of the two models' likelihoods. They cannot restore a mode that the chains
-    never visited.
+    .. math:: w(θ) ∝ p_\text{abrupt}(\text{tree} \mid θ) / p_\text{gradual}(\text{tree} \mid θ)
+
+    They cannot restore a mode that the chains never visited.
 
     Parameters
     ----------
@@ -65,8 +66,14 @@ def abrupt_weights(idata: Any, model: Model | None = None) -> AbruptWeights:
 
     Examples
     --------
-    >>> result = bd.abrupt_weights(idata, model)  # doctest: +SKIP
-    >>> idata.posterior["age"].weighted(result.weights).quantile([0.05, 0.95])  # doctest: +SKIP
+    >>> tree = bd.example_tree("anoles")
+    >>> with pm.Model() as model:
+    ...     age = pm.Uniform("age", 0, 6)
+    ...     speciation = bd.Piecewise([0.1, 0.8], shift_ages=[age], duration=0.2)
+    ...     ages = bd.ReconstructedTree("tree", bd.BirthDeath(speciation), observed=tree)
+    ...     idata = pm.sample(initvals={"age": 1.0}, init="adapt_diag")
+    >>> result = bd.abrupt_weights(idata, model)
+    >>> interval = idata.posterior["age"].weighted(result.weights).quantile([0.05, 0.95])
     """
     idata, model = idata_and_model(idata, model)
     log_ratios = [

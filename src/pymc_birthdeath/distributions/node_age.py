@@ -101,7 +101,14 @@ class NodeAge(Continuous):
     def dist(
         cls, process: BirthDeath, *, origin_age: Parameter | None = None, **kwargs: Any
     ) -> TensorVariable:
-        """The distribution outside a model, for `pm.draw`, `pm.logp`, `pm.logcdf` and `pm.icdf`."""
+        """The distribution outside a model, for `pm.draw`, `pm.logp`, `pm.logcdf` and `pm.icdf`.
+
+        Examples
+        --------
+        >>> age = bd.NodeAge.dist(bd.BirthDeath(1.0, 0.6), origin_age=2.0)
+        >>> print(pm.logcdf(age, 1.0).eval().round(4))
+        -0.3127
+        """
         parameters = lowered(process, origin_age)
         if isinstance(process.sampling, Scheme):
             raise ValueError(

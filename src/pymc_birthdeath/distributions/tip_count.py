@@ -144,7 +144,14 @@ class TipCount(Discrete):
         condition: CountCondition = "survival",
         **kwargs: Any,
     ) -> TensorVariable:
-        """The distribution outside a model, for `pm.draw` and `pm.logp`."""
+        """The distribution outside a model, for `pm.draw` and `pm.logp`.
+
+        Examples
+        --------
+        >>> count = bd.TipCount.dist(bd.BirthDeath(1.0, 0.6), origin_age=2.0)
+        >>> print(pm.logp(count, 4).eval().round(4))
+        -2.2706
+        """
         check_option(condition, "condition", get_args(CountCondition))
         parameters = lowered(process, origin_age, condition=condition)
         options = CountOptions(count_founders(start), condition)

@@ -164,7 +164,14 @@ class ReconstructedTree(Continuous):
         compress: bool = True,
         **kwargs: Any,
     ) -> TensorVariable:
-        """The distribution outside a model, for `pm.draw` and `pm.logp`."""
+        """The distribution outside a model, for `pm.draw` and `pm.logp`.
+
+        Examples
+        --------
+        >>> ages = bd.ReconstructedTree.dist(bd.BirthDeath(0.3, 0.1), n_tips=5, origin_age=10)
+        >>> pm.draw(ages, random_seed=1).shape
+        (4,)
+        """
         density = TreeDensity(start, condition, of, bool(compress))
         if n_tips is None:
             raise ValueError("Give observed=tree, or n_tips and origin_age.")

@@ -35,8 +35,8 @@ def lineages(source: DatedTree | PredictiveCheck, *, ax: Axes | None = None) -> 
 
     Examples
     --------
-    >>> bd.plots.lineages(bd.example_tree("anoles"))  # doctest: +SKIP
-    >>> bd.plots.lineages(bd.predictive_check(idata, model))  # doctest: +SKIP
+    >>> ax = bd.plots.lineages(bd.example_tree("anoles"))
+    >>> ax = bd.plots.lineages(bd.predictive_check(idata, model))
     """
     expect(source, DatedTree | PredictiveCheck, "a DatedTree or the result of bd.predictive_check")
     ax = axes(ax)
@@ -79,7 +79,7 @@ def predictive(check: PredictiveCheck, statistic: str = "gamma", *, ax: Axes | N
 
     Examples
     --------
-    >>> bd.plots.predictive(bd.predictive_check(idata, model), "tip_count")  # doctest: +SKIP
+    >>> ax = bd.plots.predictive(bd.predictive_check(idata, model), "tip_count")
     """
     expect(check, PredictiveCheck, "the result of bd.predictive_check")
     check_option(statistic, "statistic", list(check.predicted))
@@ -129,7 +129,7 @@ def prior_posterior(
 
     Examples
     --------
-    >>> bd.plots.prior_posterior(idata, model, var_name="extinction")  # doctest: +SKIP
+    >>> ax = bd.plots.prior_posterior(idata, model, var_name="extinction")
     """
     idata, model = idata_and_model(idata, model)
     posterior = posterior_of(idata)

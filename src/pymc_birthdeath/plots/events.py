@@ -42,7 +42,7 @@ def event_ages(
 
     Examples
     --------
-    >>> bd.plots.event_ages(idata, model)  # doctest: +SKIP
+    >>> ax = bd.plots.event_ages(idata, model)
     """
     drawn = ProcessDraws.of_posterior(idata, model, var_name)
     edges = span_edges(drawn, bins)
@@ -83,7 +83,8 @@ def event_support(support: EventSupport, *, ax: Axes | None = None) -> Axes:
 
     Examples
     --------
-    >>> bd.plots.event_support(bd.event_support(idata, model))  # doctest: +SKIP
+    >>> result = bd.fit(bd.example_tree("simulated-mass-extinction"), "mass-extinctions")
+    >>> ax = bd.plots.event_support(bd.event_support(result))
     """
     expect(support, EventSupport, "the result of bd.event_support")
     table = support.bins

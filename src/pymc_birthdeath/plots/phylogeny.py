@@ -37,7 +37,7 @@ def tree(
     >>> events = bd.MassExtinctions([8.0], [0.3])
     >>> process = bd.BirthDeath(0.3, 0.1, mass_extinctions=events)
     >>> [complete] = bd.simulate_complete(process, crown_age=20, random_seed=1)
-    >>> bd.plots.tree(complete)  # doctest: +SKIP
+    >>> ax = bd.plots.tree(complete)
     """
     expect(source, CompleteTree | DatedTree, "a CompleteTree or a DatedTree")
     nodes = source if isinstance(source, CompleteTree) else source._known_topology("Drawing a tree")

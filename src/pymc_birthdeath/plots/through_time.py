@@ -56,7 +56,7 @@ def rates(
 
     Examples
     --------
-    >>> bd.plots.rates(idata, model, rate="net_diversification")  # doctest: +SKIP
+    >>> ax = bd.plots.rates(idata, model, rate="net_diversification")
     """
     is_table = isinstance(source, pd.DataFrame)
     table = source if is_table else rates_through_time(source, model, var_name=var_name)
@@ -96,7 +96,7 @@ def histories(table: pd.DataFrame, rate: str = "speciation", *, ax: Axes | None 
 
     Examples
     --------
-    >>> bd.plots.histories(bd.congruent_histories(idata, model), "extinction")  # doctest: +SKIP
+    >>> ax = bd.plots.histories(bd.congruent_histories(idata, model), "extinction")
     """
     _check_table(table, "congruent_histories", "history")
     check_option(rate, "rate", list(table["rate"].unique()))

@@ -43,8 +43,8 @@ class BirthDeath:
 
     .. math::
 
-        R(a) = \ln ρ + \int_0^a (λ - μ) + \sum_{m_k < a} \ln s_k, \qquad
-        F(a) = 1 + \int_0^a λ e^R, \qquad G = 1 - 1/F.
+        R(a) &= \ln ρ + \int_0^a (λ - μ) + \sum_{m_k < a} \ln s_k, \\
+        F(a) &= 1 + \int_0^a λ e^R, \qquad G = 1 - 1/F.
 
     Wherever a number is taken, so is a PyMC variable, and every method returns a PyTensor tensor.
     Arrays in place of scalars make a batch of processes, which broadcasts against a method's

@@ -82,7 +82,8 @@ def one_for_each(value: Parameter, name: str, domain: Domain, n_events: int) -> 
 class MassExtinctions:
     r"""Events that every living lineage survives independently, with a given probability.
 
-    A node exactly as old as an abrupt event counts as younger than it.
+    An event with survival s adds :math:`\ln s` to R, as in `BirthDeath`, at all older ages. A node
+    exactly as old as an abrupt event counts as younger than it.
 
     Parameters
     ----------

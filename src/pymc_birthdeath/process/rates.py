@@ -134,7 +134,8 @@ class RateFunction(Rate):
 class Piecewise(Rate):
     """A rate that shifts from one value to the next at given ages.
 
-    A node exactly as old as an abrupt shift has the younger rate.
+    The rate at an age is ``values[j]``, where j is the number of shifts that are younger. A node
+    exactly as old as an abrupt shift has the younger rate.
 
     Parameters
     ----------

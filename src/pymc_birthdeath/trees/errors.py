@@ -4,11 +4,28 @@ from collections.abc import Sequence
 
 
 class TreeError(ValueError):
-    """A tree or table cannot be used. The message gives the place, the cause and what to do."""
+    """A tree or table cannot be used. The message gives the place, the cause and what to do.
+
+    Examples
+    --------
+    >>> try:
+    ...     bd.read_tree("(A,B);")
+    ... except bd.TreeError:
+    ...     print("not a dated tree")
+    not a dated tree
+    """
 
 
 class TreeWarning(UserWarning):
-    """A tree or table was read, but holds something that may affect an analysis."""
+    """A tree or table was read, but holds something that may affect an analysis.
+
+    Examples
+    --------
+    To refuse such input:
+
+    >>> import warnings
+    >>> warnings.simplefilter("error", bd.TreeWarning)
+    """
 
 
 class MissingFileError(TreeError, FileNotFoundError):
