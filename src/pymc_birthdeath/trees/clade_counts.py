@@ -47,17 +47,12 @@ class CladeCounts:
     Examples
     --------
     >>> from pymc_birthdeath.trees import read_clade_counts
-    >>> read_clade_counts("clade,missing\nPinus,12\nAbies,3\n").names
-    ('Pinus', 'Abies')
+    >>> len(read_clade_counts("clade,missing\nPinus,12\nAbies,3\n"))
+    2
     """
 
     _source: str
     _rows: tuple[CladeRow, ...]
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """What each row calls its clade."""
-        return tuple(row.name for row in self._rows)
 
     def __len__(self) -> int:
         return len(self._rows)
