@@ -43,13 +43,13 @@ def draws_of(job: str, folder: Path) -> Path:
     return folder / f"{'-'.join(re.findall(r'[a-z0-9]+', job.lower()))}.npz"
 
 
-def measure(job: str, folder: Path, options: argparse.Namespace) -> Figures:
+def measure(job: str, folder: Path, caches: Path | None, options: argparse.Namespace) -> Figures:
     """Run one job, and keep its draws in `folder`."""
     print(f"{job} ...", file=sys.stderr, flush=True)
     kept = draws_of(job, folder)
     kept.unlink(missing_ok=True)
     with tempfile.TemporaryDirectory() as working:
-        run = Run(Path(working), options.scale, options.seed, options.warm)
+        run = Run(Path(working), options.scale, options.seed, caches)
         try:
             figures = JOBS[job](run)
         except Skipped as reason:
@@ -63,7 +63,7 @@ def measure(job: str, folder: Path, options: argparse.Namespace) -> Figures:
     return figures | {"machine": machine()}
 
 
-def update(folder: Path, options: argparse.Namespace) -> dict[str, Any]:
+def update(folder: Path, caches: Path | None, options: argparse.Namespace) -> dict[str, Any]:
     """Run the chosen rows, and merge each job into the folder's results as it ends."""
     path = folder / "results.json"
     results = json.loads(path.read_text()) if path.exists() else {"jobs": {}, "agreement": {}}
@@ -71,7 +71,7 @@ def update(folder: Path, options: argparse.Namespace) -> dict[str, Any]:
     for job in dict.fromkeys(job for row in chosen for job in row.jobs):
         if options.keep_peers and job in PEERS and "process" in results["jobs"].get(job, {}):
             continue
-        results["jobs"][job] = measure(job, folder, options)
+        results["jobs"][job] = measure(job, folder, caches, options)
         for row in (row for group in ROWS.values() for row in group):
             if row.compares_draws and job in row.jobs:
                 results["agreement"].pop(row.title, None)
@@ -113,7 +113,7 @@ def main() -> int:
     with tempfile.TemporaryDirectory() as temporary:
         folder = options.results or Path(temporary)
         folder.mkdir(parents=True, exist_ok=True)
-        results = update(folder, options)
+        results = update(folder, None if options.warm else Path(temporary), options)
     print(markdown.render(results))
     compared = [
         row for group in ROWS.values() for row in group if row.title in results["agreement"]

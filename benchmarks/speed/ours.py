@@ -70,8 +70,11 @@ def _sample(run: Run, function: str, tree: str, length: dict[str, int], **more: 
 
 def _work(run: Run, function: str, **arguments: Any) -> Figures:
     command = [sys.executable, "-m", "speed.worker", function, json.dumps(arguments)]
-    used = usage.run(command, run.folder, None if run.warm else run.folder / "cache")
+    # Only the first job with each model compiles from nothing, which saves minutes.
+    model = arguments.get("options", {}).get("model", function)
+    cache = run.caches and run.caches / model
+    cold = cache is not None and not cache.exists()
+    used = usage.run(command, run.folder, cache)
     figures = used | json.loads((run.folder / "figures.json").read_text())
-    if run.warm:
-        figures.setdefault("remarks", []).append("cache not emptied")
+    figures.setdefault("remarks", []).insert(0, "Cold cache" if cold else "Used cache")
     return figures

@@ -10,8 +10,8 @@ from .run import Figures, Run
 
 PEERS: dict[str, Callable[[Run], Figures]] = {
     "TESS, constant": tess.constant,
-    "RevBayes, 10 epochs": partial(revbayes.horseshoe, epochs=10, generations=20_000),
-    "RevBayes, 100 epochs": partial(revbayes.horseshoe, epochs=100, generations=13_000),
+    "RevBayes, 10 epochs": partial(revbayes.horseshoe, epochs=10, generations=17_000),
+    "RevBayes, 100 epochs": partial(revbayes.horseshoe, epochs=100, generations=12_000),
     "TESS, CoMET": tess.comet,
 }
 

@@ -15,7 +15,7 @@ class Run:
     folder: Path
     scale: float
     seed: int
-    warm: bool
+    caches: Path | None  # For compiled code. Without it, the usual cache is used.
 
     def scaled(self, iterations: int) -> int:
         return max(20, round(self.scale * iterations))

@@ -34,7 +34,7 @@ def constant(run: Run) -> Figures:
 
 def comet(run: Run) -> Figures:
     """`tess.analysis` on the conifers."""
-    figures = _call(run, "comet", run.scaled(5000), run.scaled(50_000), _EXPECTED, *_SURVIVAL)
+    figures = _call(run, "comet", run.scaled(3500), run.scaled(35_000), _EXPECTED, *_SURVIVAL)
     tree = _CONIFERS.read()
     crown = tree.crown_age
     log_prior = 0.0
