@@ -38,7 +38,7 @@ class Selection:
         if isinstance(source, Selection):
             return source
         if isinstance(source, TreeSample):
-            return cls(source._store, source.indices, True)
+            return cls(_Checked(source), source.indices, True)
         if isinstance(source, list | tuple) and any(map(_is_source, source)):
             return cls(_Sources(source, tolerance, drop_early_tips), range(len(source)), True)
         store = _open(source, tolerance, drop_early_tips)
@@ -77,6 +77,23 @@ class Selection:
                 findings.add(found, index)
                 yield index, tree
         findings.warn()
+
+
+class _Checked:
+    """A sample, which has given its warnings already and may hold its trees in memory."""
+
+    def __init__(self, sample: TreeSample) -> None:
+        self.name, self._sample = sample._store.name, sample
+        self.findings: list[Finding] = []
+
+    def __len__(self) -> int:
+        return len(self._sample)
+
+    def close(self) -> None:
+        pass
+
+    def load(self, index: int) -> tuple[DatedTree, list[Finding]]:
+        return self._sample[self._sample.indices.index(index)], []
 
 
 class _Sources:

@@ -7,13 +7,11 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from rich import progress
-from rich.console import Console
-
 from .cluster import ClusterWorkers
 from .folder import MANIFEST, RECORDS, Folder, locked
 from .local import LocalWorkers, OwnProcess
 from .plan import Job, Plan
+from .progress import TreeProgress
 from .record import Record
 from .result import PooledFit
 from .task import perform
@@ -67,27 +65,12 @@ def _fit_missing(job: Job, folder: Folder, workers: Workers, progressbar: bool) 
     """A tree that failed before is tried again, since the cause may have gone."""
     total = len(folder.plan.indices)
     missing = [index for index in folder.plan.indices if not folder.is_fitted(index)]
-    n_failed = 0
-    bar = progress.Progress(
-        "Fitting trees",
-        progress.BarColumn(bar_width=24),
-        progress.MofNCompleteColumn(),
-        progress.TimeElapsedColumn(),
-        progress.TimeRemainingColumn(),
-        "{task.description}",
-        console=Console(stderr=True),
-        disable=not progressbar,
-        refresh_per_second=2,
-        speed_estimate_period=3600,
-    )
-    row = bar.add_task("", total=total, completed=total - len(missing))
+    bar = TreeProgress(total, total - len(missing), shown=progressbar)
 
     def finish(index: int, content: bytes | None) -> None:
-        nonlocal n_failed
         content = content or Record.failure(_CRASHED).to_bytes(folder.run, index)
         folder.write(index, content)
-        n_failed += Record.from_bytes(content).status == "failed"
-        bar.update(row, advance=1, description=f"{n_failed:,} failed" if n_failed else "")
+        bar.advance(failed=Record.from_bytes(content).status == "failed")
 
     def start(index: int) -> Future | None:
         try:

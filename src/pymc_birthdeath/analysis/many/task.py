@@ -56,7 +56,9 @@ def perform(task: Task) -> bytes:
         try:
             fit = fit_one(task.tree, settings_from(task.settings), cores=1)
             record = reduce_fit(fit, task.edges, task.n_kept)
-        except Exception as error:
+        except (KeyboardInterrupt, SystemExit):
+            raise
+        except BaseException as error:  # A panic in nutpie is no Exception.
             record = Record.failure(error)
     return record.to_bytes(task.run, task.index)
 
