@@ -3,14 +3,17 @@
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 import pytest
 from pytensor.graph.basic import Constant
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import graph_inputs
-from twin import value
+from twin import UNCOMPILED, value
 
 import pymc_birthdeath as bd
 from pymc_birthdeath.process.compression import weighted_ages
+from pymc_birthdeath.process.shapes import length
+from pymc_birthdeath.process.tree_density import _compressed
 
 
 def compressed(process, tree, **options):
@@ -76,6 +79,30 @@ def test_smooth_rates_are_compressed_too():
     process = bd.BirthDeath(bd.ExponentialRate(0.1, 0.02), bd.PiecewiseLinear([0.2, 0], [0, 30]))
     tree = bd.DatedTree([*value(process.node_age_quantile(rng.random(5000), 60)), 60])
     assert abs(value(compressed(process, tree) - process.log_density(tree))) < 1e-6
+
+
+@pytest.mark.parametrize("decimals", [1, 12], ids=["tied ages", "distinct ages"])
+@pytest.mark.parametrize("duration", [None, 2])
+def test_events_of_unknown_age_need_only_the_nodes_beside_them(duration, decimals):
+    rng, ages = np.random.default_rng(0), pytensor.shared(np.array([10.0, 20, 30]), shape=(3,))
+    events = bd.MassExtinctions(ages[2:], 0.2, duration=duration)
+    process = bd.BirthDeath(bd.Piecewise([0.2, 0.3, 0.2], ages[:2]), 0.05, mass_extinctions=events)
+    nodes = value(process.node_age_quantile(rng.random(8000), 60)).round(decimals)
+    tree = bd.DatedTree([*nodes, 60])
+    on_nodes = [rng.choice(nodes, 3) for _ in range(6)]
+    gap = pytensor.function([], compressed(process, tree) - process.log_density(tree), UNCOMPILED)
+    gaps = []
+    for events in [
+        [0, 0, 0],
+        [7, 7, 7.001],
+        [59, 61, 1e-3],
+        *on_nodes,
+        *rng.uniform(0, 60, (6, 3)),
+    ]:
+        ages.set_value(np.array(events, dtype=float))
+        gaps.append(abs(gap()))
+    assert 0 < max(gaps) < 1e-6
+    assert length(_compressed(process._timeline(pt.constant(60.0)), pt.constant(nodes))[0]) < 4000
 
 
 def test_the_number_of_weighted_ages_hardly_grows():

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import pytensor
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
@@ -30,7 +31,7 @@ class Hoisted:
                 derived.update(node.outputs)
         self._evaluate = numpy_function([], list(parts))
         self.holders = [
-            pytensor.shared(value, name=f"hoisted_{index}", shape=part.type.shape)
+            pytensor.shared(np.asarray(value), name=f"hoisted_{index}", shape=part.type.shape)
             for index, (part, value) in enumerate(zip(parts, self._evaluate(), strict=True))
         ]
         self.tensor = graph_replace(tensor, dict(zip(parts, self.holders, strict=True)))
@@ -38,4 +39,4 @@ class Hoisted:
     def update(self) -> None:
         """Follow a change of the shared variables."""
         for holder, value in zip(self.holders, self._evaluate(), strict=True):
-            holder.set_value(value)
+            holder.set_value(np.asarray(value))

@@ -1,35 +1,25 @@
 """Sampling a ready-made model by parallel tempering: its prior, its data and its draws."""
 
 import math
-import os
 import time
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
-from rich.progress import track
-from scipy.special import gammaln
+from scipy.special import betaln, gammaln
 
 from ..process.conditions import count_founders
 from ..process.parameters import known_value
 from ..process.sampling import CladeSampling, DiversifiedSampling, Scheme
 from ..steps.slots import Slots
+from ..tempering.chains import Chains
 from ..tempering.history import AGE, DATED, EXTINCTION, MASS, N_KINDS, SIZE, SPECIATION, Prior
-from ..tempering.ladder import advance, plan_for
+from ..tempering.ladder import plan_for
 from ..tempering.likelihood import Data, blocks_of
 from .facts import count_species
 from .models import ReadyModel
 from .ready_priors import SPREAD
 
 _SCANS = {SPECIATION: "speciation_shift", EXTINCTION: "extinction_shift", MASS: "mass_extinction"}
-
-# Sweeps between draws. They make the default number of draws ample for the conifers.
-_SWEEPS = 6
-
-# Python regains control, for the progress bar and interrupts, after this many draws.
-_AT_A_TIME = 50
 
 Draws = dict[str, NDArray]
 
@@ -39,40 +29,16 @@ def sample_tempered(
 ) -> tuple[Draws, Draws, float]:
     """The model's free variables and the sampler's statistics by chain and draw, and CPU time."""
     settings, data, prior = ready.settings, data_of(ready), prior_of(ready)
-    probabilities = np.array(_count_priors(ready))
+    probabilities = _count_priors(ready)
     typical = np.ceil(probabilities @ np.arange(probabilities.shape[1]) - 0.01).astype(int)
-    plan = plan_for(prior, len(data.nodes), typical, _SWEEPS)
-    generators = np.random.default_rng(settings.random_seed).spawn(settings.chains)
-    ladders = [np.array([_start(ready, prior, rng) for _ in plan.powers]) for rng in generators]
-    histories = np.empty((settings.chains, settings.draws, *ladders[0].shape[1:]))
-    statistics = np.empty((settings.chains, settings.draws, 2))
-
-    def run(first: int, last: int, chain: int) -> None:
-        draws, stats = histories[chain, first:last], statistics[chain, first:last]
-        if first < 0:  # The warm-up has negative numbers, and is not kept.
-            draws, stats = (np.empty((last - first, *x.shape[1:])) for x in (draws, stats))
-        advance(data, prior, plan, ladders[chain], generators[chain], draws, stats)
-
-    run(0, 0, 0)  # Compiles.
+    plan = plan_for(prior, len(data.nodes), typical)
+    rng, *generators = np.random.default_rng(settings.random_seed).spawn(settings.chains + 1)
+    ladders = [np.array([_start(ready, prior, own) for _ in plan.powers]) for own in generators]
+    chains = Chains(data, prior, plan, ladders, generators, cores, progressbar)
     started = time.process_time()
-    _in_parts(run, settings.tune, settings.draws, settings.chains, cores, progressbar)
+    histories, statistics = chains.sample(settings.tune, settings.draws)
     cpu_time = time.process_time() - started
-    stats = {"tree_log_likelihood": statistics[..., 0], "trade_rate": statistics[..., 1]}
-    return free_variables(ready, histories, generators[0]), stats, cpu_time
-
-
-def _in_parts(
-    run: Callable[[int, int, int], None],
-    tune: int,
-    draws: int,
-    chains: int,
-    cores: int | None,
-    progressbar: bool,
-) -> None:
-    edges = [*range(-tune, 0, _AT_A_TIME), *range(0, draws, _AT_A_TIME), draws]
-    with ThreadPoolExecutor(min(chains, cores or os.cpu_count() or 1)) as pool:
-        for index in track(range(len(edges) - 1), "Sampling", disable=not progressbar):
-            list(pool.map(partial(run, edges[index], edges[index + 1]), range(chains)))
+    return free_variables(ready, histories, rng), statistics, cpu_time
 
 
 def data_of(ready: ReadyModel) -> Data:
@@ -115,9 +81,12 @@ def prior_of(ready: ReadyModel) -> Prior:
     with np.errstate(divide="ignore"):
         log_counts = np.log(probabilities) + gammaln(numbers + 1)
     log_counts -= numbers * np.log(oldest - youngest)[:, None]
-    medians = np.array(list(ready.facts.medians.values())) * [1, settings.rates != "yule"]
+    medians = np.array(list(ready.facts.medians.values()))
     alpha, beta = settings.survival_prior or (1.0, 1.0)
-    return Prior(log_counts, youngest, oldest, medians, SPREAD, alpha, beta)
+    log_norms = np.log(medians * SPREAD * math.sqrt(2 * math.pi))
+    medians[EXTINCTION] *= settings.rates != "yule"
+    rates, survival = (medians, log_norms, SPREAD), (alpha, beta, betaln(alpha, beta))
+    return Prior(log_counts, youngest, oldest, *rates, *survival)
 
 
 def free_variables(ready: ReadyModel, histories: NDArray, rng: np.random.Generator) -> Draws:

@@ -3,12 +3,20 @@
 A tree's log density is a sum over its nodes of one function of age, which is smooth within an
 epoch. The ages are cut into panels, and those of each panel are replaced by their own Gauss rule:
 a few weighted ages that give the same sum for every polynomial of twice that degree.
+
+Where the epochs can move, the nodes are cut into blocks instead. Only a block that holds the end of
+an epoch needs its own nodes, so the cost grows with the root of their number.
 """
 
+import math
 from itertools import pairwise
 
 import numpy as np
+import pytensor.tensor as pt
 from numpy.typing import NDArray
+from pytensor.tensor import TensorVariable
+
+from .shapes import length, with_last_axes
 
 Vector = NDArray[np.float64]
 
@@ -38,6 +46,28 @@ def weighted_ages(ages: Vector, epoch_ends: Vector) -> tuple[Vector, Vector]:
         for panel in _refine(ages[start:stop], len(ages) - stop)
     ]
     return np.concatenate([x for x, _ in rules]), np.concatenate([w for _, w in rules])
+
+
+def weighted_around(ages: Vector, ends: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
+    """`weighted_ages` for a vector of ascending ends that may take any values."""
+    distinct, counts = np.unique(ages, return_counts=True)
+    size = math.ceil(math.sqrt(_RULE_SIZE * len(distinct) / length(ends)))
+    padding = 0, -len(distinct) % size
+    blocks = np.pad(distinct, padding, mode="edge").reshape(-1, size)
+    block_counts = np.pad(counts.astype(np.float64), padding).reshape(-1, size)
+    points, weights = weighted_ages(ages, blocks[:, -1])
+
+    cut = (blocks[:-1, -1] <= ends[:, None]).sum(axis=1, dtype="int64")
+    again = (pt.eq(cut[:, None], cut) & np.tri(length(ends), k=-1, dtype=bool)).any(axis=1)
+    replaced = pt.eq(blocks[:, -1].searchsorted(points)[:, None], cut).any(axis=1)
+    own_weights = pt.switch(again[:, None], 0.0, pt.constant(block_counts)[cut])
+    parts = (
+        (points, pt.constant(blocks)[cut].ravel()),
+        (pt.switch(replaced, 0.0, weights), own_weights.ravel()),
+    )
+    total = len(points) + size * length(ends)
+    all_points, all_weights = (with_last_axes(pt.concatenate(part), total) for part in parts)
+    return all_points, all_weights
 
 
 def _refine(panel: Vector, n_older: int) -> list[Vector]:

@@ -8,15 +8,18 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from .compression import weighted_ages
+from .compression import weighted_ages, weighted_around
 from .conditions import Condition, Of, Start, count_founders
 from .logspace import is_log_zero
 from .parameters import check_option, known_value
 from .sampling import Scheme
-from .shapes import append, concatenate, leading_axis, static_shape
+from .shapes import append, concatenate, leading_axis, static_shape, with_last_axes
 from .timeline import Timeline
 
 Ages = TypeVar("Ages", TensorVariable, np.ndarray)
+
+# Blocks save more than they cost with this many nodes for each epoch, and for three more.
+_NODES_PER_END = 150
 
 
 @dataclass(frozen=True)
@@ -95,9 +98,15 @@ def _every(nodes: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
 
 
 def _compressed(timeline: Timeline, nodes: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
-    """A few weighted ages for the nodes, if neither they nor the epochs can change."""
+    """A few weighted ages for the nodes, if those cannot change."""
     known_nodes, known_ends = known_value(nodes), known_value(timeline.ends)
-    if known_nodes is None or known_ends is None or known_nodes.size == 0:
+    if known_nodes is None or known_nodes.size == 0:
+        return _every(nodes)
+    if known_ends is None:
+        one_of_each = known_nodes.ndim == timeline.ends.ndim == 1
+        if one_of_each and 1 < timeline.n_epochs < len(known_nodes) / _NODES_PER_END - 3:
+            inner_ends = with_last_axes(timeline.ends[:-1], timeline.n_epochs - 1)
+            return weighted_around(known_nodes, inner_ends)
         return _every(nodes)
     trees = known_nodes.reshape(-1, known_nodes.shape[-1])
     if np.all(trees == trees[0]):

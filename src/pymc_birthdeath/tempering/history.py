@@ -13,13 +13,14 @@ from numpy.typing import NDArray
 
 History = NDArray[np.float64]
 
-# The kinds of event. DATED ones are mass extinctions whose ages are known.
-SPECIATION, EXTINCTION, MASS, DATED = range(4)
+# The kinds of event. DATED ones are mass extinctions whose ages are known. Numba would compile a
+# function once for each Python int that it is passed.
 N_KINDS = 4
-AGE, SIZE = range(2)
+SPECIATION, EXTINCTION, MASS, DATED = np.arange(N_KINDS)
+AGE, SIZE = np.arange(2)
 
-# Nothing that is compiled with this allocates, so it need not count references to its arrays.
-compiled = njit(error_model="numpy", _nrt=False)
+# For functions that allocate nothing, and that only compiled code calls: from Python they crash.
+compiled = njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 class Prior(NamedTuple):
@@ -32,15 +33,21 @@ class Prior(NamedTuple):
     youngest : (kind,)
     medians : (2,)
         Of the speciation and the extinction rate. The second is 0 where nothing dies.
+    log_norms : (2,)
+        ln(median · spread · √2π).
+    log_beta
+        ln B(alpha, beta).
     """
 
     log_counts: NDArray[np.float64]
     youngest: NDArray[np.float64]
     oldest: float
     medians: NDArray[np.float64]
+    log_norms: NDArray[np.float64]
     spread: float
     alpha: float
     beta: float
+    log_beta: float
 
 
 @compiled
@@ -80,15 +87,16 @@ def remove(history: History, kind: int, row: int, index: int) -> float:
 
 @compiled
 def copy(source: History, target: History) -> None:
-    for index in range(source.size):
-        target.flat[index] = source.flat[index]
+    for kind in range(N_KINDS):
+        for row in range(2):
+            for index in range(source.shape[2]):
+                target[kind, row, index] = source[kind, row, index]
 
 
 @compiled
 def log_survival_prior(prior: Prior, chance: float) -> float:
-    alpha, beta = prior.alpha, prior.beta
-    log_beta = math.lgamma(alpha) + math.lgamma(beta) - math.lgamma(alpha + beta)
-    return (alpha - 1) * math.log(chance) + (beta - 1) * math.log1p(-chance) - log_beta
+    kernel = (prior.alpha - 1) * math.log(chance) + (prior.beta - 1) * math.log1p(-chance)
+    return kernel - prior.log_beta
 
 
 @compiled
@@ -110,8 +118,8 @@ def log_prior(prior: Prior, history: History) -> float:
             if not 0 < size < (np.inf if kind < MASS else 1):
                 return -np.inf
             if kind < MASS:
-                standard = math.log(size / prior.medians[kind]) / prior.spread
-                total -= standard**2 / 2 + math.log(size * prior.spread * math.sqrt(2 * math.pi))
+                log_ratio = math.log(size / prior.medians[kind])
+                total -= (log_ratio / prior.spread) ** 2 / 2 + log_ratio + prior.log_norms[kind]
             else:
                 total += log_survival_prior(prior, size)
     return total

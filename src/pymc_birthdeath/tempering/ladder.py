@@ -9,11 +9,13 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from . import moves
-from .history import DATED, EXTINCTION, MASS, SPECIATION, Prior, compiled, copy, log_prior
+from .history import DATED, EXTINCTION, MASS, SPECIATION, Prior, compiled, copy, count, log_prior
 from .likelihood import Data, log_likelihood
 
-# The flattest likelihood is as informative as a tree of this many nodes.
-_FLATTEST_NODES = 50
+# The flattest likelihood is as informative as a tree of this many nodes, or a third of the tree.
+_FLATTEST_NODES = 150
+
+_FIXED, _TEMPERED = range(2)
 
 
 class Plan(NamedTuple):
@@ -27,14 +29,18 @@ class Plan(NamedTuple):
         One sweep: each move, and the kind of event that it is made on.
     sweeps
         Every history has this many for each draw. After each, neighbours may trade places.
+    event_cost
+        This much of the prior's penalty on each event is flattened with the likelihood. Otherwise
+        the flatter rungs would lose the modes that have more events, and could not lead to them.
     """
 
     powers: NDArray[np.float64]
     moves: NDArray[np.int64]
-    sweeps: int
+    sweeps: int = 3
+    event_cost: float = 2.0
 
 
-def plan_for(prior: Prior, n_nodes: int, typical_counts: NDArray, sweeps: int) -> Plan:
+def plan_for(prior: Prior, n_nodes: int, typical_counts: NDArray) -> Plan:
     """The ladder and the moves for a prior with about that many events of each kind."""
     dies = prior.medians[EXTINCTION] > 0
     varies = np.isfinite(prior.log_counts).sum(axis=1) > 1
@@ -50,12 +56,12 @@ def plan_for(prior: Prior, n_nodes: int, typical_counts: NDArray, sweeps: int) -
 
     # Neighbours trade places about half of the time if their powers differ by e^(1.5 / √dimension).
     dimension = 2 + 2 * sum(typical_counts)
-    depth = math.log(max(n_nodes / _FLATTEST_NODES, 2))
-    powers = np.exp(-np.linspace(0, depth, 1 + math.ceil(depth * math.sqrt(dimension) / 2)))
-    return Plan(powers, np.array(sweep, dtype=np.int64), sweeps)
+    depth = math.log(max(n_nodes / _FLATTEST_NODES, 3))
+    powers = np.exp(-np.linspace(0, depth, 1 + math.ceil(depth * math.sqrt(dimension) / 1.5)))
+    return Plan(powers, np.array(sweep, dtype=np.int64))
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@njit(cache=True, nogil=True, no_cfunc_wrapper=True, error_model="numpy")
 def advance(
     data: Data,
     prior: Prior,
@@ -69,32 +75,34 @@ def advance(
 
     `statistics` gets each draw's log likelihood, and the share of trades that were accepted.
     """
-    n_powers, scratch = len(plan.powers), np.empty_like(histories[0])
+    n_powers, spare = len(plan.powers), np.empty_like(histories[0])
     values = np.empty((n_powers, 2))
     for rung in range(n_powers):
-        values[rung, 0] = log_prior(prior, histories[rung])
-        values[rung, 1] = log_likelihood(data, histories[rung])
+        values[rung, _FIXED], values[rung, _TEMPERED] = _parts(data, prior, plan, histories[rung])
     for draw in range(len(draws)):
         trades = 0
         for _ in range(plan.sweeps):
             for rung in range(n_powers):
-                _sweep(
-                    data,
-                    prior,
-                    plan,
-                    plan.powers[rung],
-                    histories[rung],
-                    values[rung],
-                    scratch,
-                    rng,
-                )
+                _sweep(data, prior, plan, rung, histories[rung], values, spare, rng)
             # Even pairs and then odd ones, so that a history keeps its direction along the ladder.
             for first in range(2):
                 for rung in range(first, n_powers - 1, 2):
-                    trades += _trade(plan, rung, histories, values, scratch, rng)
+                    trades += _trade(plan, rung, histories, values, spare, rng)
         copy(histories[0], draws[draw])
-        statistics[draw, 0] = values[0, 1]
+        statistics[draw, 0] = log_likelihood(data, histories[0])
         statistics[draw, 1] = trades / (plan.sweeps * max(n_powers - 1, 1))
+
+
+@compiled
+def _parts(data: Data, prior: Prior, plan: Plan, history: NDArray) -> tuple[float, float]:
+    """The log posterior: the part that every rung has in full, and the part that has a power."""
+    fixed = log_prior(prior, history)
+    if not fixed > -np.inf:
+        return -np.inf, 0.0
+    cost = plan.event_cost * (
+        count(history, SPECIATION) + count(history, EXTINCTION) + count(history, MASS)
+    )
+    return fixed + cost, log_likelihood(data, history) - cost
 
 
 @compiled
@@ -102,12 +110,13 @@ def _sweep(
     data: Data,
     prior: Prior,
     plan: Plan,
-    power: float,
+    rung: int,
     history: NDArray,
     values: NDArray,
     proposal: NDArray,
     rng: Generator,
 ) -> None:
+    power = plan.powers[rung]
     finest = 0.3 / math.sqrt(1 + power * len(data.nodes))
     for index in range(len(plan.moves)):
         copy(history, proposal)
@@ -115,29 +124,24 @@ def _sweep(
         log_ratio = moves.propose(move, kind, proposal, prior, finest, rng)
         if not log_ratio > -np.inf:
             continue
-        new_prior = log_prior(prior, proposal)
-        if not new_prior > -np.inf:
-            continue
-        new_likelihood = log_likelihood(data, proposal)
-        gain = new_prior - values[0] + power * (new_likelihood - values[1])
+        fixed, tempered = _parts(data, prior, plan, proposal)
+        gain = fixed - values[rung, _FIXED] + power * (tempered - values[rung, _TEMPERED])
         if gain + log_ratio > -rng.standard_exponential():
             copy(proposal, history)
-            values[0], values[1] = new_prior, new_likelihood
+            values[rung, _FIXED], values[rung, _TEMPERED] = fixed, tempered
 
 
 @compiled
 def _trade(
-    plan: Plan, rung: int, histories: NDArray, values: NDArray, scratch: NDArray, rng: Generator
+    plan: Plan, rung: int, histories: NDArray, values: NDArray, spare: NDArray, rng: Generator
 ) -> bool:
-    gain = (plan.powers[rung] - plan.powers[rung + 1]) * (values[rung + 1, 1] - values[rung, 1])
-    if not gain > -rng.standard_exponential():
+    other = rung + 1
+    difference = values[other, _TEMPERED] - values[rung, _TEMPERED]
+    if not (plan.powers[rung] - plan.powers[other]) * difference > -rng.standard_exponential():
         return False
-    copy(histories[rung], scratch)
-    copy(histories[rung + 1], histories[rung])
-    copy(scratch, histories[rung + 1])
-    for column in range(2):
-        values[rung, column], values[rung + 1, column] = (
-            values[rung + 1, column],
-            values[rung, column],
-        )
+    copy(histories[rung], spare)
+    copy(histories[other], histories[rung])
+    copy(spare, histories[other])
+    for part in range(2):
+        values[rung, part], values[other, part] = values[other, part], values[rung, part]
     return True

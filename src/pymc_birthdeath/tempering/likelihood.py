@@ -16,7 +16,7 @@ from .history import AGE, DATED, EXTINCTION, MASS, SIZE, SPECIATION, History, co
 
 # The series stops at the sixth moment. With c = |r| + p, the seventh derivative of ln F is at most
 # 6! c^7, so a block's error is about Σ (c |x - centre|)^7 / 7. That is kept below this.
-_TOLERANCE = 2e-8
+_TOLERANCE = 2e-7
 _ORDER = 6
 
 # The columns of a block. Its moments, over their factorials, follow: the second in column 2.
