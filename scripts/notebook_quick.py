@@ -13,6 +13,8 @@ import pymc as pm
 import pytensor
 import xarray as xr
 
+from pymc_birthdeath.analysis import evidence, single
+from pymc_birthdeath.analysis.accuracy import Accuracy
 from pymc_birthdeath.analysis.draws import prior_of
 from pymc_birthdeath.compat import as_inference_data
 
@@ -41,8 +43,16 @@ def sample_the_prior(*args: Any, **kwargs: Any) -> Any:
     return as_inference_data(xr.DataTree.from_dict(groups))
 
 
+def _replace(module: Any, name: str, function: Any) -> None:
+    getattr(module, name)  # After a renaming, fail rather than quietly become slow.
+    setattr(module, name, function)
+
+
 def apply() -> None:
     """Switch this process to quick mode, for good."""
     pytensor.config.mode = "FAST_COMPILE"
     pytensor.config.cxx = ""
     pm.sample = sample_the_prior
+    _replace(single, "sample", lambda ready, *_: sample_the_prior(model=ready.model))
+    _replace(single, "_accuracy", lambda *_: Accuracy(0.0, 0.0, True, True, n_draws=0))
+    _replace(evidence, "evidence_of", lambda *_: evidence.Evidence(0.0, 0.0, ()))
