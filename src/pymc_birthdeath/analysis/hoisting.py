@@ -1,6 +1,6 @@
 """Taking what depends on data alone out of a graph, so that it is computed once for each tree."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pytensor
@@ -26,7 +26,7 @@ class Hoisted:
         for node in toposort([tensor], blockers=parameters):
             if varying.intersection(node.inputs):
                 varying.update(node.outputs)
-                parts.update((x, None) for x in node.inputs if x in derived)
+                parts.update(dict.fromkeys(_tensors_in(node.inputs, derived)))
             elif any(x in derived or isinstance(x, SharedVariable) for x in node.inputs):
                 derived.update(node.outputs)
         self._evaluate = numpy_function([], list(parts))
@@ -40,3 +40,11 @@ class Hoisted:
         """Follow a change of the shared variables."""
         for holder, value in zip(self.holders, self._evaluate(), strict=True):
             holder.set_value(np.asarray(value))
+
+
+def _tensors_in(variables: Sequence[Variable], derived: set[Variable]) -> Iterator[Variable]:
+    """Those that are derived. Only tensors can be shared, so an index gives way to its inputs."""
+    for variable in variables:
+        if variable in derived:
+            is_tensor = isinstance(variable, TensorVariable)
+            yield from [variable] if is_tensor else _tensors_in(variable.owner.inputs, derived)
