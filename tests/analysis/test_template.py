@@ -42,7 +42,7 @@ def test_one_template_gives_each_tree_s_own_density(mock_sampler, options, other
     first = bd.fit(FIRST, **options, chains=2, draws=10)
     second = bd.fit(SECOND, **options | {"sampling": other_sampling}, chains=1, draws=20)
     with template.template_for(mock_sampler[0]) as shared:
-        likelihood = shared._likelihood
+        shared.add_likelihood()
     density = shared.model.compile_logp(mode=UNCOMPILED)
     rng = np.random.default_rng(0)
     for result in first, second:
@@ -52,7 +52,7 @@ def test_one_template_gives_each_tree_s_own_density(mock_sampler, options, other
         point = {name: x + rng.normal(0, 0.3, x.shape) for name, x in point.items()}
         with template.template_for(ready) as used:
             assert used is shared
-            likelihood.update()
+            shared.add_likelihood()
             found = density(point)
         assert found == pytest.approx(ready.model.compile_logp(mode=UNCOMPILED)(point), abs=1e-8)
         ages = np.array([0.1, 2.7, 5.9])

@@ -1,49 +1,103 @@
-"""Taking what depends on data alone out of a graph, so that it is computed once for each tree."""
+"""One vector for all that a compiled function needs to know of a tree.
 
+What depends on the tree alone is taken out of the graph, and computed once for each tree. PyTensor
+does as much for constants, but then compiles their values into the function. There is only one
+shared variable because nutpie takes about a second to compile its access to each.
+"""
+
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pytensor
+from numpy.typing import NDArray
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 
+from ..process.shapes import with_last_axes
 from ..simulation.evaluation import numpy_function
 
 
-class Hoisted:
-    """A tensor whose parts that depend only on shared variables are shared variables themselves.
+class Packed:
+    """A shared vector that begins with named arrays of fixed shapes."""
 
-    PyTensor does as much for constants, but then compiles their values into the function.
-    """
+    def __init__(self, arrays: dict[str, NDArray]) -> None:
+        self.vector = pytensor.shared(_flat(list(arrays.values())), "tree_data")
+        self.parts: dict[str, TensorVariable] = {}
+        self._size = 0
+        for name, array in arrays.items():
+            self.parts[name] = self._part(self._size, self._size + array.size, array.shape)
+            self._size += array.size
 
-    def __init__(self, tensor: TensorVariable, parameters: Sequence[TensorVariable]) -> None:
-        varying: set[Variable] = set(parameters)
-        derived: set[Variable] = set()
-        parts: dict[Variable, None] = {}
-        for node in toposort([tensor], blockers=parameters):
-            if varying.intersection(node.inputs):
-                varying.update(node.outputs)
-                parts.update(dict.fromkeys(_tensors_in(node.inputs, derived)))
-            elif any(x in derived or isinstance(x, SharedVariable) for x in node.inputs):
-                derived.update(node.outputs)
-        self._evaluate = numpy_function([], list(parts))
-        self.holders = [
-            pytensor.shared(np.asarray(value), name=f"hoisted_{index}", shape=part.type.shape)
-            for index, (part, value) in enumerate(zip(parts, self._evaluate(), strict=True))
+    def set(self, arrays: dict[str, NDArray]) -> None:
+        """Give the named arrays new values. A hoisted tensor then needs `update`."""
+        self.vector.set_value(_flat(list(arrays.values())))
+
+    def hoist(self, tensor: TensorVariable, parameters: Sequence[TensorVariable]) -> TensorVariable:
+        """The tensor, reading from the vector what depends only on shared variables. Call it once.
+
+        Such parts may have a first axis of any length, if that is the same for all of them.
+        """
+        parts = _derived_inputs(tensor, parameters)
+        self._evaluate = numpy_function([], parts)
+        shapes = [
+            (-1, *value.shape[1:]) if part.type.shape[:1] == (None,) else value.shape
+            for part, value in zip(parts, self._evaluate(), strict=True)
         ]
-        self.tensor = graph_replace(tensor, dict(zip(parts, self.holders, strict=True)))
+        self._order = sorted(range(len(parts)), key=lambda index: -1 in shapes[index])
+        fixed = self._size + sum(math.prod(shape) for shape in shapes if -1 not in shape)
+        columns = -sum(math.prod(shape) for shape in shapes if -1 in shape)
+        rows = (self.vector.shape[0] - fixed) // max(columns, 1)
+        start, replacements = self._size, {}
+        for index in self._order:
+            size = math.prod(shapes[index])
+            stop = start + (size if size >= 0 else -size * rows)
+            part = self._part(start, stop, shapes[index])
+            replacements[parts[index]], start = part.astype(parts[index].dtype), stop
+        self._varying = [index for index, shape in enumerate(shapes) if -1 in shape]
+        self.update()
+        return graph_replace(tensor, replacements)
 
     def update(self) -> None:
-        """Follow a change of the shared variables."""
-        for holder, value in zip(self.holders, self._evaluate(), strict=True):
-            holder.set_value(np.asarray(value))
+        """Compute the hoisted parts from the present values of all shared variables."""
+        values = self._evaluate()
+        assert len({len(values[index]) for index in self._varying}) <= 1
+        named = self.vector.get_value()[: self._size]
+        self.vector.set_value(_flat([named, *(values[index] for index in self._order)]))
+
+    def _part(self, start: object, stop: object, shape: tuple[int, ...]) -> TensorVariable:
+        if not shape:
+            return self.vector[start]
+        part = self.vector[start:stop]
+        part = part.reshape(shape) if len(shape) > 1 else part
+        known = shape[1:] if shape[0] == -1 else shape
+        return with_last_axes(part, *known) if known else part
+
+
+def _flat(arrays: Sequence[NDArray]) -> NDArray:
+    return np.concatenate([np.ravel(array) for array in arrays], dtype=np.float64)
+
+
+def _derived_inputs(tensor: TensorVariable, parameters: Sequence[TensorVariable]) -> list[Variable]:
+    """The largest parts of a graph that depend on shared variables and on no parameter."""
+    varying: set[Variable] = set(parameters)
+    derived: set[Variable] = set()
+    parts: dict[Variable, None] = {}
+    for node in toposort([tensor], blockers=parameters):
+        derived.update(x for x in node.inputs if isinstance(x, SharedVariable))
+        if varying.intersection(node.inputs):
+            varying.update(node.outputs)
+            parts.update(dict.fromkeys(_tensors_in(node.inputs, derived)))
+        elif derived.intersection(node.inputs):
+            derived.update(node.outputs)
+    return list(parts)
 
 
 def _tensors_in(variables: Sequence[Variable], derived: set[Variable]) -> Iterator[Variable]:
-    """Those that are derived. Only tensors can be shared, so an index gives way to its inputs."""
+    """Those that are derived. An index, which is no tensor, gives way to its inputs."""
     for variable in variables:
         if variable in derived:
             is_tensor = isinstance(variable, TensorVariable)

@@ -23,7 +23,7 @@ from ..simulation.evaluation import numpy_function
 from .accuracy import Accuracy, accuracy_of, draws_to_check
 from .draws import DrawFunction, free_draws
 from .facts import TreeFacts
-from .hoisting import Hoisted
+from .hoisting import Packed
 from .models import ReadyModel
 from .ready_priors import Priors
 
@@ -53,10 +53,8 @@ class Template:
 
     def __init__(self, ready: ReadyModel) -> None:
         settings = self._settings = ready.settings
-        self._data = data = {
-            name: pytensor.shared(value, name, shape=None if name == "ages" else value.shape)
-            for name, value in _numbers(ready).items()
-        }
+        self._packed = Packed(_numbers(ready))
+        data = self._packed.parts
         sampling = [holder for name, holder in data.items() if name.startswith("sampling")]
         scheme = isinstance(settings.sampling, Scheme)
         facts = TreeFacts(
@@ -68,8 +66,10 @@ class Template:
         priors = Priors(settings, facts)
         self.model, self._process = priors.model, priors.process
         self._density = tree_density.TreeDensity(settings.start, settings.condition, "ages")
-        self._timeline = self._process._timeline(data["origin_age"])
-        self._nodes, self._weights, self._asked = (pytensor.shared(np.ones(2)) for _ in range(3))
+        self._origin = data["origin_age"]
+        self._timeline = self._process._timeline(self._origin)
+        vectors = (pytensor.shared(np.ones(2)) for _ in range(4))
+        self._ages, self._nodes, self._weights, self._asked = vectors
         self._held: ReadyModel | None = None
 
     def hold(self, ready: ReadyModel) -> None:
@@ -77,8 +77,8 @@ class Template:
         if ready is self._held:
             return
         self._held = None
-        for name, value in _numbers(ready).items():
-            self._data[name].set_value(value)
+        self._packed.set(_numbers(ready))
+        self._ages.set_value(np.array(ready.tree.ages))
         if not self._settings.has_unknown_ages:
             nodes = self._density.below_origin(ready.tree.ages)
             weights = np.ones(len(nodes))
@@ -90,9 +90,19 @@ class Template:
 
     def compiled(self) -> Any:
         """The posterior of the tree that is held, for `nutpie.sample`."""
-        self._likelihood.update()
-        compiled = self._compiled
-        return compiled.with_data(**{x.name: x.get_value() for x in compiled.shared_var_keys})
+        vector = self._packed.vector
+        self.add_likelihood()
+        return self._compiled.with_data(**{vector.name: vector.get_value()})
+
+    def add_likelihood(self) -> None:
+        """Make `model` the posterior of the tree that is held."""
+        model = self.model
+        if not model.potentials:
+            parameters = [*model.free_RVs, *model.deterministics]
+            pm.Potential(
+                "tree", self._packed.hoist(self._log_likelihood(), parameters), model=model
+            )
+        self._packed.update()
 
     def with_deterministics(self, draws: dict[str, NDArray]) -> dict[str, NDArray]:
         """Draws of the free variables, by chain and draw, and those of the others."""
@@ -112,7 +122,7 @@ class Template:
         """As `check_accuracy`. A sampler with its own sum gives what it `recorded` at each draw."""
         draws = free_draws(self.model, posterior)
         chosen = draws_to_check(draws, n_draws)
-        at_a_time = max(1, _NODES_AT_A_TIME // len(self._data["ages"].get_value(borrow=True)))
+        at_a_time = max(1, _NODES_AT_A_TIME // len(self._ages.get_value(borrow=True)))
         used, full, refined = self._densities([x[chosen] for x in draws], at_a_time)
         if recorded is not None:
             used = recorded.ravel()[chosen]
@@ -121,8 +131,8 @@ class Template:
 
     def _log_likelihood(self, process: BirthDeath | None = None) -> TensorVariable:
         """As sampled, or for a given process over every node."""
-        origin, scheme = self._data["origin_age"], self._process._scheme
-        arguments = scheme, self._data["ages"], origin
+        origin, scheme = self._origin, self._process._scheme
+        arguments = scheme, self._ages, origin
         if process is None:
             weighted = self._nodes, self._weights
             return self._density.log_weighted(self._timeline, *arguments, *weighted)
@@ -136,14 +146,6 @@ class Template:
         # The mode is that of the starting points. nutpie compiles the density with Numba.
         with pytensor.config.change_flags(mode="FAST_COMPILE"):
             return nutpie.compile_pymc_model(self.model)
-
-    @cached_property
-    def _likelihood(self) -> Hoisted:
-        """It joins the model when it is first needed."""
-        model = self.model
-        likelihood = Hoisted(self._log_likelihood(), [*model.free_RVs, *model.deterministics])
-        pm.Potential("tree", likelihood.tensor, model=model)
-        return likelihood
 
     @cached_property
     def _epoch_ends(self) -> Any:
@@ -170,15 +172,12 @@ class Template:
 
 
 def _numbers(ready: ReadyModel) -> dict[str, NDArray]:
-    """All that differs between the models of one template."""
+    """All that differs between the models of one template, but for the node ages."""
     numbers = {field.name: getattr(ready.facts, field.name) for field in fields(ready.facts)}
     sampling = numbers.pop("sampling")
     parts = map(known_value, sampling._tensors) if isinstance(sampling, Scheme) else [sampling]
     numbers |= {f"sampling_{index}": part for index, part in enumerate(parts)}
-    return {
-        name: np.array(value, dtype=np.float64)
-        for name, value in (numbers | {"ages": ready.tree.ages}).items()
-    }
+    return {name: np.array(value, dtype=np.float64) for name, value in numbers.items()}
 
 
 def _structure(ready: ReadyModel) -> Hashable:
@@ -186,7 +185,7 @@ def _structure(ready: ReadyModel) -> Hashable:
     settings, covariate = ready.settings, ready.settings.covariate
     run: dict[str, Any] = {"draws": 1, "tune": 1, "chains": 1, "target_accept": None}
     plain = replace(settings, sampling=1, random_seed=0, **run)
-    shapes = tuple(x.shape for name, x in _numbers(ready).items() if name != "ages")
+    shapes = tuple(x.shape for x in _numbers(ready).values())
     curve = covariate and (covariate.ages.tobytes(), covariate.values.tobytes())
     values = (getattr(plain, field.name) for field in fields(plain) if field.name != "covariate")
     return *values, type(settings.sampling), shapes, curve
