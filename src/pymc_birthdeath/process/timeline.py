@@ -110,7 +110,8 @@ class Timeline:
     @cached_property
     def widths(self) -> TensorVariable:
         """The span of each epoch, and 0 for a last one that never ends."""
-        return pt.switch(self.ends < np.inf, self.ends - self.starts, 0.0)
+        # The infinity goes before any arithmetic: JAX would multiply it by a gradient of 0.
+        return pt.switch(self.ends < np.inf, self.ends, self.starts) - self.starts
 
     @cached_property
     def births(self) -> "_EpochRate":
