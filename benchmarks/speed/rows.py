@@ -24,8 +24,10 @@ JOBS = PEERS | {
     "10 epochs": partial(_horseshoe, tree="primates", epochs=10, slab=math.inf),
     "10 epochs, default slab": partial(_horseshoe, tree="primates", epochs=10),
     "100 epochs": partial(_horseshoe, tree="primates", epochs=100, slab=math.inf),
-    "100 epochs, default slab": partial(_horseshoe, tree="primates", epochs=100),
-    "Scan": partial(ours.fit, tree="conifers", model="mass-extinctions", background="shifts"),
+    "100 epochs, default slab": partial(_horseshoe, tree="primates", epochs=100, draws=1000),
+    "Scan": partial(
+        ours.fit, tree="conifers", model="mass-extinctions", background="shifts", draws=1000
+    ),
     "Shift, `fit`": partial(_shifts, tree="500 tips"),
     "Shift, by hand": partial(_by_hand, tree="500 tips"),
     "Shift, NUTS and Slice": partial(_by_hand, tree="500 tips", slice_step=True),
