@@ -74,6 +74,8 @@ toc_object_entries_show_parents = "hide"
 html_theme = "furo"
 html_theme_options = {"light_css_variables": {"code-font-size": "72%"}}  # For 100 columns.
 html_copy_source = False
+html_static_path = ["site/static"]
+html_css_files = ["outputs.css"]
 html_extra_path = ["site/index.html"]
 
 
