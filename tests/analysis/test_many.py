@@ -261,6 +261,13 @@ def test_pooling_one_tree_gives_that_trees_fit(model):
         pd.testing.assert_frame_equal(pooled.mass_extinction_support()[list(own)], own)
 
 
+def test_a_scan_leaves_out_a_span_that_a_tree_barely_reaches():
+    trees = [bd.DatedTree([1, 2, age]) for age in (5 + 1e-9, 10)]
+    support = fit(trees, "mass-extinctions").mass_extinction_support()
+    assert support["trees"].tolist() == [2] * 50 + [1] * 50
+    assert not support["strong_trees"].any()
+
+
 def test_the_command_writes_tables_and_a_whole_report(fitted):
     Path("<b>.trees").write_text("\n".join([*NEWICKS, "((A:1,B:3):1,C:2);"]))
     arguments = "fit <b>.trees --model shifts --burn-in 0.4 --workers 0 --out out"

@@ -88,11 +88,17 @@ def _described(name: str, draws: NDArray) -> dict[str, NDArray]:
 
 
 def _scan(posterior: Any, slots: Slots, edges: NDArray, kept: NDArray) -> dict[str, NDArray]:
-    """Support in each span of the axis, NaN where the prior allows no event, and the events."""
+    """The events, and their support in each span whose middle the prior allows; elsewhere NaN.
+
+    In a mere sliver of a span the prior probability is so small that any draw would be a finding.
+    """
     support = support_of(posterior, slots, edges[: edges.searchsorted(slots.span[1]) + 1])
     columns = ["probability", "probability_error", "prior_probability"]
     bins = np.full((len(columns), len(edges) - 1), np.nan)
     bins[:, edges.searchsorted(support.bins["young"])] = support.bins[columns].to_numpy().T
+    # For the oldest tree the prior begins at the middle of the first span, but for rounding.
+    ages = middles(edges)
+    bins[:, (ages < slots.span[0] * (1 - 1e-9)) | (ages > slots.span[1])] = np.nan
 
     events = support.events
     draw = (events["chain"] * posterior.sizes["draw"] + events["draw"]).to_numpy()

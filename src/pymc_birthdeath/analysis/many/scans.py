@@ -101,4 +101,6 @@ class ScanMixture:
 def _two_log_bf(probability: NDArray, prior: NDArray, n_draws: NDArray) -> tuple[NDArray, NDArray]:
     """As `event_support` defines it, and its derivative by the probability."""
     bounded = probability.clip(0.5 / n_draws, 1 - 0.5 / n_draws)
-    return 2 * (logit(bounded) - logit(prior)), 2 / (bounded * (1 - bounded))
+    value = 2 * (logit(bounded) - logit(prior))
+    # A span may be so short for an old tree that half a draw is more than the prior expects.
+    return np.where(probability > 0, value, np.minimum(value, 0)), 2 / (bounded * (1 - bounded))
