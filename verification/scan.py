@@ -2,6 +2,8 @@
 
     python verification/scan.py [prior] [one-event] [conifers] [false-alarms] [power]
 
+The first two check the step that `pm.sample` uses, and the others `fit`.
+
 prior         Without a tree, the draws follow the prior.
 one-event     Limited to one event, the Bayes factor and the age are those of the reference values.
 conifers      Four seeds of `fit` converge, and agree to within 1 wherever 2 ln BF is above 2.
@@ -14,17 +16,16 @@ import math
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pymc as pm
 from scipy import special, stats
 
 import pymc_birthdeath as bd
-from pymc_birthdeath.steps import ScanStep
 
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT / "tests"))
@@ -111,19 +112,26 @@ def conifers(arguments: argparse.Namespace) -> Iterator[bool]:
     if not TREES.is_dir():
         print("Skipped: set BIRTHDEATH_TREES to the folder of published trees.")
         return
+    for background in arguments.background:
+        print(f"Background: {background}")
+        yield from four_seeds(background, arguments.survival)
+
+
+def four_seeds(background: str, survival: tuple[float, float]) -> Iterator[bool]:
     tables, converged = [], []
     for seed in range(1, 5):
         started = time.process_time()
         result = bd.fit(
             TREES / "tess_conifers.nwk",
             "mass-extinctions",
-            background=arguments.background,
-            survival_prior=arguments.survival,
+            background=background,
+            survival_prior=survival,
             sampling=492 / 630,
             random_seed=seed,
             progressbar=False,
         )
         print(f"Seed {seed}, {time.process_time() - started:.0f} CPU s. {result.convergence}")
+        print(f"  {result.idata.sample_stats['sweeps'].max().item()} sweeps a draw")
         tables.append(result.mass_extinction_support())
         converged.append(result.convergence.ok)
     values = np.array([table["two_log_bf"] for table in tables])
@@ -137,30 +145,13 @@ def conifers(arguments: argparse.Namespace) -> Iterator[bool]:
     yield all(converged)
 
 
-def scanner(survival: tuple[float, float]) -> Callable[[bd.DatedTree, int], Any]:
-    """The ready-made model with a constant background, compiled once for all simulated trees."""
-    rate, first = math.log(N_TIPS) / CROWN_AGE, simulated(1.0, 1)[0]
-    with pm.Model() as model:
-        births = pm.LogNormal("births", math.log(rate), 2)
-        deaths = pm.LogNormal(
-            "deaths", 0, 2, default_transform=pm.distributions.transforms.log_exp_m1
-        )
-        events = bd.priors.mass_extinctions("event", first, survival=survival)
-        process = bd.BirthDeath(births, deaths * rate / 2, mass_extinctions=events)
-        data = pm.Data("ages", first.ages)
-        bd.ReconstructedTree("tree", process, observed=data)
-        steps = [ScanStep(model.free_RVs[2:]), pm.NUTS([births, deaths], target_accept=0.9)]
-
-    def scan(tree: bd.DatedTree, seed: int) -> Any:
-        data.set_value(tree.ages)
-        idata = pm.sample(
-            500, tune=150, chains=1, step=steps, random_seed=seed, model=model, **QUIET
-        )
-        return bd.event_support(idata, model).bins, float(
-            az.ess(idata.posterior["event_count"].values)
-        )
-
-    return scan
+def scan(tree: bd.DatedTree, seed: int, survival: tuple[float, float]) -> tuple[Any, bool]:
+    """The ready-made model with a constant background: its table, and whether it converged."""
+    run = {"draws": 1000, "tune": 300, "random_seed": seed, "progressbar": False}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bd.ConvergenceWarning)
+        result = bd.fit(tree, "mass-extinctions", survival_prior=survival, **run)
+    return result._scans["mass_extinction"].bins, result.convergence.ok
 
 
 def simulated(survival: float, number: int) -> list[bd.DatedTree]:
@@ -172,22 +163,21 @@ def simulated(survival: float, number: int) -> list[bd.DatedTree]:
 
 
 def false_alarms(arguments: argparse.Namespace) -> Iterator[bool]:
-    scan = scanner(arguments.survival)
-    tables, sizes = zip(*map(scan, simulated(1.0, 100), range(100)), strict=True)
+    trees = enumerate(simulated(1.0, 100))
+    tables, converged = zip(*(scan(x, seed, arguments.survival) for seed, x in trees), strict=True)
     best = np.array([table["two_log_bf"].max() for table in tables])
     print(
         f"Of 100 trees, {(best > 6).sum()} have a bin above 6 and {(best > 2).sum()} above 2. "
-        f"Median effective draws of the number: {np.median(sizes):.0f}"
+        f"{sum(converged)} fits converged."
     )
     yield (best > 6).sum() <= 5
 
 
 def power(arguments: argparse.Namespace) -> Iterator[bool]:
-    scan = scanner(arguments.survival)
     for survival in arguments.true_survival:
         best = []
         for seed, tree in enumerate(simulated(survival, arguments.trees)):
-            table, _ = scan(tree, seed)
+            table, _ = scan(tree, seed, arguments.survival)
             near = (table["old"] > EVENT_AGE - 3) & (table["young"] < EVENT_AGE + 3)
             best.append(table["two_log_bf"][near].max())
         counts = [int((np.array(best) > level).sum()) for level in (2, 6, 10)]
@@ -209,7 +199,9 @@ CHECKS = {
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checks", nargs="*", default=list(CHECKS))
-    parser.add_argument("--background", default="constant", help="for the conifers")
+    parser.add_argument(
+        "--background", nargs="+", default=["constant", "shifts"], help="for the conifers"
+    )
     parser.add_argument("--survival", type=float, nargs=2, default=(5, 95), help="the beta prior")
     parser.add_argument("--true-survival", type=float, nargs="+", default=(0.1, 0.3))
     parser.add_argument("--trees", type=int, default=30, help="for each row of the power")
