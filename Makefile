@@ -23,6 +23,7 @@ notebooks: $(VENV)/.installed-notebooks
 	$(BIN)/python scripts/run_notebooks.py
 
 verify: $(VENV)/.installed-test
+	BIRTHDEATH_ALL_BACKENDS=1 $(BIN)/python -m pytest -q tests/process/test_reference.py
 	$(BIN)/python verification/event_ages.py
 	$(BIN)/python verification/event_ages.py --duration 0.1 --weights sharp-shift sharp-mass-extinction
 	$(BIN)/python verification/three_events.py

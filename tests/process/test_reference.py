@@ -1,11 +1,13 @@
 """The 120 reference densities, and their gradients, uncompiled and on both compiled backends.
 
 Compiling a graph for every case would take an hour. The compiled tests therefore share one
-graph in which the tree, the events and the choice of density are all inputs.
+graph in which the tree, the events and the choice of density are all inputs. Each generation
+of PyMC tests its default backend, and the other too if BIRTHDEATH_ALL_BACKENDS is set.
 """
 
 import itertools
 import json
+import os
 from functools import cache
 from pathlib import Path
 
@@ -31,6 +33,8 @@ OPTIONS = list(
     )
 )
 BACKENDS = {"c": pytensor.compile.mode.Mode(linker="cvm", optimizer="fast_run"), "numba": "NUMBA"}
+if not os.environ.get("BIRTHDEATH_ALL_BACKENDS"):
+    del BACKENDS["numba" if pm.__version__.startswith("5.") else "c"]
 NEVER = 1e12
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*older than the origin")
