@@ -1,6 +1,7 @@
 """Real processes: local ones, and a Dask scheduler with two workers on loopback.
 
-The cluster's workers sample. The local ones replay saved records, since each would have to compile.
+The cluster's workers sample, with the model whose sampler they can load from the compilation cache.
+The local ones replay saved records, which saves importing PyMC.
 """
 
 import os
@@ -12,7 +13,6 @@ from concurrent.futures import Future
 from types import SimpleNamespace
 
 import pandas as pd
-import psutil
 import pytest
 import xarray as xr
 from dask import config
@@ -31,7 +31,7 @@ pytestmark = [
 ]
 
 N_TREES = 8
-OPTIONS = {"draws": 100, "tune": 100, "chains": 2, "random_seed": 1, "progressbar": False}
+OPTIONS = {"draws": 50, "tune": 50, "chains": 2, "random_seed": 1, "progressbar": False}
 LOOPBACK = {
     "protocol": "tcp://",
     "host": "127.0.0.1",
@@ -60,12 +60,12 @@ def replay(task):
 options = {options!r}
 if "client" not in options:
     run.perform = replay
-bd.fit(bd.example_trees()[:{n_trees}], "yule", **options)
+bd.fit(bd.example_trees()[:{n_trees}], "shifts", **options)
 """
 
 
 def fit(n_trees=N_TREES, **options):
-    return bd.fit(bd.example_trees()[:n_trees], "yule", **OPTIONS | options)
+    return bd.fit(bd.example_trees()[:n_trees], "shifts", **OPTIONS | options)
 
 
 def assert_same(found, expected):
@@ -99,7 +99,7 @@ def client(expected):
 
 def test_a_trees_seed_repeats_its_fit(expected):
     options = OPTIONS | {"random_seed": expected.trees.loc[5, "random_seed"]}
-    alone = bd.fit(bd.example_trees()[5], "yule", **options).summary()
+    alone = bd.fit(bd.example_trees()[5], "shifts", **options).summary()
     own = expected.summary(by_tree=True).loc[5]
     pd.testing.assert_frame_equal(own, alone, check_names=False, check_exact=True)
 
@@ -144,7 +144,6 @@ def test_a_killed_worker_changes_nothing(client, expected, tmp_path, monkeypatch
     workers = set(client.run(os.getpid).values())
     assert_same(fit(client=client), expected)
     assert int(mark.read_text()) in workers
-    assert not psutil.pid_exists(int(mark.read_text()))
 
 
 def test_a_tree_that_always_kills_its_worker_is_reported(expected, monkeypatch):

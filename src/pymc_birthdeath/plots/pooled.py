@@ -35,8 +35,8 @@ def rates(pooled: PooledFit, rate: str, ax: Axes | None) -> Axes:
         medians.append(own_median)
     youngest, oldest = fitted["origin_age"].min(), fitted["origin_age"].max()
     if table["trees"].min() < len(fitted):
-        style = {"facecolor": "none", "edgecolor": "#cccccc", "linewidth": 0, "hatch": "///"}
-        ax.axvspan(youngest, oldest, label="only some trees", zorder=0, **style)
+        part = ax.axvspan(youngest, oldest, label="only some trees", zorder=0, hatch="///")
+        part.set(facecolor="none", edgecolor="#cccccc", linewidth=0)
 
     _limit(ax, np.concatenate(medians), np.r_[0, lower, upper])
     ax.set_ylabel(f"{rate.replace('_', ' ')} rate")

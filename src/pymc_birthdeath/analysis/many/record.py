@@ -42,8 +42,9 @@ class Record:
         """A NumPy .npz file that names the run and the tree to which it belongs."""
         facts = {"format": FORMAT_VERSION, "run": run, "index": index, **self.facts}
         arrays: dict[str, Any] = {"facts": np.frombuffer(json.dumps(facts).encode(), np.uint8)}
+        arrays |= self.arrays
         buffer = io.BytesIO()
-        np.savez_compressed(buffer, **arrays, **self.arrays)
+        np.savez_compressed(buffer, **arrays)
         return buffer.getvalue()
 
     @property
