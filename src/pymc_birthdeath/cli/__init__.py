@@ -1,5 +1,6 @@
 """The `birthdeath` command. Nothing heavy is imported until a command needs it."""
 
+import gc
 from typing import Any
 
 import click
@@ -27,6 +28,8 @@ class _PlainErrors(click.Group):
 @click.version_option(__version__)
 def main() -> None:
     """Infer speciation and extinction rates from dated phylogenies."""
+    # Importing and compiling make millions of lasting objects, which Python would keep inspecting.
+    gc.set_threshold(100_000)
 
 
 main.add_command(fit)
