@@ -41,18 +41,6 @@ CLASSES = {name: value for name, value in NAMES.items() if inspect.isclass(value
 # PyMC's protocol for a distribution, which users reach through `pm.logp` and the like.
 PROTOCOL = {"rv_op", "rv_type", "support_point", "logp", "logcdf", "icdf"}
 
-NO_RUNNING_EXAMPLE = {
-    "ConvergenceWarning",
-    "Fit",
-    "Fit.mass_extinction_support",
-    "Fit.rates",
-    "Fit.save",
-    "Fit.summary",
-    "check_accuracy",
-    "load_fit",
-    "rates_through_time",
-}
-
 
 def members():
     for name, kind in CLASSES.items():
@@ -83,7 +71,7 @@ def test_everything_has_a_docstring():
 def test_whatever_is_called_has_an_example_that_runs():
     called = {name: value for name, value in (NAMES | MEMBERS).items() if callable(value)}
     found = lacking(called, lambda _, text: ">>> " in text and "+SKIP" not in text)
-    assert sorted(set(found) - NO_RUNNING_EXAMPLE) == []
+    assert found == []
 
 
 def test_fields_are_described():

@@ -134,7 +134,9 @@ def load_fit(path: str | os.PathLike[str]) -> Fit | PooledFit:
 
     Examples
     --------
-    >>> bd.load_fit("anoles-yule").summary()  # doctest: +SKIP
+    >>> folder = bd.fit(bd.example_tree("anoles"), "yule").save("anoles-yule")
+    >>> bd.load_fit(folder).tree.n_tips
+    82
     """
     file = Path(path) / _POSTERIOR if Path(path).is_dir() else Path(path)
     if file.name == _POSTERIOR and (file.parent / MANIFEST).is_file():

@@ -187,11 +187,11 @@ def test_scaling_is_over_time_and_not_over_rows():
 
 
 def test_a_covariate_must_cover_the_tree():
-    Covariate([0, 0.3], [1, 2]).check_covers(0.1 + 0.2)
+    Covariate([0, 0.3], [1, 2])._check_covers(0.1 + 0.2)
     for ages, span in (([0, 60], "0 to 60"), ([0.5, 90], r"0\.5 to 90")):
         with pytest.raises(TreeError, match=f"ages {span}, but the tree spans 0 to 66.*extend="):
-            Covariate(ages, [1, 2]).check_covers(66)
-        Covariate(ages, [1, 2], extend=True).check_covers(66)
+            Covariate(ages, [1, 2])._check_covers(66)
+        Covariate(ages, [1, 2], extend=True)._check_covers(66)
 
 
 def test_a_covariate_stays_immutable_through_pickling():

@@ -79,8 +79,8 @@ def check_accuracy(idata: Any, model: Model | None = None, *, n_draws: int = 100
 
     Examples
     --------
-    >>> print(bd.check_accuracy(idata, model))  # doctest: +SKIP
-    The log density is accurate to 2e-12 at the 100 draws checked.
+    >>> bd.check_accuracy(idata, model).ok
+    True
     """
     n_draws = whole_number(n_draws, "n_draws", 1)
     idata, model = idata_and_model(idata, model)

@@ -19,7 +19,15 @@ SUMMARY_COLUMNS = ["mean", "sd", "lower", "median", "upper"]
 
 
 class ConvergenceWarning(UserWarning):
-    """A fit's chains may not represent the posterior."""
+    """A fit's chains may not represent the posterior.
+
+    Examples
+    --------
+    To make such a fit an error:
+
+    >>> import warnings
+    >>> warnings.simplefilter("error", bd.ConvergenceWarning)
+    """
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ class ReadyModel:
         self.facts = TreeFacts.of(tree, settings)
         self.origin_age: float = self.facts.origin_age
         if settings.covariate is not None:
-            settings.covariate.check_covers(self.origin_age)
+            settings.covariate._check_covers(self.origin_age)
         warn_of_older_events(settings.fixed_extinctions, self.origin_age)
         self.parameters = describe_parameters(settings, self.facts)
         self.scans = self.facts.scans(settings)

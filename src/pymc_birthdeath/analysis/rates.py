@@ -49,8 +49,9 @@ def rates_through_time(
 
     Examples
     --------
-    >>> table = bd.rates_through_time(idata, model)  # doctest: +SKIP
-    >>> table[table["rate"] == "speciation"]  # doctest: +SKIP
+    >>> table = bd.rates_through_time(idata, model, bins=3)
+    >>> table.query("rate == 'speciation'")["old"].tolist()
+    [2.0, 4.0, 6.0]
     """
     drawn = ProcessDraws.of_posterior(idata, model, var_name)
     edges = span_edges(drawn, bins)

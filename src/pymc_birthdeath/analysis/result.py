@@ -53,10 +53,10 @@ class Fit:
 
     Examples
     --------
-    >>> result = bd.fit(bd.example_tree("anoles"), "yule")  # doctest: +SKIP
-    >>> result.convergence.ok  # doctest: +SKIP
-    True
-    >>> result.save("anoles-yule")  # doctest: +SKIP
+    >>> result = bd.fit(bd.example_tree("anoles"), "yule")
+    >>> rate = result.idata.posterior["speciation"].median()
+    >>> result.tree.n_tips
+    82
     """
 
     def __init__(
@@ -98,6 +98,12 @@ class Fit:
 
         The columns are `mean`, `sd`, `lower`, `median` and `upper` (a central 95% interval),
         `effective_size` and `r_hat`.
+
+        Examples
+        --------
+        >>> result = bd.fit(bd.example_tree("anoles"), "yule")
+        >>> list(result.summary().index)
+        ['speciation']
         """
         return self._summary.copy()
 
@@ -108,6 +114,12 @@ class Fit:
         `median` and `upper`. Constant rates have one row each, and a grid one for each epoch. Other
         models have 100 equal spans, each with the rate at its middle. Mass extinctions are not
         included.
+
+        Examples
+        --------
+        >>> result = bd.fit(bd.example_tree("anoles"), "yule")
+        >>> result.rates()["rate"].tolist()
+        ['speciation', 'extinction', 'net_diversification']
         """
         return self._rates.copy()
 
@@ -116,6 +128,11 @@ class Fit:
 
         Each row has the `probability` of an event between the ages `young` and `old`, and
         `two_log_bf`, with their Monte Carlo errors and the survival.
+
+        Examples
+        --------
+        >>> result = bd.fit(bd.example_tree("simulated-mass-extinction"), "mass-extinctions")
+        >>> strongest = result.mass_extinction_support().nlargest(3, "two_log_bf")
         """
         if "mass_extinction" not in self._scans:
             raise ValueError(
@@ -129,6 +146,12 @@ class Fit:
 
         A scan also writes `events.csv`. Earlier files of those names are replaced only once all
         the new ones are complete.
+
+        Examples
+        --------
+        >>> result = bd.fit(bd.example_tree("anoles"), "yule")
+        >>> sorted(file.name for file in result.save("anoles-yule").iterdir())
+        ['posterior.nc', 'rates.csv', 'report.html']
         """
         from ..storage import save_fit  # It draws the report, which is built on this class.
 

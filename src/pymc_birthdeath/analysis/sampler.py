@@ -34,7 +34,7 @@ def _nutpie(ready: ReadyModel, progressbar: bool, cores: int | None) -> Any:
             tune=settings.tune,
             chains=settings.chains,
             cores=cores,
-            seed=settings.random_seed,
+            seed=settings.random_seed % 2**64,
             target_accept=settings.target_accept,
             progress_bar=progressbar,
             save_warmup=False,

@@ -142,7 +142,7 @@ class CovariateRate(Rate):
         return self.base[..., None] * pt.exp(self.effect[..., None] * curve)
 
     def _check_span(self, oldest_age: float) -> None:
-        self.covariate.check_covers(oldest_age)
+        self.covariate._check_covers(oldest_age)
 
 
 def _interpolate(

@@ -92,7 +92,7 @@ class Covariate:
             extend=extend,
         )
 
-    def check_covers(self, origin: float) -> None:
+    def _check_covers(self, origin: float) -> None:
         """Raise a ``TreeError`` unless the curve reaches from the present back to an age.
 
         Parameters
@@ -102,7 +102,7 @@ class Covariate:
 
         Examples
         --------
-        >>> Covariate([0, 20], [4, 16]).check_covers(18.5)
+        >>> Covariate([0, 20], [4, 16])._check_covers(18.5)
         """
         if not 0 <= origin < math.inf:
             raise TreeError(f"origin must be a finite age, got {origin}")
