@@ -58,7 +58,7 @@ def check(name: str, model: pm.Model, sample: Callable, seed: int, options: Any)
         result = bd.abrupt_weights(idata, model)
         weighted_gap = largest_gap(result.weights.values.ravel())
         if options.weights:
-            close = weighted_gap <= 0.05 and result.reliable
+            close = weighted_gap <= 0.05 and result.ok
         weighted = f" (weighted {weighted_gap:.3f}, "
         weighted += f"k {result.pareto_k:.2f}, efficiency {result.efficiency:.2f})"
     r_hat = max(float(az.rhat(idata.posterior[x].values)) for x in below)

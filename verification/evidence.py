@@ -42,7 +42,7 @@ def estimates(name: str, n_seeds: int, n_draws: int) -> tuple[np.ndarray, np.nda
         density, rng = JointDensity(model), np.random.default_rng(1)
         results = [evidence_of(density, sample, rng) for sample in samples]
     for result in results:
-        if not result.reliable:
+        if not result.ok:
             print(result)
     return np.array([x.estimate for x in results]), np.array([x.standard_error for x in results])
 

@@ -47,7 +47,7 @@ def test_weights_are_distrusted_when_the_duration_is_long(draw_prior):
         bd.ReconstructedTree("tree", bd.BirthDeath(0.5, mass_extinctions=events), observed=ANOLES)
     result = bd.abrupt_weights(draw_prior(model), model)
     assert result.weights.sum() == pytest.approx(1)
-    assert not result.reliable
+    assert not result.ok
     assert "Do not trust" in str(result)
 
 

@@ -48,7 +48,7 @@ def as_draws(groups=None, **draws):
 
 def assert_evidence(idata, model, expected, largest_error=0.05):
     result = bd.log_evidence(idata, model, random_seed=1)
-    assert result.reliable
+    assert result.ok
     assert result.standard_error < largest_error
     assert abs(result.estimate - expected) < 4 * result.standard_error
 
@@ -217,7 +217,7 @@ def test_bad_draws_get_no_small_error(rng, spoil, problem):
     idata = spoil(rng.normal(0.5, np.sqrt(0.5), SHAPE))
     with pytest.warns(bd.ConvergenceWarning, match=problem):
         result = bd.log_evidence(idata, normal_model(), random_seed=1)
-    assert (result.reliable, result.standard_error) == (False, np.inf)
+    assert (result.ok, result.standard_error) == (False, np.inf)
 
 
 def test_a_posterior_that_no_proposal_fits_gets_no_small_error(rng):

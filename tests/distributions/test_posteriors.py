@@ -69,5 +69,5 @@ def test_nuts_alone_with_weights_gives_the_abrupt_posterior():
             progressbar=False,
         )
         result = bd.abrupt_weights(idata)
-    assert result.reliable
+    assert result.ok
     assert_matches(idata, name, result.weights.values)

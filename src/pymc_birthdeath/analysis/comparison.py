@@ -73,7 +73,7 @@ def compare(fits: Mapping[str, Any], *, random_seed: Any = None) -> pd.DataFrame
     for name, (idata, _) in pairs.items():
         with _about(name):
             results[name] = evidence_of(densities[name], idata, rng)
-        if not results[name].reliable:
+        if not results[name].ok:
             warnings.warn(f"{name}: {results[name]}", ConvergenceWarning, stacklevel=2)
     return _table(results)
 
@@ -98,7 +98,7 @@ def _about(name: str) -> Iterator[None]:
 def _table(results: dict[str, Evidence]) -> pd.DataFrame:
     estimates, errors, reliable = (
         np.array([getattr(result, field) for result in results.values()])
-        for field in ("estimate", "standard_error", "reliable")
+        for field in ("estimate", "standard_error", "ok")
     )
     best = np.lexsort([np.nan_to_num(estimates, nan=-np.inf), reliable])[-1]
     errors_against_best = 2 * np.hypot(errors, errors[best])

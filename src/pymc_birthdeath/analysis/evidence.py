@@ -54,12 +54,12 @@ class Evidence:
     problems: tuple[str, ...] = ()
 
     @property
-    def reliable(self) -> bool:
+    def ok(self) -> bool:
         """Whether no problem was found."""
         return not self.problems
 
     def __str__(self) -> str:
-        if self.reliable:
+        if self.ok:
             return f"Log evidence {self.estimate:.3f}, standard error {self.standard_error:.2g}"
         return " ".join([f"Do not trust this log evidence ({self.estimate:.1f}).", *self.problems])
 
@@ -87,7 +87,7 @@ def log_evidence(idata: Any, model: Model | None = None, *, random_seed: Any = N
     Returns
     -------
     Evidence
-        With `estimate`, `standard_error`, `reliable` and `problems`.
+        With `estimate`, `standard_error`, `ok` and `problems`.
 
     Raises
     ------
@@ -109,7 +109,7 @@ def log_evidence(idata: Any, model: Model | None = None, *, random_seed: Any = N
     draws, model = idata_and_model(idata, model)
     with without_noise():
         evidence = evidence_of(JointDensity(model), draws, np.random.default_rng(random_seed))
-    if not evidence.reliable:
+    if not evidence.ok:
         warnings.warn(str(evidence), ConvergenceWarning, stacklevel=2)
     return evidence
 

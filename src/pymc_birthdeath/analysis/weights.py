@@ -36,13 +36,13 @@ class AbruptWeights:
     efficiency: float
 
     @property
-    def reliable(self) -> bool:
+    def ok(self) -> bool:
         """Whether k is at most 0.7 and the efficiency at least 0.1."""
         return self.pareto_k <= _LARGEST_PARETO_K and self.efficiency >= _SMALLEST_EFFICIENCY
 
     def __str__(self) -> str:
         figures = f"Pareto k {self.pareto_k:.2f}, efficiency {self.efficiency:.2f}"
-        if self.reliable:
+        if self.ok:
             return f"The weights are reliable ({figures}), provided that the chains converged."
         return (
             f"Do not trust these weights ({figures}): the gradual and abrupt posteriors differ too "
