@@ -35,6 +35,11 @@ def idata_and_model(idata: Any, model: Model | None) -> tuple[Any, Model]:
         if model is not None and model is not own:
             raise ValueError("A Fit brings its own model. Leave the other one out.")
         return idata.idata, own
+    if hasattr(idata, "plot_rates"):
+        raise TypeError(
+            "This needs the fit of one tree. A pooled fit has its own rates(), plot_rates() and "
+            "event_support()."
+        )
     if model is None and Model.get_context(error_if_none=False) is None:
         raise TypeError("Give a Fit, or the draws together with their model.")
     if not isinstance(model, Model | None):

@@ -13,7 +13,6 @@ import pytensor
 from numpy.typing import NDArray
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 
@@ -59,7 +58,7 @@ class Packed:
             replacements[parts[index]], start = part.astype(parts[index].dtype), stop
         self._varying = [index for index, shape in enumerate(shapes) if -1 in shape]
         self.update()
-        return graph_replace(tensor, replacements)
+        return _replaced(tensor, replacements, parameters)
 
     def update(self) -> None:
         """Compute the hoisted parts from the present values of all shared variables."""
@@ -94,6 +93,18 @@ def _derived_inputs(tensor: TensorVariable, parameters: Sequence[TensorVariable]
         elif derived.intersection(node.inputs):
             derived.update(node.outputs)
     return list(parts)
+
+
+def _replaced(
+    tensor: TensorVariable, parts: dict[Variable, Variable], parameters: Sequence[TensorVariable]
+) -> TensorVariable:
+    """`graph_replace`, which in PyTensor 2 fails where one part depends on another."""
+    new = {old: old.type.filter_variable(part) for old, part in parts.items()}
+    for node in toposort([tensor], blockers=[*parameters, *parts]):
+        if any(x in new for x in node.inputs):
+            copy = node.clone_with_new_inputs([new.get(x, x) for x in node.inputs])
+            new = dict(zip(node.outputs, copy.outputs, strict=True)) | new
+    return new.get(tensor, tensor)
 
 
 def _tensors_in(variables: Sequence[Variable], derived: set[Variable]) -> Iterator[Variable]:

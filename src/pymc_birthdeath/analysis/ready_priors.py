@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.transforms import log_exp_m1
+from pymc.distributions.transforms import Transform, log_exp_m1
 from pytensor.tensor import TensorVariable
 
 from ..modelling import BirthDeath, CovariateRate, ExponentialRate, MassExtinctions, Piecewise
@@ -92,19 +92,14 @@ class Priors:
         return MassExtinctions(ages, pm.Uniform("survival", 0, 1, shape=len(given), dims="event"))
 
     def _rate(self, name: str, dims: str | None = None) -> TensorVariable:
-        if name == "extinction" and self._settings.background is not None:
-            return pm.Deterministic(name, self._relative(name))
         shape = len(self.model.coords[dims]) if dims else None
         centre = np.log(self._facts.medians[name])
-        return pm.LogNormal(name, centre, SPREAD, shape=shape, dims=dims)
+        scale = _SoftplusScale()
+        return pm.LogNormal(name, centre, SPREAD, shape=shape, dims=dims, default_transform=scale)
 
     def _relative(self, name: str) -> TensorVariable:
-        """A log-normal rate for the models in which NUTS would otherwise diverge.
-
-        A low extinction rate is vague over orders of magnitude, and a high one meets a wall. So the
-        sampler's scale for it is logarithmic only below about its prior median.
-        """
-        scale = {"default_transform": log_exp_m1} if name == "extinction" else {}
+        """The present rate of a field."""
+        scale = {"default_transform": _SoftplusScale()} if name == "extinction" else {}
         return self._facts.medians[name] * pm.LogNormal(f"{name}_relative", 0, SPREAD, **scale)
 
     def _unknown_ages(self, name: str, dims: str, number: int) -> TensorVariable:
@@ -123,3 +118,24 @@ def effect_scale(covariate: Covariate) -> float:
 def _normal(name: str, sigma: Any) -> TensorVariable:
     # The sampler starts a unit or so from 0, so it is given the value in units of sigma.
     return pm.Deterministic(name, sigma * pm.Normal(f"{name}_standardized"))
+
+
+class _SoftplusScale(Transform):
+    """The sampler's scale for a log-normal rate: logarithmic only below about its prior median.
+
+    A low extinction rate is vague over orders of magnitude, and a high one meets a wall. On a
+    logarithmic scale NUTS would diverge there, in most fits of a small tree. With both rates on
+    this scale, the ridge along which λ - μ is constant is straight too.
+    """
+
+    name = "softplus"
+    ndim_supp = 0
+
+    def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        return log_exp_m1.forward(value / pt.exp(inputs[-2]))
+
+    def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        return pt.exp(inputs[-2]) * pt.softplus(value)
+
+    def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        return inputs[-2] - pt.softplus(-value)

@@ -56,7 +56,7 @@ def data_of(ready: ReadyModel) -> Data:
     if isinstance(sampling, DiversifiedSampling):
         terms.append((tree.ages[0], n_species - tree.n_tips))
     elif isinstance(sampling, CladeSampling):
-        terms += zip(*(np.ravel(known_value(x)) for x in sampling._tensors), strict=True)
+        terms += zip(*(np.asarray(known_value(x)) for x in sampling._tensors), strict=True)
     g_ages, g_weights = np.array(sorted(term for term in terms if term[1])).reshape(-1, 2).T
     return Data(
         nodes,
@@ -101,8 +101,6 @@ def free_variables(ready: ReadyModel, histories: NDArray, rng: np.random.Generat
         elif kind == SPECIATION and settings.shifts:
             draws[name] = sizes[kind][..., : settings.shifts + 1]
             draws["shift_age_unsorted"] = rng.permuted(ages[kind][..., : settings.shifts], axis=-1)
-        elif kind == EXTINCTION and settings.background is not None:
-            draws["extinction_relative"] = sizes[kind][..., 0] / medians[name]
         elif kind == SPECIATION or settings.rates != "yule":
             draws[name] = sizes[kind][..., 0]
     if MASS in slots:

@@ -180,7 +180,7 @@ def _numbers(ready: ReadyModel) -> dict[str, NDArray]:
     return {name: np.array(value, dtype=np.float64) for name, value in numbers.items()}
 
 
-def _structure(ready: ReadyModel) -> Hashable:
+def _structure(ready: ReadyModel) -> tuple:
     """All that the models of one template share."""
     settings, covariate = ready.settings, ready.settings.covariate
     run: dict[str, Any] = {"draws": 1, "tune": 1, "chains": 1, "target_accept": None}

@@ -5,7 +5,7 @@ rate in each epoch, youngest first, or the chance of surviving each mass extinct
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from numba import njit
@@ -16,8 +16,8 @@ History = NDArray[np.float64]
 # The kinds of event. DATED ones are mass extinctions whose ages are known. Numba would compile a
 # function once for each Python int that it is passed.
 N_KINDS = 4
-SPECIATION, EXTINCTION, MASS, DATED = np.arange(N_KINDS)
-AGE, SIZE = np.arange(2)
+SPECIATION, EXTINCTION, MASS, DATED = cast(list[int], np.arange(N_KINDS))
+AGE, SIZE = cast(list[int], np.arange(2))
 
 # For functions that allocate nothing, and that only compiled code calls: from Python they crash.
 compiled = njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
