@@ -54,6 +54,8 @@ def mock_sampler(monkeypatch):
         )
 
     monkeypatch.setattr(single, "sample", sample)
-    monkeypatch.setattr(ready_priors, "SPREAD", 0.5)  # The true priors reach rates that no tree has.
+    monkeypatch.setattr(
+        ready_priors, "SPREAD", 0.5
+    )  # The true priors reach rates that no tree has.
     monkeypatch.setattr(template, "_templates", type(template._templates)())
     return sampled

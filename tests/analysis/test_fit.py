@@ -57,6 +57,16 @@ def test_results_do_not_depend_on_the_time_unit(mock_sampler, model):
     assert logps[0] - logps[1] == pytest.approx(6 * np.log(1e6))
 
 
+def test_the_scale_of_extinction_keeps_its_prior(mock_sampler):
+    model = bd.fit(SMALL).model
+    density = model.compile_logp([model["extinction"]], mode=UNCOMPILED)
+    axis, step = np.linspace(-4, 0, 401, retstep=True)
+    point = model.initial_point()
+    values = [density(point | {"extinction_softplus__": x}) for x in axis]
+    below = stats.norm(0, 0.5).cdf(np.log(np.log(2)))  # The mocked sampler's spread is 0.5.
+    assert np.trapezoid(np.exp(values), dx=step) == pytest.approx(below, rel=1e-3)
+
+
 def test_shifts_and_unknown_mass_extinctions_are_reported_in_order(mock_sampler):
     result = bd.fit(SMALL, "shifts", shifts=2, mass_extinctions=["unknown", 3, "unknown"])
     posterior = result.idata.posterior
@@ -127,7 +137,9 @@ def test_a_scan_s_table_is_saved_and_does_not_outlive_it(mock_sampler, tmp_path)
 
 
 def test_a_wrong_compression_is_caught_and_the_fit_repeated(mock_sampler, monkeypatch):
-    monkeypatch.setattr(tree_density, "weighted_ages", lambda x, _: (x.mean()[None], np.array([len(x)], float)))
+    monkeypatch.setattr(
+        tree_density, "weighted_ages", lambda x, _: (x.mean()[None], np.array([len(x)], float))
+    )
     result = bd.fit(ANOLES)
     assert [ready.settings.compress for ready in mock_sampler] == [True, False]
     assert result.accuracy.ok

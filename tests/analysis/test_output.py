@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import xarray as xr
 from click.testing import CliRunner
@@ -16,6 +17,7 @@ from twin import UNCOMPILED
 import pymc_birthdeath as bd
 from pymc_birthdeath import report, storage
 from pymc_birthdeath.analysis import single
+from pymc_birthdeath.analysis.draws import at_draws, free_draws, posterior_of
 from pymc_birthdeath.cli import main
 
 NEWICK = "(((A:1,B:1):2,(C:2,D:2):1):2,(E:4,F:4):1);"
@@ -90,15 +92,30 @@ def test_a_file_of_the_first_format_opens_whole(tmp_path, short_report):
     # The rebuilt model must be the one that was sampled: it gives the sampler's own log density.
     posterior, stats = opened.idata.posterior, opened.idata.sample_stats
     draw = {name: posterior[name].values[0, 0] for name in posterior.data_vars}
+    relative = np.array([draw["speciation"], 2 * draw["extinction"]]) / (np.log(82) / 6)
     point = {
-        "speciation_log__": np.log(draw["speciation"]),
-        "extinction_log__": np.log(draw["extinction"]),
+        "speciation_softplus__": np.log(np.expm1(relative[0])),
+        "extinction_softplus__": np.log(np.expm1(relative[1])),
         "effect_standardized": draw["effect_standardized"],
         "survival_interval__": np.log(draw["survival"] / (1 - draw["survival"])),
     }
     recorded = stats["lp" if "lp" in stats else "logp"].values[0, 0]
+    recorded += np.log(-np.expm1(-relative) / relative).sum()  # It sampled log rates.
     assert opened.model.compile_logp(mode=UNCOMPILED)(point) == pytest.approx(recorded)
     assert sorted(contents(opened.save(tmp_path))) == FILES
+
+
+@pytest.mark.parametrize(("name", "log_density"), [("horseshoe", -33.642034), ("scan", -60.618415)])
+def test_saved_histories_keep_the_priors_that_they_were_sampled_with(name, log_density):
+    """These files, and the densities that their first draws had then, must never be regenerated."""
+    opened = bd.load_fit(Path(__file__).parents[1] / "data" / f"fit-format-1-{name}.nc")
+    model = opened.model
+    terms = [
+        pm.logp(rv, model.rvs_to_values[rv] if rv.name == "tree" else rv) for rv in model.basic_RVs
+    ]
+    draws = [values[:1] for values in free_draws(model, posterior_of(opened.idata))]
+    assert sum(x.sum() for x in at_draws(model, terms, draws)) == pytest.approx(log_density)
+    assert len(opened.summary()) > 6
 
 
 def test_names_and_warnings_stay_text_in_the_report(run, short_report):

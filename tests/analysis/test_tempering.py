@@ -182,8 +182,6 @@ def brute_log_likelihood(draws, ready):
             return ages, medians[name] * np.exp(
                 0.8 * np.take_along_axis(draws[slots.sizes], order, 1)
             )
-        if f"{name}_relative" in draws:
-            return none, medians[name] * draws[f"{name}_relative"][:, None]
         values = draws.get(name, np.zeros(number)).reshape(number, -1)
         return draws["shift_age_unsorted"] if values.shape[1] > 1 else none, values
 

@@ -14,6 +14,7 @@ from pymc import Model
 from ..compat import group
 from ..process.birth_death import BirthDeath
 from ..trees import DatedTree
+from ..trees.errors import plural
 from .accuracy import Accuracy
 from .convergence import SUMMARY_COLUMNS, Convergence, judge, summarize
 from .draws import posterior_of
@@ -163,10 +164,11 @@ class Fit:
             rows.iloc[:: math.ceil(len(rows) / _ROWS_SHOWN)] for _, rows in by_variable
         )
         table = shown[SUMMARY_COLUMNS].to_string(float_format="{:.4g}".format)
-        head = f"The {self._ready.settings.model} model, fitted to {self.tree.n_tips:,} tips"
+        settings, number = self._ready.settings, len(self._ready.settings.mass_extinctions)
+        events = f" with {plural(number, 'mass extinction')}" if number else ""
+        head = f"The {settings.model} model{events}, fitted to {self.tree.n_tips:,} tips"
         lines = [f"{head} (lower to upper: 95% credible)", table, ""]
         lines += map(str, self._scans.values())
-        settings = self._ready.settings
         has_events = settings.mass_extinctions or settings.survival_prior
         if has_events and not (imitation := check_identifiability(self)).ok:
             lines.append(str(imitation))

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.ticker import NullLocator
 from numpy.typing import NDArray
 from pymc import Model
@@ -41,6 +42,7 @@ def lineages(source: DatedTree | PredictiveCheck, *, ax: Axes | None = None) -> 
     expect(source, DatedTree | PredictiveCheck, "a DatedTree or the result of bd.predictive_check")
     ax = axes(ax)
     ax.set_yscale("log")
+    _plain_log_ticks(ax.yaxis, most=7)
     ax.set_ylabel("lineages")
     if isinstance(source, DatedTree):
         # A huge tree is drawn from its oldest nodes and a sample of the rest.
@@ -200,11 +202,26 @@ def _histogram(ax: Axes, values: NDArray, edges: NDArray, log: bool, **style: An
     ax.stairs(heights / (heights.max() or 1), edges, **style)
 
 
+def _plain_log_ticks(axis: Axis, most: int = 4) -> None:
+    """Ordinary numbers. On a short logarithmic axis, Matplotlib's powers of ten overlap."""
+
+    def label(value: float, _: int) -> str:
+        low, high = sorted(axis.get_view_interval())
+        digit = round(value / 10 ** np.floor(np.log10(value) + 1e-9))
+        crowded = 3 * np.log10(high / low) > most
+        return f"{value:g}" if digit == 1 or (digit in (2, 5) and not crowded) else ""
+
+    axis.set_major_formatter(label)
+    axis.set_minor_formatter(label)
+
+
 def _value_axis(ax: Axes, label: str, log: bool) -> Axes:
     if log:
         ax.set_xscale("log")
         if np.divide(*ax.get_xlim()[::-1]) > 100:
             ax.xaxis.set_minor_locator(NullLocator())
+        else:
+            _plain_log_ticks(ax.xaxis)
     else:
         ax.locator_params(axis="x", nbins=5)
     ax.set_xlabel(label, parse_math=False)

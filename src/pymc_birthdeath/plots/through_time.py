@@ -73,7 +73,7 @@ def rates(
         check_option(name, "rate", list(groups))
 
     ax = axes(ax)
-    earlier = ax.get_ylim() if ax.has_data() else (0, 0)
+    earlier = _earlier_limits(ax)
     for name in names:
         colour, dashes = _STYLES.get(name, (GREY, "-"))
         _draw(ax, groups[name], name.replace("_", " "), colour, dashes, band=True)
@@ -102,7 +102,7 @@ def histories(table: pd.DataFrame, rate: str = "speciation", *, ax: Axes | None 
     check_option(rate, "rate", list(table["rate"].unique()))
     shown = table[table["rate"] == rate]
     ax = axes(ax)
-    earlier = ax.get_ylim() if ax.has_data() else (0, 0)
+    earlier = _earlier_limits(ax)
     styles = zip(cycle(_COLOURS), cycle(_DASHES))
     for name, rows in shown.groupby("history", sort=False):
         colour, dashes = ("black", "-") if name == FITTED else next(styles)
@@ -152,3 +152,9 @@ def _finite(values: Any) -> NDArray:
     """The finite values, and 0."""
     array = np.ravel(values)
     return np.r_[0.0, array[np.isfinite(array)]]
+
+
+def _earlier_limits(ax: Axes) -> tuple[float, float]:
+    """The range that these axes need already, or any that share their scale."""
+    drawn = any(other.has_data() for other in ax.get_shared_y_axes().get_siblings(ax))
+    return ax.get_ylim() if drawn else (0, 0)

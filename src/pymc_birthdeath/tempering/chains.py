@@ -15,10 +15,11 @@ from .history import AGE, MASS, SIZE, Prior
 from .ladder import Plan, advance
 from .likelihood import Data
 
-# Draws are taken again, further apart, until this share of them is effective, or until each costs
-# this many moves. Those taken before then count as warm-up.
+# Chains go on for as long again, and keep every second draw, until this share of the draws is
+# effective or each would cost this many moves. Each time, the warm-up grows by the first draws.
 _EFFECTIVE_SHARE = 1 / 8
-_MOST_MOVES = 10_000
+_MOST_MOVES = 15_000
+_DROPPED_SHARE = 0.1
 
 # Python regains control, for the progress bar and for interrupts, after about this many moves.
 _MOVES_AT_A_TIME = 50_000
@@ -47,20 +48,22 @@ class Chains:
     def sample(self, tune: int, draws: int) -> tuple[NDArray, dict[str, NDArray]]:
         """Histories and the sampler's statistics, by chain and draw."""
         self._draw(tune, "Warming up")
-        most = _MOST_MOVES // self._moves_per_sweep
-        while True:
-            sweeps = self._plan.sweeps
-            histories, statistics = self._draw(draws, f"Sampling, {sweeps} sweeps a draw")
-            share = _effective_share(histories, self._prior.oldest)
-            if share >= _EFFECTIVE_SHARE or 1.5 * sweeps > most:
-                break
-            # A poor run overstates its share, and a better one may well fall short, so aim higher.
-            factor = np.clip(1.5 * _EFFECTIVE_SHARE / share, 2, 4)
-            self._plan = self._plan._replace(sweeps=min(most, math.ceil(factor * sweeps)))
+        histories, statistics = self._draw(draws, "Sampling")
+        while (
+            self._plan.sweeps * self._moves_per_sweep < _MOST_MOVES / 2
+            and _effective_share(histories, self._prior.oldest) < _EFFECTIVE_SHARE
+        ):
+            self._plan = self._plan._replace(sweeps=2 * self._plan.sweeps)
+            kept = np.arange(draws - 1, int(draws * _DROPPED_SHARE), -2)[::-1]
+            more = self._draw(draws - len(kept), f"Going on, {self._plan.sweeps} sweeps a draw")
+            histories, statistics = (
+                np.concatenate([old[:, kept], new], axis=1)
+                for old, new in zip((histories, statistics), more, strict=True)
+            )
         return histories, {
             "tree_log_likelihood": statistics[..., 0],
             "trade_rate": statistics[..., 1],
-            "sweeps": np.full(statistics.shape[:2], sweeps),
+            "sweeps": np.full(statistics.shape[:2], self._plan.sweeps),
         }
 
     def _draw(self, number: int, description: str) -> tuple[NDArray, NDArray]:
