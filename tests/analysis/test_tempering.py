@@ -244,6 +244,12 @@ def test_draws_are_spaced_as_they_need_and_do_not_depend_on_the_cores(monkeypatc
     assert tempered.sample_tempered(ready, False, 1)[1]["sweeps"].max() > first[1]["sweeps"].max()
 
 
+def test_an_event_is_found_however_unlikely_the_prior_makes_it():
+    tree = bd.example_tree("simulated-mass-extinction")
+    ready = ready_model(tree, model="mass-extinctions", expected_events=0.001, tune=300, draws=20)
+    assert tempered.sample_tempered(ready, False, 1)[0]["mass_extinction_count"].mean() > 0.5
+
+
 @pytest.mark.filterwarnings("ignore::pymc_birthdeath.ConvergenceWarning")
 def test_an_error_in_the_sampler_s_own_density_is_caught(monkeypatch):
     monkeypatch.setattr(likelihood, "_TOLERANCE", 10)

@@ -30,7 +30,8 @@ def sample_tempered(
     """The model's free variables and the sampler's statistics by chain and draw, and CPU time."""
     settings, data, prior = ready.settings, data_of(ready), prior_of(ready)
     probabilities = _count_priors(ready)
-    typical = np.ceil(probabilities @ np.arange(probabilities.shape[1]) - 0.01).astype(int)
+    means = probabilities @ np.arange(probabilities.shape[1])
+    typical = np.maximum(means.round(), means > 0).astype(int)
     plan = plan_for(prior, len(data.nodes), typical)
     rng, *generators = np.random.default_rng(settings.random_seed).spawn(settings.chains + 1)
     ladders = [np.array([_start(ready, prior, own) for _ in plan.powers]) for own in generators]

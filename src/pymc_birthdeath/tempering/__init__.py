@@ -4,7 +4,4 @@ Such posteriors have many modes, and crossing between them takes millions of eva
 function cannot give those, since it must pay for every event that a history might have. So this
 package sums the density itself, over the events that there are. `fit` checks that sum against the
 density of `process/` at the draws, each time.
-
-Numba notices changes only to the file of a cached function. After editing any other file here,
-touch `ladder.py`.
 """

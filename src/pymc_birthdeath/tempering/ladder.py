@@ -1,6 +1,8 @@
 """Parallel tempering: histories under ever flatter powers of the likelihood, which trade places."""
 
 import math
+import zlib
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +18,9 @@ from .likelihood import Data, log_likelihood
 _FLATTEST_NODES = 150
 
 _FIXED, _TEMPERED = range(2)
+
+# Numba's cache notices changes only to this file, but a default argument is a part of its key.
+_SOURCES = zlib.crc32(b"".join(x.read_bytes() for x in sorted(Path(__file__).parent.glob("*.py"))))
 
 
 class Plan(NamedTuple):
@@ -70,6 +75,7 @@ def advance(
     rng: Generator,
     draws: NDArray,
     statistics: NDArray,
+    _version: int = _SOURCES,
 ) -> None:
     """Move the histories, one for each power, and fill `draws` from the first.
 
