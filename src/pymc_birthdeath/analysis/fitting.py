@@ -93,6 +93,8 @@ def fit(
         The beta prior on surviving each mass extinction of a scan; (5, 95) by default.
     draws, tune, chains, target_accept
         As in `pm.sample`. The last is 0.95 by default for a horseshoe or random walk, else 0.9.
+        Unknown ages with constant or shifting rates are sampled by parallel tempering, which has no
+        `target_accept`, and spaces its draws as far apart as they need.
     random_seed : int, optional
         By default one is chosen, and recorded with the fit. With many trees, each tree's seed
         follows from this one and the tree's index.
