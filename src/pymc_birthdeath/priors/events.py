@@ -83,7 +83,8 @@ def add_extinctions(slots: Slots) -> MassExtinctions:
     """Add the variables of `mass_extinctions` to the model in context."""
     assert slots.survival is not None
     count, ages = _count_and_ages(slots)
-    chances = pm.Beta(slots.sizes, *slots.survival, shape=slots.most)
+    # PyTensor 2 would take plain 5.0 and 95.0 in single precision.
+    chances = pm.Beta(slots.sizes, *np.array(slots.survival), shape=slots.most)
     _mark(slots, count, ages, chances)
     return MassExtinctions(ages, pt.switch(np.arange(slots.most) < count, chances, 1.0))
 

@@ -19,6 +19,11 @@ from .history import AGE, DATED, EXTINCTION, MASS, SIZE, SPECIATION, History, co
 _TOLERANCE = 2e-7
 _ORDER = 6
 
+# An epoch is cut where R has risen by this much, so that e^R cannot overflow. One that would need
+# more pieces than this has grown by e^300,000, which no tree does, and counts as impossible.
+_LARGEST_RISE = 300.0
+_MOST_PIECES = 1000
+
 # The columns of a block. Its moments, over their factorials, follow: the second in column 2.
 _CENTRE, _LARGEST_RATE = range(2)
 
@@ -81,6 +86,11 @@ def log_likelihood(data: Data, history: History) -> float:
         speciation = history[SPECIATION, SIZE, births]
         net = speciation - history[EXTINCTION, SIZE, deaths]
         slope = speciation * math.exp(growth - log_f)
+        if net * (old - young) > _LARGEST_RISE * _MOST_PIECES:
+            return -np.inf
+        cut = net * (old - young) > _LARGEST_RISE
+        if cut:
+            old = young + _LARGEST_RISE / net
 
         first, latest, level = node, slope, 0
         while node < len(nodes) and nodes[node] <= old:
@@ -108,6 +118,8 @@ def log_likelihood(data: Data, history: History) -> float:
         log_f += math.log1p(slope * _span(net, old - young))
         growth += net * (old - young)
         young = old
+        if cut:
+            continue
         if old >= data.origin_age:
             total += data.of_growth * growth + data.of_f * log_f
             return total if math.isfinite(total) else -np.inf
