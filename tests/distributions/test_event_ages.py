@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 import pytest
 from pymc.sampling.mcmc import assign_step_methods
 from pytensor.gradient import NullTypeGradError, undefined_grad
-from scipy import stats
+from scipy import special, stats
 from twin import UNCOMPILED
 
 import pymc_birthdeath as bd
@@ -62,6 +62,19 @@ def assigned(model):
 )
 def test_abrupt_ages_get_the_jump_step_and_the_rest_nuts(build):
     assert assigned(build()) == {"rate": pm.NUTS, "age": EventAgeStep}
+
+
+def test_a_mode_very_near_the_present_is_found():
+    with pm.Model() as model:
+        age = pm.Uniform("age", 0, 10)
+        # Nearly all of the posterior is a spike, beyond a valley that no local move crosses.
+        jump = mark_abrupt(age)
+        pm.Potential("heap", pt.switch(jump < 2e-4, 40.0, pt.switch(jump < 1, -40.0, 0.0)))
+    step = EventAgeStep([age], model=model, rng=1, compile_kwargs={"mode": UNCOMPILED})
+    point = model.initial_point()
+    for _ in range(60):
+        point, _ = step.step(point)
+    assert 10 * special.expit(point["age_interval__"]) < 2e-4
 
 
 def test_gradual_ages_get_nuts():

@@ -119,8 +119,8 @@ class ReconstructedTree(Continuous):
     n_tips : int, optional
         Only without `observed`, for prior predictive draws.
     compress : bool
-        With fixed event ages, sum over a few weighted ages in place of every node, so that the
-        cost does not grow with the tree. `check_accuracy` measures the difference.
+        Sum over a few weighted ages in place of every node. With fixed event ages, the cost then
+        does not grow with the tree. `check_accuracy` measures the difference.
 
     Examples
     --------

@@ -16,7 +16,7 @@ from ..process.abrupt import ADVICE, sets_abrupt_age
 from .modes import ModeMixture
 from .search import exchangeable_groups, find_modes
 from .slicing import slice_move
-from .survey import Proposal, Survey, prior_stations
+from .survey import Proposal, Survey, prior_stations, with_young_tail
 from .target import Target, Vector
 
 # The tuning iterations at which the ages are surveyed. The first waits until NUTS has shown the
@@ -116,7 +116,7 @@ class EventAgeStep(BlockedStep):
         scale[~(scale > 1e-12)] = 1
         self._surveys = [
             Survey.around(target, vector, axis, stations, scale, flat_share=0.5, with_spreads=True)
-            for axis, stations in enumerate(self._stations)
+            for axis, stations in enumerate(map(with_young_tail, self._stations))
         ]
         if target.n_ages == 1:
             return

@@ -42,6 +42,15 @@ def prior_stations(model: Model, ages: list[TensorVariable], point: PointType) -
     return np.array(rows)
 
 
+def with_young_tail(stations: Vector) -> Vector:
+    """More stations below the first: for a uniform prior, down to about a millionth of its range.
+
+    A heap of very young nodes, as a minimum branch length makes, can put the whole posterior there.
+    """
+    spacing = (stations[1] - stations[0]) / 2
+    return np.concatenate([stations[0] - spacing * np.arange(4, 0, -1), stations])
+
+
 def _prior_draws(model: Model, value: TensorVariable, size: int) -> NDArray:
     variable = model.values_to_rvs[value]
     transform = model.rvs_to_transforms[variable]
