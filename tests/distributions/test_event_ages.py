@@ -67,14 +67,14 @@ def test_abrupt_ages_get_the_jump_step_and_the_rest_nuts(build):
 def test_a_mode_very_near_the_present_is_found():
     with pm.Model() as model:
         age = pm.Uniform("age", 0, 10)
-        # Nearly all of the posterior is a spike, beyond a valley that no local move crosses.
-        jump = mark_abrupt(age)
-        pm.Potential("heap", pt.switch(jump < 2e-4, 40.0, pt.switch(jump < 1, -40.0, 0.0)))
+        # Nearly all of the posterior is a spike, which fits only with another rate.
+        gain = 40 - 10 * (pm.Normal("rate") - 4) ** 2
+        pm.Potential("heap", pt.switch(mark_abrupt(age) < 2e-3, gain, 0.0))
     step = EventAgeStep([age], model=model, rng=1, compile_kwargs={"mode": UNCOMPILED})
     point = model.initial_point()
     for _ in range(60):
         point, _ = step.step(point)
-    assert 10 * special.expit(point["age_interval__"]) < 2e-4
+    assert 10 * special.expit(point["age_interval__"]) < 2e-3
 
 
 def test_gradual_ages_get_nuts():

@@ -43,7 +43,7 @@ def prior_stations(model: Model, ages: list[TensorVariable], point: PointType) -
 
 
 def with_young_tail(stations: Vector) -> Vector:
-    """More stations below the first: for a uniform prior, down to about a millionth of its range.
+    """More stations below the first: for a uniform prior, down to about 1e-5 of its range.
 
     A heap of very young nodes, as a minimum branch length makes, can put the whole posterior there.
     """
