@@ -205,7 +205,7 @@ def _histogram(ax: Axes, values: NDArray, edges: NDArray, log: bool, **style: An
 def _plain_log_ticks(axis: Axis, most: int = 4) -> None:
     """Ordinary numbers. On a short logarithmic axis, Matplotlib's powers of ten overlap."""
 
-    def label(value: float, _: int) -> str:
+    def label(value: float, _: float) -> str:
         low, high = sorted(axis.get_view_interval())
         digit = round(value / 10 ** np.floor(np.log10(value) + 1e-9))
         crowded = 3 * np.log10(high / low) > most
