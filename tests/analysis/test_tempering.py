@@ -235,9 +235,11 @@ def test_fit_gives_the_model_s_prior_weighted_by_brute_force(options):
 
 
 @pytest.mark.filterwarnings("ignore::pymc_birthdeath.ConvergenceWarning")
-def test_draws_are_spaced_as_they_need_and_do_not_depend_on_the_cores(monkeypatch):
+def test_draws_are_spaced_as_they_need_and_do_not_depend_on_the_cores(monkeypatch, capsys):
     ready = ready_model(TREE, model="shifts", draws=100, chains=3)
-    first, second = (tempered.sample_tempered(ready, False, cores) for cores in (1, 3))
+    first, second = (tempered.sample_tempered(ready, cores > 1, cores) for cores in (1, 3))
+    printed = capsys.readouterr()
+    assert (printed.out, printed.err.count("Warming up")) == ("", 1)
     np.testing.assert_equal(first[:2], second[:2])
     monkeypatch.setattr(chains, "_EFFECTIVE_SHARE", 100)
     monkeypatch.setattr(chains, "_MOST_MOVES", 1000)

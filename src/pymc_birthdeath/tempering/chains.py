@@ -9,6 +9,7 @@ from functools import partial
 import arviz as az
 import numpy as np
 from numpy.typing import NDArray
+from rich.console import Console
 from rich.progress import track
 
 from .history import AGE, MASS, SIZE, Prior
@@ -70,8 +71,10 @@ class Chains:
         histories, statistics = self._space(number)
         size = math.ceil(_MOVES_AT_A_TIME / (self._moves_per_sweep * self._plan.sweeps))
         firsts: Iterable[int] = range(0, number, size)
+        if self._progressbar:
+            firsts = track(firsts, description, console=Console(stderr=True))
         with ThreadPoolExecutor(self._threads) as pool:
-            for first in track(firsts, description) if self._progressbar else firsts:
+            for first in firsts:
                 part = partial(self._advance, histories, statistics, slice(first, first + size))
                 list(pool.map(part, range(len(self._ladders))))
         return histories, statistics
