@@ -10,7 +10,7 @@ from scipy import stats
 from uniformity import randomised_level
 
 import pymc_birthdeath as bd
-from pymc_birthdeath.simulation.evaluation import numpy_function
+from pymc_birthdeath.process.evaluation import numpy_function
 
 # There are over a hundred p values, so correct simulators fail about one run in a hundred.
 LEVEL = 1e-4

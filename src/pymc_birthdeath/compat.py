@@ -3,7 +3,6 @@
 import inspect
 from typing import Any, Literal
 
-import arviz as az
 import numpy as np
 import pytensor
 import xarray as xr
@@ -14,6 +13,15 @@ _NEW_GENERATION = int(pytensor.__version__.partition(".")[0]) >= 3
 
 # In PyMC 5 the LKJ densities do not integrate to 1.
 LKJ_IS_NORMALISED = _NEW_GENERATION
+
+
+class WithPullback:
+    """A base for an operation that defines `pullback`, which PyTensor 2 calls `L_op`."""
+
+    if not _NEW_GENERATION:
+
+        def L_op(self: Any, *arguments: Any) -> Any:
+            return self.pullback(*arguments)
 
 
 def draw_with(sampler: Any, *parameters: Any, **kwargs: Any) -> tuple[Variable, TensorVariable]:
@@ -31,7 +39,7 @@ def inner_graph(op: Any) -> tuple[list[Variable], list[Variable]]:
 
 def as_inference_data(tree: xr.DataTree) -> Any:
     """Groups of draws in the container that this generation's `pm.sample` returns."""
-    return tree if _NEW_GENERATION else az.InferenceData.from_datatree(tree)
+    return tree if _NEW_GENERATION else _arviz().InferenceData.from_datatree(tree)
 
 
 def as_data_tree(idata: Any) -> xr.DataTree:
@@ -52,7 +60,7 @@ def has_group(idata: Any, name: str) -> bool:
 
 def tail_size(draws: np.ndarray) -> float:
     """The effective sample size of the 5% and 95% quantiles of (chain, draw) values."""
-    return float(az.ess(draws, method="tail", prob=(0.05, 0.95)))
+    return float(_arviz().ess(draws, method="tail", prob=(0.05, 0.95)))
 
 
 def smooth_weights(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
@@ -62,7 +70,7 @@ def smooth_weights(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
 
         smoothed, shape = array_stats.psislw(-log_weights)  # It takes log likelihoods.
     else:
-        smoothed, shape = az.psislw(log_weights)
+        smoothed, shape = _arviz().psislw(log_weights)
     return np.asarray(smoothed), float(shape)
 
 
@@ -75,3 +83,9 @@ def nutpie_adaptation(kind: Literal["draw_diag", "low_rank"]) -> dict[str, Any]:
     if kind == "low_rank":
         return {"low_rank_modified_mass_matrix": True}
     return {"use_grad_based_mass_matrix": False}
+
+
+def _arviz() -> Any:
+    import arviz  # Slow to import, and the densities and simulators do without it.
+
+    return arviz

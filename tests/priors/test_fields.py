@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -72,3 +73,15 @@ def test_bad_arguments_are_refused_and_leave_the_model_empty(options, message):
     with pm.Model() as model, pytest.raises(ValueError, match=message):
         bd.priors.horseshoe("rate", tree=ANOLES, **{"present": 1, **options})
     assert not model.named_vars
+
+
+def test_without_a_slab_the_sampler_s_scale_is_a_change_of_variable():
+    with pm.Model() as model:
+        bd.priors.horseshoe("rate", 0.3, ANOLES, epochs=6, slab=math.inf)
+    transform = model.rvs_to_transforms[model["rate_step"]]
+    scaled = pt.constant([-3000.0, -20, 0, 0.1, 400])
+    steps = transform.backward(scaled)
+    assert abs(value(steps)[0]) > 1e6
+    assert_allclose(value(transform.forward(steps)), scaled.data)
+    slopes = (transform.backward(scaled + 1e-3) - transform.backward(scaled - 1e-3)) / 2e-3
+    assert_allclose(np.exp(value(transform.log_jac_det(scaled))), value(slopes), rtol=1e-7)

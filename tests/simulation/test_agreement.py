@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import pymc_birthdeath as bd
-from pymc_birthdeath.simulation.evaluation import numpy_function
+from pymc_birthdeath.process.evaluation import numpy_function
 
 
 @pytest.fixture

@@ -21,8 +21,8 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.rewriting.basic import constant_folding
 
 from ..compat import group
+from ..process.evaluation import numpy_function
 from ..process.parameters import UNCOMPILED, current_shape
-from ..simulation.evaluation import numpy_function
 
 # Compiling takes longer than a few thousand evaluations do, so only repeated work is removed.
 _UNCOMPILED = Mode("py", SequentialGraphRewriter(MergeOptimizer(), in2out(constant_folding)))

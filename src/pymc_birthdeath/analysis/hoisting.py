@@ -16,8 +16,8 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 
+from ..process.evaluation import numpy_function
 from ..process.shapes import with_last_axes
-from ..simulation.evaluation import numpy_function
 
 
 class Packed:

@@ -15,10 +15,10 @@ from pytensor.tensor import TensorVariable
 from ..distributions.base import split
 from ..distributions.tree import TreeVariable
 from ..process.birth_death import BirthDeath
+from ..process.evaluation import numpy_function
 from ..process.parameters import current_shape
 from ..process.timeline import Place, Timeline
 from ..simulation.batch import CORE_AXES
-from ..simulation.evaluation import numpy_function
 from .draws import across_draws, free_draws, idata_and_model, posterior_of, spaced
 from .terms import process_of, process_variables
 

@@ -17,9 +17,9 @@ from pytensor.tensor import TensorVariable
 
 from ..process import tree_density
 from ..process.birth_death import BirthDeath
+from ..process.evaluation import numpy_function
 from ..process.parameters import known_value
 from ..process.sampling import Scheme
-from ..simulation.evaluation import numpy_function
 from .accuracy import Accuracy, accuracy_of, draws_to_check
 from .draws import DrawFunction, free_draws
 from .facts import TreeFacts

@@ -18,7 +18,6 @@ from ..compat import inner_graph
 from ..process.abrupt import mark_abrupt
 from ..process.birth_death import BirthDeath
 from ..process.conditions import Condition, Start
-from ..process.logspace import is_log_zero
 from ..process.origin import origin_of
 from ..process.parameters import POSITIVE, UNCOMPILED, Parameter, as_parameter, current_shape
 from ..process.timeline import Timeline
@@ -140,11 +139,6 @@ def remember(variable: TensorVariable, process: BirthDeath) -> TensorVariable:
     """Keep the process with a model's variable, for checks that lower it in another way."""
     variable.tag.birth_death = process
     return variable
-
-
-def log_probability(timeline: Timeline, value: TensorVariable) -> TensorVariable:
-    """A log probability as PyMC expects it: -inf for the impossible and for bad parameters."""
-    return timeline.where_valid(pt.switch(is_log_zero(value), -np.inf, value), -np.inf)
 
 
 def _checked(process: Any) -> BirthDeath:

@@ -19,7 +19,6 @@ from ..trees import DatedTree
 from .base import (
     ProcessVariable,
     broadcast_observed,
-    log_probability,
     lowered,
     origin_from,
     remember,
@@ -126,12 +125,12 @@ class NodeAge(Continuous):
     @staticmethod
     def logp(value: TensorVariable, *parameters: TensorVariable) -> TensorVariable:
         timeline, origin, _ = split(parameters)
-        return log_probability(timeline, node_ages.log_density(timeline, value, origin))
+        return timeline.log_probability(node_ages.log_density(timeline, value, origin))
 
     @staticmethod
     def logcdf(value: TensorVariable, *parameters: TensorVariable) -> TensorVariable:
         timeline, origin, _ = split(parameters)
-        return log_probability(timeline, node_ages.log_cdf(timeline, value, origin))
+        return timeline.log_probability(node_ages.log_cdf(timeline, value, origin))
 
     @staticmethod
     def icdf(value: TensorVariable, *parameters: TensorVariable) -> TensorVariable:

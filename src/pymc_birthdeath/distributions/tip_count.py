@@ -20,7 +20,6 @@ from ..trees import DatedTree
 from .base import (
     ProcessVariable,
     broadcast_observed,
-    log_probability,
     lowered,
     origin_from,
     remember,
@@ -66,7 +65,7 @@ def _logp(
         op.options.founders,
         op.options.condition,
     )
-    return maybe_resize(log_probability(timeline, value), size)
+    return maybe_resize(timeline.log_probability(value), size)
 
 
 @_support_point.register(TipCountVariable)

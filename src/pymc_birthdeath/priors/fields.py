@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.transforms import Transform
 from pytensor.tensor import TensorVariable
 from scipy import optimize, special
 
@@ -21,6 +22,10 @@ SLAB = Domain("above 0, or infinite", lambda x: x > 0)
 # those are, a rate that is many times too high meets a wall; they count as that many more.
 _RESOLUTION = 2.0
 _FEWEST_NODES = 30
+
+# With a wider slab than the first, the sampler's scale shrinks the steps that exceed the second.
+_WIDEST_PLAIN = 5.0
+_TAIL_STEP = 2.5
 
 
 def horseshoe(
@@ -105,7 +110,7 @@ def global_scale(epochs: int, slab: float, local_scales: bool) -> float:
     weights = logs / np.sinh(logs) if local_scales else 1 / np.cosh(logs)
 
     def excess(log_zeta: float) -> float:
-        deviations = _capped(np.exp(log_zeta + logs), slab)
+        deviations = _precision(np.exp(log_zeta + logs), slab) ** -0.5
         twofold = np.average(2 * special.ndtr(-math.log(2) / deviations), weights=weights)
         return (epochs - 1) * twofold - math.log(2)
 
@@ -155,13 +160,16 @@ def add_field(
     scale = zeta * pm.HalfCauchy(f"{name}_scale", 1)
     if local_scales:
         scale = scale * pm.HalfCauchy(f"{name}_local_scale", 1, shape=epochs - 1)
-    scale = _capped(scale, slab)
+    precision = _precision(scale, slab)
 
     # A step is sampled in units of its prior scale while that is small, but never in larger units
     # than the tree resolves. Purely in the first, a step that the tree pins down is so narrow a
     # ridge that NUTS diverges; purely in the second, the prior is a funnel.
-    unit = _capped(scale, _RESOLUTION * (n_older + _FEWEST_NODES) ** -0.5)
-    steps = unit * pm.Normal(f"{name}_step", 0, scale / unit, shape=epochs - 1)
+    information = (n_older + _FEWEST_NODES) / _RESOLUTION**2
+    tails = {"default_transform": _DrawnInTails(information)} if slab > _WIDEST_PLAIN else {}
+    spread = pt.sqrt(1 + information / precision)
+    steps = pm.Normal(f"{name}_step", 0, spread, shape=epochs - 1, **tails)
+    steps /= pt.sqrt(precision + information)
     rates = first * pt.exp(pt.cumsum(pt.concatenate([[0.0], steps])))
     return Piecewise(pm.Deterministic(name, rates, dims=dims), _boundaries(oldest_age, epochs))
 
@@ -170,9 +178,32 @@ def _boundaries(oldest_age: Any, epochs: int) -> Any:
     return oldest_age / epochs * np.arange(1.0, epochs)
 
 
-def _capped(scale: TensorVariable, limit: float | np.ndarray) -> TensorVariable:
-    """About the scale where that is below the limit, and about the limit elsewhere."""
-    return scale / (1 + (scale / limit) ** 2) ** 0.5
+def _precision(scale: Any, slab: float) -> Any:
+    """Of a step, whose standard deviation is about the smaller of the two."""
+    return 1 / scale**2 + slab**-2
+
+
+class _DrawnInTails(Transform):
+    """The sampler's scale for steps without a slab: a cube root beyond `_TAIL_STEP`.
+
+    A rate that has fallen to nothing may as well have fallen by a factor of e^1000. On a plain
+    scale NUTS seldom enters that Cauchy tail, and then stays there for hundreds of draws.
+    """
+
+    name = "cube_root"
+    ndim_supp = 0
+
+    def __init__(self, information: Any) -> None:
+        self._width = _TAIL_STEP * information**0.5
+
+    def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        return 2 * self._width * pt.sinh(pt.arcsinh(1.5 * value / self._width) / 3)
+
+    def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        return value * (1 + (value / self._width) ** 2 / 3)
+
+    def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        return pt.log(1 + (value / self._width) ** 2)
 
 
 def _add_dimension(dims: str, epochs: int) -> None:

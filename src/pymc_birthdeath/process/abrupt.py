@@ -15,6 +15,7 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from ..compat import WithPullback
 from .parameters import known_value
 
 ADVICE = (
@@ -25,7 +26,7 @@ ADVICE = (
 )
 
 
-class AbruptAge(TypeCastingOp):
+class AbruptAge(WithPullback, TypeCastingOp):
     """The identity, with no gradient.
 
     PyTensor's own `undefined_grad` would not do: it is a `ViewOp`, and those are stripped from
@@ -40,9 +41,6 @@ class AbruptAge(TypeCastingOp):
 
     def pullback(self, inputs: list[Variable], *_: Any) -> list[Variable]:
         return [grad_undefined(self, 0, inputs[0], ADVICE)]
-
-    if not hasattr(TypeCastingOp, "pullback"):  # Its name before PyTensor 3.
-        L_op = pullback
 
 
 def mark_abrupt(ages: TensorVariable) -> TensorVariable:

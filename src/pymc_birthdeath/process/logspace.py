@@ -4,14 +4,15 @@
 given a harmless input where it is unused.
 """
 
-import math
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import disconnected_grad
+from pytensor.scalar import Switch
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.elemwise import Elemwise
 
-from .shapes import prepend, static_shape
+from ..compat import WithPullback
 
 # Stands for ln 0 inside a calculation, where -inf would turn gradients into NaN.
 LOG_ZERO = np.float64(-1e100)
@@ -19,13 +20,9 @@ LOG_ZERO = np.float64(-1e100)
 # Smaller numbers count as 0: the gradient of count * ln x, count / x, must not overflow.
 SMALLEST = 1e-290
 
-# The gradient of (e^x - 1) / x loses 1e-16 / x to cancellation, and the series below omits
-# x^5 / 840 from it. At 1e-2 both are at most 1e-13.
+# The gradient of (e^x - 1) / x loses 1e-16 / x² to cancellation, and the series below omits
+# x^5 / 840 from it. At 1e-2 both are at most 1e-12.
 _SERIES_RADIUS = 1e-2
-
-# The longest axis that is summed directly. That costs its length squared, but its small graph
-# compiles much faster.
-_LONGEST_BLOCK = 32
 
 
 def safe_log(x: TensorVariable) -> TensorVariable:
@@ -61,34 +58,24 @@ def scaled_exprel(x: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
     far = pt.switch(small, 1.0, pt.abs(x))
     series = 1 + near * (1 / 2 + near * (1 / 6 + near * (1 / 24 + near * (1 / 120 + near / 720))))
     log_scale = pt.switch(x < _SERIES_RADIUS, 0.0, x)
-    return log_scale, pt.switch(small, series, -pt.expm1(-far) / far)
+    return log_scale, pt.switch(small, series, (1 - pt.exp(-far)) / far)
 
 
-def sum_before(x: TensorVariable, length: int) -> TensorVariable:
-    """For each place on the last axis, which has the given length, the sum of all before it."""
-    if length <= _LONGEST_BLOCK:
-        return pt.switch(np.tri(length, k=-1, dtype=bool), x[..., None, :], 0.0).sum(axis=-1)
-    return prepend(0.0, pt.cumsum(x[..., :-1], axis=-1))
+def or_impossible(value: TensorVariable, possible: TensorVariable) -> TensorVariable:
+    """A log density as PyMC expects it: -inf if it is not possible, or has `LOG_ZERO` in it."""
+    return _switch_value(possible & ~is_log_zero(value), value, np.float64(-np.inf))
 
 
-def log_sum_before(x: TensorVariable, length: int) -> TensorVariable:
-    """ln `sum_before` (e^x).
+class _SwitchValue(WithPullback, Switch):
+    """A switch that always has the gradient of its first branch.
 
-    No one shift keeps every partial sum in range, so each has its own. A long axis is summed in
-    blocks, and then the blocks' totals are, which needs no loop in the graph.
+    The gradient of -inf means nothing. That of a plain switch must wait for the condition, and so
+    for the whole sum over a tree. This one's is computed in the same loops as the value.
     """
-    if length <= _LONGEST_BLOCK:
-        return _log_sum(pt.switch(np.tri(length, k=-1, dtype=bool), x[..., None, :], LOG_ZERO))
-    block = min(math.isqrt(length), _LONGEST_BLOCK)
-    n_blocks = math.ceil(length / block)
-    # The last block is filled up with repeats, whose sums are dropped again below.
-    blocks = x[..., np.minimum(np.arange(n_blocks * block), length - 1).reshape(n_blocks, block)]
-    earlier_blocks = log_sum_before(_log_sum(blocks), n_blocks)
-    sums = log_add(earlier_blocks[..., None], log_sum_before(blocks, block))
-    return sums.reshape((*static_shape(x)[:-1], n_blocks * block))[..., :length]
+
+    def pullback(self, inputs: Any, outputs: Any, gradients: Any) -> list[Any]:
+        condition, _, other = (x.zeros_like(dtype="float64") for x in inputs)
+        return [condition, gradients[0], other]
 
 
-def _log_sum(terms: TensorVariable) -> TensorVariable:
-    shift = disconnected_grad(terms.max(axis=-1))
-    # The sum is at least 1. SMALLEST only stops PyTensor from seeing it and shifting once more.
-    return shift + pt.log(pt.exp(terms - shift[..., None]).sum(axis=-1) + SMALLEST)
+_switch_value = Elemwise(_SwitchValue())

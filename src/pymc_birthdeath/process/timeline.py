@@ -24,12 +24,12 @@ from .logspace import (
     SMALLEST,
     log_add,
     log_one_plus,
-    log_sum_before,
+    or_impossible,
     safe_log,
     scaled_exprel,
-    sum_before,
 )
 from .parameters import known_value
+from .running_sums import log_sum_before, sum_before
 from .shapes import count_below, length, prepend, take
 
 # Where R changes by more than this within an epoch, the polynomial follows e^R worse than no
@@ -103,6 +103,10 @@ class Timeline:
         """The value with the full batch shape, replaced where a parameter is out of range."""
         return pt.switch(self.valid, value + self.batch_zeros, otherwise)
 
+    def log_probability(self, value: TensorVariable) -> TensorVariable:
+        """As PyMC expects it: -inf for the impossible, and where a parameter is out of range."""
+        return or_impossible(value + self.batch_zeros, self.valid)
+
     @cached_property
     def starts(self) -> TensorVariable:
         return prepend(0.0, self.ends[..., :-1])
@@ -132,6 +136,11 @@ class Timeline:
         if self.n_epochs == 1:
             return self.log_kept
         return self.log_kept + sum_before(self.net_rate * self.widths, self.n_epochs)
+
+    @cached_property
+    def log_f(self) -> TensorVariable:
+        """ln F at the young end of each epoch."""
+        return log_sum_before(self.births.log_gains, self.n_epochs, first=0)
 
     @cached_property
     def log_lost(self) -> TensorVariable:
@@ -178,7 +187,12 @@ class _EpochRate:
     @cached_property
     def log_integral(self) -> TensorVariable:
         """ln ∫ rate e^R from the present to the young end of each epoch."""
-        return log_sum_before(_WholeEpochs(self.timeline).log_gain(self), self.timeline.n_epochs)
+        return log_sum_before(self.log_gains, self.timeline.n_epochs)
+
+    @cached_property
+    def log_gains(self) -> TensorVariable:
+        """ln ∫ rate e^R over each epoch."""
+        return _WholeEpochs(self.timeline).log_gain(self)
 
     @cached_property
     def deviation(self) -> TensorVariable:
@@ -234,7 +248,7 @@ class Place:
         log_start = timeline.births.log_mean + timeline.log_growth
         if self.index is None:
             return log_one_plus(self.pick(log_start) + log_scale, span)
-        before = log_add(timeline.births.log_integral, 0.0)
+        before = timeline.log_f
         return self.pick(before) + log_one_plus(self.pick(log_start - before) + log_scale, span)
 
     @cached_property

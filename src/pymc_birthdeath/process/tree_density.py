@@ -40,6 +40,12 @@ class TreeDensity:
     def founders(self) -> int:
         return count_founders(self.start)
 
+    @property
+    def at_origin(self) -> tuple[int, int]:
+        """The multiples of R and of ln F at the origin. The condition "tips" has one of ln G."""
+        of_growth, of_f = {"none": (1, -2), "survival": (0, -1), "tips": (0, 0)}[self.condition]
+        return self.founders * of_growth, self.founders * of_f
+
     def log(
         self, timeline: Timeline, scheme: Scheme, ages: TensorVariable, origin_age: TensorVariable
     ) -> TensorVariable:
@@ -70,18 +76,18 @@ class TreeDensity:
         points = concatenate([nodes, origin_age[..., None]])
         batch_ndim = max(timeline.batch_ndim, points.ndim - 1, n_species.ndim)
         place = timeline.at(leading_axis(points, batch_ndim))
-        is_origin = leading_axis(append(pt.zeros(static_shape(nodes)[-1:]), 1.0), batch_ndim) > 0
-        if self.condition == "none":
-            at_origin = self.founders * place.log_single
-        elif self.condition == "survival":
-            at_origin = -self.founders * place.log_f
-        else:
+
+        def weighted(of_nodes: float, of_origin: float) -> TensorVariable:
+            return leading_axis(append(of_nodes * weights, of_origin), batch_ndim)
+
+        of_growth, of_f = self.at_origin
+        terms = weighted(1, 0) * place.log_speciation + weighted(1, of_growth) * place.log_growth
+        terms += weighted(-2, of_f) * place.log_f
+        if self.condition == "tips":
             # Where nothing can split, G is 0 and the nodes' own terms make the tree impossible.
             log_g = pt.switch(is_log_zero(place.log_g), 0.0, place.log_g)
-            at_origin = (self.founders - n_species) * log_g
-        at_nodes = place.log_speciation + place.log_single
-        at_nodes *= leading_axis(append(weights, 0.0), batch_ndim)
-        value = pt.switch(is_origin, at_origin, at_nodes).sum(axis=0)
+            terms += weighted(0, 1) * (self.founders - n_species) * log_g
+        value = terms.sum(axis=0)
         value += scheme._log_missing(timeline, ages)
 
         if self.condition == "tips" and self.start == "crown":
@@ -90,7 +96,7 @@ class TreeDensity:
             value += pt.gammaln(n_tips)
         elif self.of == "labeled_history":
             value += (n_tips - 1) * math.log(2) - pt.gammaln(n_tips + 1)
-        return timeline.where_valid(pt.switch(is_log_zero(value), -np.inf, value), -np.inf)
+        return timeline.log_probability(value)
 
 
 def _every(nodes: TensorVariable) -> tuple[TensorVariable, TensorVariable]:

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..process.conditions import Start, count_founders
+from ..process.evaluation import numpy_function
 from ..process.timeline import Timeline
 from ..trees.arrays import Floats, Indices
 from .batch import Batch
-from .evaluation import numpy_function
 
 # Ages are found this many at a time, which bounds the memory of the graph's intermediate arrays.
 _BLOCK = 2**15

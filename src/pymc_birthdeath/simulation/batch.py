@@ -9,9 +9,9 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike, NDArray
 
 from ..process import node_ages
+from ..process.evaluation import numpy_function
 from ..process.timeline import Timeline
 from ..trees.arrays import Floats, Indices
-from .evaluation import numpy_function
 
 # How many axes of each of `Timeline.tensors` are not batch axes.
 CORE_AXES = (1, 2, 2, 1, 0)

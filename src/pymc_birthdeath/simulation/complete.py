@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 
 from ..process.birth_death import BirthDeath
 from ..process.conditions import CountCondition, count_founders
+from ..process.evaluation import numpy_function
 from ..process.parameters import check_option, whole_number
 from ..process.sampling import DiversifiedSampling
 from ..trees.arrays import preorder_positions
 from .arguments import MAX_TIPS, Seed, check_process, check_size, generator, origin_from, too_large
 from .complete_tree import CompleteTree
-from .evaluation import numpy_function
 from .hazards import Hazards
 from .lineages import Forest, grow
 

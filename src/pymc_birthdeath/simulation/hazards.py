@@ -7,10 +7,10 @@ import numpy as np
 import pytensor.tensor as pt
 
 from ..process.birth_death import BirthDeath
+from ..process.evaluation import numpy_function
 from ..process.parameters import NOT_NEGATIVE, PROBABILITY
 from ..trees.arrays import Floats, Indices
 from .arguments import is_random
-from .evaluation import numpy_function
 
 # Smooth rates are bounded in this many cells of time, by their largest value at a few points of
 # each, with a margin. Every rate that is used is checked against its bound.

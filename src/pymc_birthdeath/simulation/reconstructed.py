@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 
 from ..process.birth_death import BirthDeath
 from ..process.conditions import Start, count_founders
+from ..process.evaluation import numpy_function
 from ..process.logspace import is_log_zero
 from ..process.parameters import POSITIVE, Parameter, as_parameter, whole_number
 from ..process.sampling import DiversifiedSampling
@@ -28,7 +29,6 @@ from .arguments import (
     too_large,
 )
 from .batch import CORE_AXES, Batch
-from .evaluation import numpy_function
 from .shapes import random_trees
 
 # Stands for no limit on the stem age. G has reached its limit to rounding by then, even at λ = μ.
