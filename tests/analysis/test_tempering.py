@@ -18,7 +18,9 @@ from pymc_birthdeath.analysis.models import ReadyModel
 from pymc_birthdeath.analysis.settings import Settings
 from pymc_birthdeath.tempering import chains, likelihood, moves
 from pymc_birthdeath.tempering.history import AGE, DATED, EXTINCTION, MASS, SIZE, SPECIATION
-from pymc_birthdeath.tempering.ladder import Plan, advance
+from pymc_birthdeath.tempering.ladder import Ladder
+from pymc_birthdeath.tempering.modes import Mode, mixture_of
+from pymc_birthdeath.tempering.sweeps import LOG_LIKELIHOOD, N_STATISTICS, Plan, advance
 
 CASES = json.loads((Path(__file__).parents[1] / "data" / "densities.json").read_text())
 
@@ -52,13 +54,17 @@ def history_of(rates, events=((), ()), dated=((), ())):
     return history
 
 
+def advanced(ready, prior, plan, histories, rng, modes=()):
+    """Move them in place with the one function that is compiled and cached. Give its statistics."""
+    outputs = histories[:1].copy(), np.empty((1, N_STATISTICS))
+    advance(tempered.data_of(ready), prior, plan, mixture_of(modes), histories, rng, *outputs)
+    return outputs[1][0]
+
+
 def log_likelihood(ready, history):
-    """Through the one function that is compiled and cached, with no moves."""
-    statistics, plan = np.empty((1, 2)), Plan(np.ones(1), np.empty((0, 2), dtype=np.int64))
-    prior = tempered.prior_of(ready_model(ready.tree))
-    state = history[None].copy(), np.random.default_rng(0)
-    advance(tempered.data_of(ready), prior, plan, *state, history[None].copy(), statistics)
-    return statistics[0, 0]
+    plan = Plan(np.ones(1), np.empty((0, 2), dtype=np.int64))
+    prior, rng = tempered.prior_of(ready_model(ready.tree)), np.random.default_rng(0)
+    return advanced(ready, prior, plan, history[None].copy(), rng)[LOG_LIKELIHOOD]
 
 
 @pytest.mark.parametrize(
@@ -159,13 +165,47 @@ def test_each_move_alone_keeps_the_prior(move, kind):
         before.copy(),
         Plan(np.zeros(10_000), np.array([[getattr(moves, move), kind]] * 30), 1, 0.0),
     )
-    advance(tempered.data_of(ready), prior, plan, after, rng, after[:1].copy(), np.empty((1, 2)))
+    advanced(ready, prior, plan, after, rng)
 
     unchanged = {history.tobytes() for history in before}
     assert np.mean([history.tobytes() not in unchanged for history in after]) > 0.4
     # Over all moves there are 323 comparisons, which a correct sampler passes 997 times in 1,000.
     for ours, theirs in zip(traits(after), traits(others), strict=True):
         assert abs(stats.ttest_ind(ours, theirs).statistic) < 4.5
+
+
+@pytest.mark.usefixtures("_narrow_priors")
+def test_draws_from_a_mixture_keep_the_prior():
+    ready, rng = ready_model(TREE, **COMET, expected_events=0.4), np.random.default_rng(1)
+    learned, before, others = (prior_histories(ready, 10_000, rng) for _ in range(3))
+    counts = np.isfinite(learned[:, :, AGE]).sum(axis=-1)
+    modes = []
+    for numbers in np.ndindex(2, 2, 3):
+        alike = learned[(counts == [*numbers, 0]).all(axis=1)]
+        # Two components for each, with weights that are nothing like those of the prior.
+        for part in np.array_split(alike[alike[:, SPECIATION, SIZE, 0].argsort()], 2):
+            modes.append(Mode(part, rng.normal(size=1), dies=True))
+    after, plan = before.copy(), Plan(np.zeros(10_000), np.array([[moves.REDRAW, 0]] * 30), 1, 0.0)
+    advanced(ready, tempered.prior_of(ready), plan, after, rng, modes)
+
+    unchanged = {history.tobytes() for history in before}
+    assert np.mean([history.tobytes() not in unchanged for history in after]) > 0.4
+    for ours, theirs in zip(traits(after), traits(others), strict=True):
+        assert abs(stats.ttest_ind(ours, theirs).statistic) < 4.5
+
+
+@pytest.mark.parametrize("unit", [1, 1e6])
+def test_the_search_finds_a_spike_behind_a_heap_of_young_nodes(unit):
+    [tree] = bd.simulate(bd.BirthDeath(0.1, 0.03), crown_age=80, n_tips=3000, random_seed=1)
+    tree = bd.DatedTree(unit * np.r_[np.linspace(0.001, 0.003, 30), tree.ages])
+    ready = ready_model(tree, model="shifts")
+    for seed in range(4):
+        ladder = Ladder(
+            tempered.data_of(ready), tempered.prior_of(ready), np.random.default_rng(seed)
+        )
+        ladder.search(ladder.run(20)[0])
+        ages = ladder.run(50)[0][:, SPECIATION, AGE, 0] / unit
+        assert np.all((ages > 0.0025) & (ages < 0.01))
 
 
 def brute_log_likelihood(draws, ready):

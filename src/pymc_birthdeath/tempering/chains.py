@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from itertools import repeat
 
 import arviz as az
 import numpy as np
@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from rich.console import Console
 from rich.progress import track
 
-from .history import AGE, MASS, SIZE, Prior
-from .ladder import Plan, advance
-from .likelihood import Data
+from .history import AGE, MASS, SIZE
+from .ladder import Ladder
+from .sweeps import LOG_LIKELIHOOD, TRADE_RATE
 
 # Chains go on for as long again, and keep every second draw, until this share of the draws is
 # effective or each would cost this many moves. Each time, the warm-up grows by the first draws.
@@ -30,63 +30,58 @@ class Chains:
     """Independent ladders. Making this compiles the sampler, unless Numba's cache has it."""
 
     def __init__(
-        self,
-        data: Data,
-        prior: Prior,
-        plan: Plan,
-        ladders: Sequence[NDArray],
-        generators: Sequence[np.random.Generator],
-        cores: int | None,
-        progressbar: bool,
+        self, ladders: Sequence[Ladder], oldest_age: float, cores: int | None, progressbar: bool
     ) -> None:
-        self._data, self._prior, self._plan = data, prior, plan
-        self._ladders, self._generators = ladders, generators
+        self._ladders, self._oldest_age = ladders, oldest_age
         self._threads = min(len(ladders), cores or os.cpu_count() or 1)
         self._progressbar = progressbar
-        self._moves_per_sweep = len(plan.powers) * len(plan.moves)
-        self._advance(*self._space(0), slice(None), 0)
+        ladders[0].run(0)
 
     def sample(self, tune: int, draws: int) -> tuple[NDArray, dict[str, NDArray]]:
         """Histories and the sampler's statistics, by chain and draw."""
-        self._draw(tune, "Warming up")
+        visited, _ = self._draw(math.ceil(tune / 2), "Warming up")
+        with ThreadPoolExecutor(self._threads) as pool:
+            list(pool.map(Ladder.search, self._ladders, visited))
+        self._draw(math.ceil(tune / 2), "Settling")
         histories, statistics = self._draw(draws, "Sampling")
         while (
-            self._plan.sweeps * self._moves_per_sweep < _MOST_MOVES / 2
-            and _effective_share(histories, self._prior.oldest) < _EFFECTIVE_SHARE
+            self._moves_per_draw < _MOST_MOVES / 2
+            and _effective_share(histories, self._oldest_age) < _EFFECTIVE_SHARE
         ):
-            self._plan = self._plan._replace(sweeps=2 * self._plan.sweeps)
+            for ladder in self._ladders:
+                ladder.plan = ladder.plan._replace(sweeps=2 * ladder.plan.sweeps)
             kept = np.arange(draws - 1, int(draws * _DROPPED_SHARE), -2)[::-1]
-            more = self._draw(draws - len(kept), f"Going on, {self._plan.sweeps} sweeps a draw")
+            more = self._draw(draws - len(kept), f"Going on, {self._sweeps} sweeps a draw")
             histories, statistics = (
                 np.concatenate([old[:, kept], new], axis=1)
                 for old, new in zip((histories, statistics), more, strict=True)
             )
         return histories, {
-            "tree_log_likelihood": statistics[..., 0],
-            "trade_rate": statistics[..., 1],
-            "sweeps": np.full(statistics.shape[:2], self._plan.sweeps),
+            "tree_log_likelihood": statistics[..., LOG_LIKELIHOOD],
+            "trade_rate": statistics[..., TRADE_RATE],
+            "sweeps": np.full(statistics.shape[:2], self._sweeps),
         }
 
+    @property
+    def _sweeps(self) -> int:
+        return self._ladders[0].plan.sweeps
+
+    @property
+    def _moves_per_draw(self) -> int:
+        return self._sweeps * self._ladders[0].moves_per_sweep
+
     def _draw(self, number: int, description: str) -> tuple[NDArray, NDArray]:
-        histories, statistics = self._space(number)
-        size = math.ceil(_MOVES_AT_A_TIME / (self._moves_per_sweep * self._plan.sweeps))
-        firsts: Iterable[int] = range(0, number, size)
+        size = math.ceil(_MOVES_AT_A_TIME / self._moves_per_draw)
+        sizes: Iterable[int] = np.diff([*range(0, number, size), number])
         if self._progressbar:
-            firsts = track(firsts, description, console=Console(stderr=True))
+            sizes = track(sizes, description, console=Console(stderr=True))
         with ThreadPoolExecutor(self._threads) as pool:
-            for first in firsts:
-                part = partial(self._advance, histories, statistics, slice(first, first + size))
-                list(pool.map(part, range(len(self._ladders))))
+            parts = [list(pool.map(Ladder.run, self._ladders, repeat(size))) for size in sizes]
+        histories, statistics = (
+            np.concatenate([[chain[which] for chain in part] for part in parts], axis=1)
+            for which in range(2)
+        )
         return histories, statistics
-
-    def _space(self, number: int) -> tuple[NDArray, NDArray]:
-        shape = len(self._ladders), number
-        return np.empty((*shape, *self._ladders[0].shape[1:])), np.empty((*shape, 2))
-
-    def _advance(self, histories: NDArray, statistics: NDArray, part: slice, chain: int) -> None:
-        state = self._ladders[chain], self._generators[chain]
-        outputs = histories[chain, part], statistics[chain, part]
-        advance(self._data, self._prior, self._plan, *state, *outputs)
 
 
 def _effective_share(histories: NDArray, oldest_age: float) -> float:

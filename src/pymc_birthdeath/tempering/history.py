@@ -28,23 +28,28 @@ class Prior(NamedTuple):
 
     Attributes
     ----------
+    count_priors : (kind, number)
+        The probability of each number of events.
     log_counts : (kind, number)
-        The log probability of each number of events, plus the log density of their sorted ages.
-    youngest : (kind,)
-    medians : (2,)
-        Of the speciation and the extinction rate. The second is 0 where nothing dies.
+        Its log, plus the log density of the sorted ages.
+    spans : (kind, 2)
+        The range of the ages. `oldest` is the largest of all.
+    medians, spreads : (2,)
+        Of the speciation and the extinction rate. The second median is 0 where nothing dies.
     log_norms : (2,)
         ln(median · spread · √2π).
     log_beta
         ln B(alpha, beta).
     """
 
+    count_priors: NDArray[np.float64]
     log_counts: NDArray[np.float64]
-    youngest: NDArray[np.float64]
+    spans: NDArray[np.float64]
     oldest: float
+    dated_ages: NDArray[np.float64]
     medians: NDArray[np.float64]
+    spreads: NDArray[np.float64]
     log_norms: NDArray[np.float64]
-    spread: float
     alpha: float
     beta: float
     log_beta: float
@@ -106,9 +111,9 @@ def log_prior(prior: Prior, history: History) -> float:
     for kind in range(N_KINDS):
         number = count(history, kind)
         total += prior.log_counts[kind, number]
-        last = prior.youngest[kind]
+        last = prior.spans[kind, 0]
         for index in range(number if kind != DATED else 0):
-            if not last < history[kind, AGE, index] < prior.oldest:
+            if not last < history[kind, AGE, index] < prior.spans[kind, 1]:
                 return -np.inf
             last = history[kind, AGE, index]
         if kind == EXTINCTION and prior.medians[kind] == 0:
@@ -119,7 +124,8 @@ def log_prior(prior: Prior, history: History) -> float:
                 return -np.inf
             if kind < MASS:
                 log_ratio = math.log(size / prior.medians[kind])
-                total -= (log_ratio / prior.spread) ** 2 / 2 + log_ratio + prior.log_norms[kind]
+                score = log_ratio / prior.spreads[kind]
+                total -= score**2 / 2 + log_ratio + prior.log_norms[kind]
             else:
                 total += log_survival_prior(prior, size)
     return total

@@ -1,153 +1,147 @@
-"""Parallel tempering: histories under ever flatter powers of the likelihood, which trade places."""
+"""One chain: its histories, what is done to them for each draw, and its search for modes."""
 
 import math
-import zlib
-from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
-from numba import njit
-from numpy.random import Generator
 from numpy.typing import NDArray
 
 from . import moves
-from .history import DATED, EXTINCTION, MASS, SPECIATION, Prior, compiled, copy, count, log_prior
-from .likelihood import Data, log_likelihood
+from .history import AGE, DATED, EXTINCTION, MASS, SIZE, SPECIATION, History, Prior
+from .likelihood import Data
+from .modes import Mode, coordinates, distinct, mixture_of
+from .sweeps import LOG_POSTERIOR, N_STATISTICS, Plan, advance
 
 # The flattest likelihood is as informative as a tree of this many nodes, or a third of the tree.
 _FLATTEST_NODES = 150
 
-_FIXED, _TEMPERED = range(2)
+# The search for modes starts this many short chains for each event that the prior expects.
+_STARTS_PER_EVENT = 16
 
-# Numba's cache notices changes only to this file, but a default argument is a part of its key.
-_SOURCES = zlib.crc32(b"".join(x.read_bytes() for x in sorted(Path(__file__).parent.glob("*.py"))))
+# Each has this many sweeps to fit its rates, then to move its ages too, then to describe a mode.
+_FITTING, _CLIMBING, _DESCRIBING = 40, 80, 200
 
-
-class Plan(NamedTuple):
-    """What is done for each draw.
-
-    Attributes
-    ----------
-    powers
-        Of the likelihood, from 1 down.
-    moves : (move, 2)
-        One sweep: each move, and the kind of event that it is made on.
-    sweeps
-        Every history has this many for each draw. After each, neighbours may trade places.
-    event_cost
-        This much of the prior's penalty on each event is flattened with the likelihood. Otherwise
-        the flatter rungs would lose the modes that have more events, and could not lead to them.
-    """
-
-    powers: NDArray[np.float64]
-    moves: NDArray[np.int64]
-    sweeps: int = 3
-    event_cost: float = 2.0
+# One that has climbed to no nearer than this to the best log posterior is given up.
+_HOPELESS = 30.0
 
 
-def plan_for(prior: Prior, n_nodes: int, typical_counts: NDArray) -> Plan:
-    """The ladder and the moves for a prior with about that many events of each kind."""
-    dies = prior.medians[EXTINCTION] > 0
-    varies = np.isfinite(prior.log_counts).sum(axis=1) > 1
-    sweep = [(moves.LIFT, SPECIATION)] * (dies * (2 + typical_counts[SPECIATION]))
-    for kind, number in enumerate(typical_counts):
-        sweep += [(moves.RESIZE, kind)] * (number + (kind == SPECIATION or (kind < MASS and dies)))
-        if kind != DATED and number:
-            sweep += [(moves.SLIDE, kind)] * number + [(moves.RELOCATE, kind)]
-            sweep += [(moves.JUMP, kind)] * (2 * varies[kind])
-            sweep += [(moves.SLIDE_PAIR, kind)] * bool(kind and typical_counts[SPECIATION])
-    if varies[EXTINCTION]:
-        sweep += [(moves.JUMP_PAIR, SPECIATION), (moves.CONVERT, SPECIATION)] * 2
+class Ladder:
+    """Histories under ever flatter powers of the likelihood. The first follows the posterior."""
 
-    # Neighbours trade places about half of the time if their powers differ by e^(1.5 / √dimension).
-    dimension = 2 + 2 * sum(typical_counts)
-    depth = math.log(max(n_nodes / _FLATTEST_NODES, 3))
-    powers = np.exp(-np.linspace(0, depth, 1 + math.ceil(depth * math.sqrt(dimension) / 1.5)))
-    return Plan(powers, np.array(sweep, dtype=np.int64))
+    def __init__(self, data: Data, prior: Prior, rng: np.random.Generator) -> None:
+        self._data, self._prior, self._rng = data, prior, rng
+        self._dies = prior.medians[EXTINCTION] > 0
+        means = prior.count_priors @ np.arange(prior.count_priors.shape[1])
+        self._typical = np.maximum(means.round(), means > 0).astype(int)
+        self.n_likely_events = int(self._typical[:DATED].sum())
+        self._mixture = mixture_of([])
+        self.plan = Plan(self._powers(), self._all_moves())
+        fewest = (prior.count_priors > 0).argmax(axis=1)
+        self.histories = np.array(
+            [
+                self._history(fewest, prior.medians * np.exp(rng.uniform(-1, 1, 2)), young=False)
+                for _ in self.plan.powers
+            ]
+        )
+
+    @property
+    def moves_per_sweep(self) -> int:
+        return len(self.plan.powers) * len(self.plan.moves)
+
+    def run(self, draws: int) -> tuple[NDArray, NDArray]:
+        """That many draws of the first history, and their statistics as from `advance`."""
+        return self._advance(self.plan, self.histories, draws)
+
+    def log_posterior(self, history: History) -> float:
+        """Less a constant."""
+        return self._advance(_single([]), history[None].copy(), 1)[1][0, LOG_POSTERIOR]
+
+    def search(self, visited: NDArray) -> None:
+        """Learn the modes, from random events and from some histories of the chain so far.
+
+        The chain goes on from one of the modes, so this belongs to the warm-up.
+        """
+        n_starts = _STARTS_PER_EVENT * self.n_likely_events
+        middle = np.median(self._data.nodes) if len(self._data.nodes) else 0.0
+        first = self.histories[0]
+        rates = first[range(MASS), SIZE, (first[:MASS, AGE] < middle).sum(axis=1)]
+        starts = [self._history(self._some_counts(), rates, young=True) for _ in range(n_starts)]
+        starts += list(self._rng.choice(visited, n_starts // 4))
+
+        climbed = [(self._climb(history), history) for history in starts]
+        best = max(height for height, _ in climbed)
+        found = [self._describe(x) for height, x in climbed if height > best - _HOPELESS]
+        if found:
+            modes = distinct(found)
+            self._mixture = mixture_of(modes)
+            log_masses = [mode.log_mass for mode in modes] + self._rng.gumbel(size=len(modes))
+            self.histories[0] = modes[log_masses.argmax()].histories[-1]
+
+    def _climb(self, history: History) -> float:
+        """Move it in place. Return its log posterior on log scales, which has no time unit."""
+        counts = np.isfinite(history[:, AGE]).sum(axis=1)
+        self._advance(_single(self._size_moves(counts), _FITTING), history[None], 1)
+        plan = _single(self._size_moves(counts) + self._age_moves(counts, far=True), _CLIMBING)
+        draws, statistics = self._advance(plan, history[None], 1)
+        return statistics[0, LOG_POSTERIOR] + coordinates(draws, self._dies).sum()
+
+    def _describe(self, history: History) -> Mode:
+        counts = np.isfinite(history[:, AGE]).sum(axis=1)
+        plan = _single(self._size_moves(counts) + self._age_moves(counts, far=False), 2)
+        draws, statistics = self._advance(plan, history[None], _DESCRIBING // 2)
+        return Mode(draws, statistics[:, LOG_POSTERIOR], self._dies)
+
+    def _advance(self, plan: Plan, histories: NDArray, number: int) -> tuple[NDArray, NDArray]:
+        outputs = np.empty((number, *histories.shape[1:])), np.empty((number, N_STATISTICS))
+        advance(self._data, self._prior, plan, self._mixture, histories, self._rng, *outputs)
+        return outputs
+
+    def _powers(self) -> NDArray:
+        # Neighbours trade about half of the time if their powers differ by e^(1.5 / √dimension).
+        dimension = 2 + 2 * self._typical.sum()
+        depth = math.log(max(len(self._data.nodes) / _FLATTEST_NODES, 3))
+        return np.exp(-np.linspace(0, depth, 1 + math.ceil(depth * math.sqrt(dimension) / 1.5)))
+
+    def _all_moves(self) -> NDArray:
+        varies = (self._prior.count_priors > 0).sum(axis=1) > 1
+        sweep = self._size_moves(self._typical) + self._age_moves(self._typical, far=True)
+        sweep += [(moves.JUMP, kind) for kind in np.flatnonzero(varies).tolist()] * 2
+        if varies[SPECIATION] and varies[EXTINCTION]:
+            sweep += [(moves.JUMP_PAIR, SPECIATION), (moves.CONVERT, SPECIATION)] * 2
+        return np.array(sweep + [(moves.REDRAW, SPECIATION)] * 2, dtype=np.int64)
+
+    def _size_moves(self, counts: NDArray) -> list[tuple[int, int]]:
+        sweep = [(moves.LIFT, SPECIATION)] * (self._dies * (2 + counts[SPECIATION]))
+        for kind, number in enumerate(counts + np.array([1, self._dies, 0, 0])):
+            sweep += [(moves.RESIZE, kind)] * number
+        return sweep
+
+    def _age_moves(self, counts: NDArray, far: bool) -> list[tuple[int, int]]:
+        sweep: list[tuple[int, int]] = []
+        for kind in np.flatnonzero(counts[:DATED]).tolist():
+            sweep += [(moves.SLIDE, kind)] * counts[kind] + [(moves.RELOCATE, kind)] * far
+            sweep += [(moves.SLIDE_PAIR, kind)] * bool(kind and counts[SPECIATION])
+        return sweep
+
+    def _some_counts(self) -> NDArray:
+        """From a flatter prior, since the modes that are hard to reach have many events."""
+        weights = np.sqrt(self._prior.count_priors)
+        return np.array([self._rng.choice(len(row), p=row / row.sum()) for row in weights])
+
+    def _history(self, counts: NDArray, rates: NDArray, young: bool) -> History:
+        """With constant rates. If `young`, half of the ages are even in their logarithm."""
+        prior, rng = self._prior, self._rng
+        history = np.full((len(counts), 2, prior.count_priors.shape[1]), np.inf)
+        for kind, (youngest, oldest) in enumerate(prior.spans[:DATED]):
+            shares = 1 - rng.random(counts[kind])
+            even = young & (rng.random(len(shares)) < 0.5)
+            shares = np.where(even, moves.YOUNGEST_SHARE**shares, shares)
+            history[kind, AGE, : len(shares)] = youngest + (oldest - youngest) * np.sort(shares)
+        history[DATED, AGE, : counts[DATED]] = prior.dated_ages
+        history[:MASS, SIZE] = rates[:, None]
+        history[MASS:, SIZE] = rng.uniform(0.3, 0.9, history[MASS:, SIZE].shape)
+        return history
 
 
-@njit(cache=True, nogil=True, no_cfunc_wrapper=True, error_model="numpy")
-def advance(
-    data: Data,
-    prior: Prior,
-    plan: Plan,
-    histories: NDArray,
-    rng: Generator,
-    draws: NDArray,
-    statistics: NDArray,
-    _version: int = _SOURCES,
-) -> None:
-    """Move the histories, one for each power, and fill `draws` from the first.
-
-    `statistics` gets each draw's log likelihood, and the share of trades that were accepted.
-    """
-    n_powers, spare = len(plan.powers), np.empty_like(histories[0])
-    values = np.empty((n_powers, 2))
-    for rung in range(n_powers):
-        values[rung, _FIXED], values[rung, _TEMPERED] = _parts(data, prior, plan, histories[rung])
-    for draw in range(len(draws)):
-        trades = 0
-        for _ in range(plan.sweeps):
-            for rung in range(n_powers):
-                _sweep(data, prior, plan, rung, histories[rung], values, spare, rng)
-            # Even pairs and then odd ones, so that a history keeps its direction along the ladder.
-            for first in range(2):
-                for rung in range(first, n_powers - 1, 2):
-                    trades += _trade(plan, rung, histories, values, spare, rng)
-        copy(histories[0], draws[draw])
-        statistics[draw, 0] = log_likelihood(data, histories[0])
-        statistics[draw, 1] = trades / (plan.sweeps * max(n_powers - 1, 1))
-
-
-@compiled
-def _parts(data: Data, prior: Prior, plan: Plan, history: NDArray) -> tuple[float, float]:
-    """The log posterior: the part that every rung has in full, and the part that has a power."""
-    fixed = log_prior(prior, history)
-    if not fixed > -np.inf:
-        return -np.inf, 0.0
-    cost = plan.event_cost * (
-        count(history, SPECIATION) + count(history, EXTINCTION) + count(history, MASS)
-    )
-    return fixed + cost, log_likelihood(data, history) - cost
-
-
-@compiled
-def _sweep(
-    data: Data,
-    prior: Prior,
-    plan: Plan,
-    rung: int,
-    history: NDArray,
-    values: NDArray,
-    proposal: NDArray,
-    rng: Generator,
-) -> None:
-    power = plan.powers[rung]
-    finest = 0.3 / math.sqrt(1 + power * len(data.nodes))
-    for index in range(len(plan.moves)):
-        copy(history, proposal)
-        move, kind = plan.moves[index, 0], plan.moves[index, 1]
-        log_ratio = moves.propose(move, kind, proposal, prior, finest, rng)
-        if not log_ratio > -np.inf:
-            continue
-        fixed, tempered = _parts(data, prior, plan, proposal)
-        gain = fixed - values[rung, _FIXED] + power * (tempered - values[rung, _TEMPERED])
-        if gain + log_ratio > -rng.standard_exponential():
-            copy(proposal, history)
-            values[rung, _FIXED], values[rung, _TEMPERED] = fixed, tempered
-
-
-@compiled
-def _trade(
-    plan: Plan, rung: int, histories: NDArray, values: NDArray, spare: NDArray, rng: Generator
-) -> bool:
-    other = rung + 1
-    difference = values[other, _TEMPERED] - values[rung, _TEMPERED]
-    if not (plan.powers[rung] - plan.powers[other]) * difference > -rng.standard_exponential():
-        return False
-    copy(histories[rung], spare)
-    copy(histories[other], histories[rung])
-    copy(spare, histories[other])
-    for part in range(2):
-        values[rung, part], values[other, part] = values[other, part], values[rung, part]
-    return True
+def _single(sweep: list[tuple[int, int]], sweeps: int = 1) -> Plan:
+    """The plan of a chain without flatter rungs."""
+    return Plan(np.ones(1), np.array(sweep, dtype=np.int64).reshape(-1, 2), sweeps)

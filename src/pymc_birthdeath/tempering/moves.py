@@ -26,11 +26,13 @@ from .history import (
     remove,
 )
 
-RESIZE, LIFT, SLIDE, JUMP, RELOCATE, SLIDE_PAIR, JUMP_PAIR, CONVERT = range(8)
+# The last of these is in `modes`.
+RESIZE, LIFT, SLIDE, JUMP, RELOCATE, SLIDE_PAIR, JUMP_PAIR, CONVERT, REDRAW = range(9)
 
-# Half of the new ages are uniform. The others are uniform in ln(age + this share of the oldest),
-# since most nodes, and so most of what a tree can show, are young.
+# A third of the new ages are uniform. The others are uniform in ln(age + one of these shares of the
+# oldest), since most nodes, and so most of what a tree can show, are young.
 _YOUNG_SHARE = 0.01
+YOUNGEST_SHARE = 1e-5
 
 
 @compiled
@@ -235,15 +237,17 @@ def _step(finest: float, rng: Generator) -> float:
 
 @compiled
 def _draw_age(prior: Prior, rng: Generator) -> float:
-    if rng.random() < 0.5:
-        return prior.oldest * (1 - rng.random())
-    return prior.oldest * _YOUNG_SHARE * ((1 + 1 / _YOUNG_SHARE) ** (1 - rng.random()) - 1)
+    choice, level = _below(3, rng), 1 - rng.random()
+    share = _YOUNG_SHARE if choice == 1 else YOUNGEST_SHARE
+    return prior.oldest * (share * ((1 + 1 / share) ** level - 1) if choice else level)
 
 
 @compiled
 def _log_new_age(prior: Prior, age: float) -> float:
-    young = 1 / ((age / prior.oldest + _YOUNG_SHARE) * math.log(1 + 1 / _YOUNG_SHARE))
-    return math.log((1 + young) / (2 * prior.oldest))
+    total = 1.0
+    for share in _YOUNG_SHARE, YOUNGEST_SHARE:
+        total += 1 / ((age / prior.oldest + share) * math.log(1 + 1 / share))
+    return math.log(total / (3 * prior.oldest))
 
 
 @compiled
