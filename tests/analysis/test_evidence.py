@@ -143,7 +143,7 @@ def test_only_events_with_the_same_prior_are_exchanged(rng):
 
 def test_slots_are_exchanged_only_while_in_use(rng):
     with pm.Model() as model:
-        bd.priors.mass_extinctions("event", TREE, survival=(2, 2), most=3)
+        bd.priors.mass_extinctions("event", TREE, survival_prior=(2, 2), most=3)
     values = pm.draw(model.free_RVs, np.prod(SHAPE), random_seed=rng, mode=UNCOMPILED)
     draws = {
         rv.name: x.reshape(*SHAPE, *x.shape[1:])

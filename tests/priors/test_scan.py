@@ -22,10 +22,10 @@ TREE = bd.DatedTree([*np.linspace(0.2, 2.4, 12), 4.5, 6.0, 8.5, 10.0])
 def scan_model(observed=True):
     with pm.Model() as model:
         process = bd.BirthDeath(
-            bd.priors.rate_shifts("shift", 0.3, TREE, sigma=1, expected=1, most=2),
+            bd.priors.rate_shifts("shift", 0.3, TREE, sigma=1, expected_events=1, most=2),
             pm.LogNormal("extinction", -2, 0.5),
             mass_extinctions=bd.priors.mass_extinctions(
-                "event", TREE, expected=1, survival=(2, 4), most=2, youngest_age=0
+                "event", TREE, expected_events=1, survival_prior=(2, 4), most=2, youngest_age=0
             ),
         )
         if observed:
@@ -176,7 +176,7 @@ def test_support_by_hand():
 
 def test_by_default_no_mass_extinction_is_as_young_as_the_present():
     with pm.Model() as model:
-        bd.priors.mass_extinctions("event", TREE, most=1, expected=1)
+        bd.priors.mass_extinctions("event", TREE, most=1, expected_events=1)
     values = pm.draw(model.free_RVs, 4000, random_seed=1, mode=UNCOMPILED)
     idata = as_idata({rv.name: x for rv, x in zip(model.free_RVs, values, strict=True)})
     bins = bd.event_support(idata, model, bins=[0, 0.02, 0.04, 1, 10]).bins
@@ -213,10 +213,10 @@ def test_bad_requests_for_support_are_refused(options, message):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"survival": 0.1}, "two parameters of a beta prior"),
-        ({"survival": (0, 1)}, "survival .* not 0"),
-        ({"expected": 0}, "expected .* not 0"),
-        ({"expected": pm.Gamma.dist(2, 1)}, "plain number"),
+        ({"survival_prior": 0.1}, "two parameters of a beta prior"),
+        ({"survival_prior": (0, 1)}, "survival_prior .* not 0"),
+        ({"expected_events": 0}, "expected_events .* not 0"),
+        ({"expected_events": pm.Gamma.dist(2, 1)}, "plain number"),
         ({"youngest_age": 10}, "youngest_age must be at least 0 and below 10"),
         ({"most": 0}, "most .* not 0"),
     ],

@@ -27,8 +27,8 @@ def mass_extinctions(
     name: str,
     tree: DatedTree,
     *,
-    expected: float = 2,
-    survival: tuple[float, float] = (5, 95),
+    expected_events: float = 2,
+    survival_prior: tuple[float, float] = (5, 95),
     most: int | None = None,
     youngest_age: float | None = None,
     oldest_age: float | None = None,
@@ -37,7 +37,7 @@ def mass_extinctions(
 
     .. math::
 
-        N \sim \text{Poisson}(\text{expected}), \qquad
+        N \sim \text{Poisson}(\text{expected events}), \qquad
         m_k \sim \text{Uniform}(\text{youngest}, \text{oldest}), \qquad s_k \sim \text{Beta}(a, b)
 
     A plain `pm.sample()` samples them, and `event_support` says when and whether they happened.
@@ -49,9 +49,9 @@ def mass_extinctions(
     name : str
     tree : DatedTree
         Gives the default `oldest_age`.
-    expected : float
+    expected_events : float
         The mean of the Poisson prior.
-    survival : (a, b)
+    survival_prior : (a, b)
         The beta prior on the chance of *surviving* an event. The default has mean 0.05, and finds
         only catastrophes.
     most : int, optional
@@ -70,8 +70,8 @@ def mass_extinctions(
     ...     process = bd.BirthDeath(pm.LogNormal("speciation"), mass_extinctions=events)
     ...     ages = bd.ReconstructedTree("tree", process, observed=tree)
     """
-    shape = beta_parameters(survival)
-    oldest, count_prior = span_of(tree, oldest_age), poisson_counts(expected, most)
+    shape = beta_parameters(survival_prior)
+    oldest, count_prior = span_of(tree, oldest_age), poisson_counts(expected_events, most)
     youngest = oldest * YOUNGEST_SHARE
     if youngest_age is not None:
         domain = Domain(f"at least 0 and below {oldest:g}", lambda x: (x >= 0) & (x < oldest))
@@ -95,7 +95,7 @@ def rate_shifts(
     tree: DatedTree,
     *,
     sigma: Parameter = 2,
-    expected: float = 2,
+    expected_events: float = 2,
     most: int | None = None,
     oldest_age: float | None = None,
 ) -> Piecewise:
@@ -103,7 +103,7 @@ def rate_shifts(
 
     .. math::
 
-        N \sim \text{Poisson}(\text{expected}), \qquad
+        N \sim \text{Poisson}(\text{expected events}), \qquad
         t_k \sim \text{Uniform}(0, \text{oldest age}), \qquad
         \ln \text{rate}_j \sim \text{Normal}(\ln \text{median}, σ)
 
@@ -116,7 +116,7 @@ def rate_shifts(
     name : str
     median, sigma : scalar
         The log-normal prior of the rate in each epoch. They may be PyMC variables.
-    tree, expected, most, oldest_age
+    tree, expected_events, most, oldest_age
         As in `mass_extinctions`.
 
     Examples
@@ -127,8 +127,8 @@ def rate_shifts(
     ...     ages = bd.ReconstructedTree("tree", process, observed=tree)
     """
     centre, spread = as_scalar(median, "median", POSITIVE), as_scalar(sigma, "sigma", POSITIVE)
-    slots = Slots(name, (0, span_of(tree, oldest_age)), poisson_counts(expected, most), None)
-    return add_shifts(slots, centre, spread)
+    span, count_prior = (0, span_of(tree, oldest_age)), poisson_counts(expected_events, most)
+    return add_shifts(Slots(name, span, count_prior, None), centre, spread)
 
 
 def add_shifts(slots: Slots, centre: Parameter, spread: Parameter) -> Piecewise:
@@ -149,16 +149,16 @@ def beta_parameters(survival: Any) -> tuple[float, float]:
     """The two positive numbers of a beta prior."""
     if np.shape(survival) != (2,):
         raise ValueError(
-            "survival must be the two parameters of a beta prior, such as (5, 95) for a chance "
-            f"near 0.05, not {survival!r}."
+            "survival_prior must be the two parameters of a beta prior, such as (5, 95) for a "
+            f"chance near 0.05, not {survival!r}."
         )
-    alpha, beta = (fixed_number(value, "survival", POSITIVE) for value in survival)
+    alpha, beta = (fixed_number(value, "survival_prior", POSITIVE) for value in survival)
     return alpha, beta
 
 
 def poisson_counts(expected: float, most: int | None = None) -> tuple[float, ...]:
     """The prior probability of 0, 1, ... events."""
-    poisson = stats.poisson(fixed_number(expected, "expected", POSITIVE))
+    poisson = stats.poisson(fixed_number(expected, "expected_events", POSITIVE))
     largest = max(1, int(poisson.isf(_TAIL))) if most is None else whole_number(most, "most", 1)
     return tuple(special.softmax(poisson.logpmf(np.arange(largest + 1))).tolist())
 
