@@ -62,12 +62,11 @@ class Convergence:
     def __str__(self) -> str:
         if self.problems:
             return " ".join(["Do not rely on these results yet.", *self.problems])
-        diverged = f"only {self.divergences} of its steps" if self.divergences else "no step"
-        return (
-            f"The sampler converged: the chains agree (R-hat at most {self.r_hat:.3f}), every "
-            f"estimate rests on at least {self.effective_size:,.0f} effective draws, and "
-            f"{diverged} diverged."
+        verdict = (
+            f"The sampler converged: the chains agree (R-hat at most {self.r_hat:.3f}), and every "
+            f"estimate rests on at least {self.effective_size:,.0f} effective draws."
         )
+        return verdict + f" Only {self.divergences} of its steps diverged." * bool(self.divergences)
 
 
 def describe_draws(draws: NDArray) -> NDArray:

@@ -4,13 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-import pytensor.tensor as pt
-
 from ..priors.events import YOUNGEST_SHARE, poisson_counts
 from ..priors.fields import count_older
 from ..process.origin import origin_of
-from ..process.parameters import known_value
 from ..process.sampling import Scheme
 from ..steps.slots import Slots
 from ..trees import DatedTree
@@ -67,7 +63,4 @@ def count_species(tree: DatedTree, origin_age: float, sampling: float | Scheme) 
         return tree.n_tips / sampling
     sampling._check_tree(tree.n_tips, origin_age)
     sampling._check_ages(tree)
-    known = known_value(sampling._n_species(pt.constant(np.float64(tree.n_tips))))
-    if known is None or known.ndim or any(known_value(x) is None for x in sampling._tensors):
-        raise ValueError(f"fit needs plain numbers in {sampling}. Build the model by hand.")
-    return float(known)
+    return sampling._count_species(tree.n_tips)

@@ -3,8 +3,6 @@
 from dataclasses import fields
 from typing import Any
 
-import numpy as np
-
 from ..process.parameters import PROBABILITY, as_parameter, known_value
 from ..process.sampling import CladeSampling, DiversifiedSampling, Scheme
 from ..trees import CladeCounts, Covariate, DatedTree
@@ -34,11 +32,8 @@ def plain_sampling(sampling: float | Scheme) -> Any:
     """A number, or a scheme's name and arguments."""
     if not isinstance(sampling, Scheme):
         return sampling
-    values = [known_value(x) for x in sampling._tensors]
-    if any(value is None for value in values):
-        raise ValueError(f"fit needs plain numbers in {sampling}. Build the model by hand.")
     [name] = [name for name, kind in _SCHEMES.items() if isinstance(sampling, kind)]
-    return {"scheme": name, "arguments": [np.asarray(value).tolist() for value in values]}
+    return {"scheme": name, "arguments": [x.tolist() for x in sampling._numbers()]}
 
 
 def plain_settings(given: Settings) -> dict[str, Any]:

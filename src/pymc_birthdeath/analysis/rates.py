@@ -8,7 +8,9 @@ import pandas as pd
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike, NDArray
 from pymc import Model
+from pytensor.tensor import TensorVariable
 
+from ..process.birth_death import BirthDeath
 from ..process.parameters import known_value, whole_number
 from .convergence import SUMMARY_COLUMNS, describe_draws
 from .process_draws import ProcessDraws
@@ -62,8 +64,12 @@ def rates_through_time(
 
 def rates_at(drawn: ProcessDraws, ages: NDArray) -> list[NDArray]:
     """The speciation and extinction rates, by draw and age."""
-    rates = drawn.process.speciation, drawn.process.extinction
-    return drawn.values([rate._at(pt.constant(ages)) + 0 * ages for rate in rates], [1, 1])
+    return drawn.values(rate_tensors(drawn.process, pt.constant(ages)), [1, 1])
+
+
+def rate_tensors(process: BirthDeath, ages: TensorVariable) -> list[TensorVariable]:
+    """Both rates at each age, even where they are constant."""
+    return [rate._at(ages) + 0 * ages for rate in (process.speciation, process.extinction)]
 
 
 def middles(edges: NDArray) -> NDArray:

@@ -32,6 +32,18 @@ class Scheme(ABC):  # noqa: B024
     _signature: ClassVar[str] = ""
     _tensors: tuple[TensorVariable, ...] = ()
 
+    def _numbers(self) -> list[np.ndarray]:
+        """The values of `_tensors`, or a ValueError if they are variables or make a batch."""
+        values = [known_value(x) for x in self._tensors]
+        if self._n_species(pt.constant(2.0)).ndim or any(value is None for value in values):
+            raise ValueError(f"fit needs plain numbers in {self}. Build the model by hand.")
+        return [np.asarray(value) for value in values]
+
+    def _count_species(self, n_tips: int) -> float:
+        """`_n_species` of a scheme that has `_numbers`."""
+        self._numbers()
+        return float(np.asarray(known_value(self._n_species(pt.constant(np.float64(n_tips))))))
+
     def _n_species(self, n_tips: TensorVariable) -> TensorVariable:
         """The number of species that the process produced."""
         return n_tips

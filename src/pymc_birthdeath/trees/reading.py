@@ -109,6 +109,12 @@ def read_trees(
     >>> [tree.crown_age for tree in trees]
     [1.0, 3.0]
     """
+    store = _open(source, tolerance, drop_early_tips)
+    return checked_sample(store, thinned(range(len(store)), burn_in, thin, store.name))
+
+
+def thinned(indices: range, burn_in: float, thin: int, name: str) -> range:
+    """The places of the trees that are kept, of those in the source with this name."""
     if not _is_whole(thin) or thin < 1:
         raise TreeError(f"thin must be a whole number of at least 1, got {thin!r}")
     if not (_is_number(burn_in) and burn_in >= 0 and (burn_in < 1 or _is_whole(burn_in))):
@@ -116,15 +122,14 @@ def read_trees(
             "burn_in must be a whole number of trees (an int) or a fraction below 1, such as "
             f"0.25 for 25%, got {burn_in!r}"
         )
-    store = _open(source, tolerance, drop_early_tips)
     # Rounding first keeps 0.29 of 100 trees at 29.
-    skipped = int(round(burn_in * len(store), 6) if burn_in < 1 else burn_in)
-    if skipped >= len(store):
+    skipped = int(round(burn_in * len(indices), 6) if burn_in < 1 else burn_in)
+    if skipped >= len(indices):
         raise TreeError(
-            f"{store.name}: burn_in={burn_in} leaves none of its {plural(len(store), 'tree')}. "
+            f"{name}: burn_in={burn_in} leaves none of its {plural(len(indices), 'tree')}. "
             "Give a number of trees, not of generations, or a fraction below 1."
         )
-    return checked_sample(store, range(skipped, len(store), thin))
+    return indices[skipped::thin]
 
 
 class _Objects:

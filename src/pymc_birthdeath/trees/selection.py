@@ -10,7 +10,7 @@ from .dating import DEFAULT_TOLERANCE
 from .errors import TreeError, plural
 from .ete import is_ete3
 from .findings import Finding, Findings
-from .reading import _open, read_trees
+from .reading import _open, thinned
 from .sample import TreeSample, TreeStore, checked_sample
 
 
@@ -57,12 +57,8 @@ class Selection:
         """The trees that `read_trees` would keep."""
         if not self.indices:
             raise TreeError("There are no trees to fit: the sample is empty.")
-        stand_ins = [DatedTree([1])] * len(self.indices)
-        try:
-            kept = read_trees(stand_ins, burn_in=burn_in, thin=thin).indices
-        except TreeError as error:
-            raise TreeError(str(error).replace("<trees>", self.store.name)) from None
-        return Selection(self.store, self.indices[kept.start :: kept.step], self.many)
+        kept = thinned(self.indices, burn_in, thin, self.store.name)
+        return Selection(self.store, kept, self.many)
 
     def survey(self) -> Iterator[tuple[int, DatedTree | None]]:
         """Each tree, or None if it cannot be read. At the end, one warning for each oddity."""
