@@ -116,11 +116,18 @@ def across_draws(
 
 
 class DrawFunction:
-    """`across_draws`, for tensors that are needed more than once."""
+    """`across_draws`, for tensors that are needed more than once.
 
-    def __init__(self, model: Model, outputs: Sequence[TensorVariable]) -> None:
+    With `unconstrained`, it takes the draws on the sampler's scale.
+    """
+
+    def __init__(
+        self, model: Model, outputs: Sequence[TensorVariable], unconstrained: bool = False
+    ) -> None:
         _check_determined(outputs, model.free_RVs)
         self._inputs, self._outputs = list(model.free_RVs), list(outputs)
+        if unconstrained:
+            self._inputs, self._outputs = model.value_vars, model.replace_rvs_by_values(outputs)
 
     def __call__(self, draws: Sequence[NDArray], at_a_time: int = _AT_A_TIME) -> list[NDArray]:
         try:

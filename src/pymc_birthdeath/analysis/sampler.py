@@ -12,6 +12,8 @@ from ..interrupts import watching_interrupts
 from .models import ReadyModel
 from .template import template_for
 
+_POINTS = "unconstrained_draw"
+
 
 def sample(ready: ReadyModel, progressbar: bool, cores: int | None = None) -> Any:
     """All the draws that the settings ask for, or KeyboardInterrupt."""
@@ -26,7 +28,7 @@ def _nutpie(ready: ReadyModel, progressbar: bool, cores: int | None) -> Any:
 
     settings = ready.settings
     with template_for(ready) as template:
-        compiled, model = template.compiled(), template.model
+        compiled = template.compiled()
         started = time.process_time()
         trace = nutpie.sample(
             compiled,
@@ -38,14 +40,16 @@ def _nutpie(ready: ReadyModel, progressbar: bool, cores: int | None) -> Any:
             target_accept=settings.target_accept,
             progress_bar=progressbar,
             save_warmup=False,
+            store_unconstrained=True,
             # Scaled by the gradients too, a field's trajectories end before they cross the long
             # lower tail of the extinction rate. The other models have few, correlated, parameters.
             **nutpie_adaptation("draw_diag" if settings.on_grid else "low_rank"),
         )
         cpu_time = time.process_time() - started
-    names = [variable.name for variable in (*model.free_RVs, *model.deterministics)]
-    posterior = group(trace, "posterior")[names]
-    return _assemble(ready, posterior, group(trace, "sample_stats"), cpu_time)
+        statistics = group(trace, "sample_stats")
+        draws = template.with_deterministics(template.constrained(statistics[_POINTS].values))
+    statistics = statistics.drop_dims(statistics[_POINTS].dims[2:])
+    return _assemble(ready, _dataset(draws, template.model), statistics, cpu_time)
 
 
 def _tempering(ready: ReadyModel, progressbar: bool, cores: int | None) -> Any:

@@ -1,5 +1,6 @@
 """A ready-made model that holds its tree as data, so that one compilation serves every tree."""
 
+import math
 import threading
 from collections import OrderedDict
 from collections.abc import Hashable, Iterator
@@ -18,13 +19,13 @@ from pytensor.tensor import TensorVariable
 from ..process import tree_density
 from ..process.birth_death import BirthDeath
 from ..process.evaluation import numpy_function
-from ..process.parameters import known_value
 from ..process.sampling import Scheme
 from .accuracy import Accuracy, accuracy_of, draws_to_check
 from .draws import DrawFunction, free_draws
 from .facts import TreeFacts
 from .hoisting import Packed
 from .models import ReadyModel
+from .rates import rate_tensors
 from .ready_priors import Priors
 
 # A process keeps the templates that it used last.
@@ -104,14 +105,23 @@ class Template:
             )
         self._packed.update()
 
+    def constrained(self, points: NDArray) -> dict[str, NDArray]:
+        """Draws of the free variables, by chain and draw, from nutpie's points."""
+        names = [value.name for value in self.model.value_vars]
+        shapes = [self._compiled.shapes[name] for name in names]
+        stops = np.cumsum([math.prod(shape) for shape in shapes])
+        labels = np.split(np.array(self._compiled.coords["unconstrained_parameter"]), stops[:-1])
+        if not all(x.startswith(name) for name, xs in zip(names, labels, strict=True) for x in xs):
+            raise RuntimeError("This version of nutpie holds the variables in an unknown order.")
+        parts = np.split(points.reshape(-1, stops[-1]), stops[:-1], axis=1)
+        values = self._free([x.reshape(-1, *shape) for x, shape in zip(parts, shapes, strict=True)])
+        return _by_chain(self.model.free_RVs, values, points)
+
     def with_deterministics(self, draws: dict[str, NDArray]) -> dict[str, NDArray]:
         """Draws of the free variables, by chain and draw, and those of the others."""
         arrays = [draws[variable.name] for variable in self.model.free_RVs]
         values = self._deterministics([x.reshape(-1, *x.shape[2:]) for x in arrays])
-        return draws | {
-            variable.name: x.reshape(*arrays[0].shape[:2], *x.shape[1:])
-            for variable, x in zip(self.model.deterministics, values, strict=True)
-        }
+        return draws | _by_chain(self.model.deterministics, values, arrays[0])
 
     def rates_at(self, posterior: xr.Dataset, ages: NDArray) -> list[NDArray]:
         """The speciation and extinction rates, by draw and age."""
@@ -143,13 +153,18 @@ class Template:
     def _compiled(self) -> Any:
         import nutpie  # Slow to import, and only sampling needs it.
 
-        # The mode is that of the starting points. nutpie compiles the density with Numba.
+        # The mode is that of the starting points. nutpie compiles the density with Numba. It would
+        # take seconds more to compile the variables, which NumPy computes in no time.
         with pytensor.config.change_flags(mode="FAST_COMPILE"):
-            return nutpie.compile_pymc_model(self.model)
+            return nutpie.compile_pymc_model(self.model, var_names=[])
 
     @cached_property
     def _epoch_ends(self) -> Any:
         return numpy_function([], [self._timeline.ends])
+
+    @cached_property
+    def _free(self) -> DrawFunction:
+        return DrawFunction(self.model, self.model.free_RVs, unconstrained=True)
 
     @cached_property
     def _deterministics(self) -> DrawFunction:
@@ -157,8 +172,7 @@ class Template:
 
     @cached_property
     def _rates(self) -> DrawFunction:
-        rates = self._process.speciation, self._process.extinction
-        return DrawFunction(self.model, [x._at(self._asked) + 0 * self._asked for x in rates])
+        return DrawFunction(self.model, rate_tensors(self._process, self._asked))
 
     @cached_property
     def _densities(self) -> DrawFunction:
@@ -171,11 +185,16 @@ class Template:
         return DrawFunction(self.model, [used, full, refined])
 
 
+def _by_chain(variables: list[TensorVariable], values: list[NDArray], like: NDArray) -> dict:
+    pairs = zip(variables, values, strict=True)
+    return {variable.name: x.reshape(*like.shape[:2], *x.shape[1:]) for variable, x in pairs}
+
+
 def _numbers(ready: ReadyModel) -> dict[str, NDArray]:
     """All that differs between the models of one template, but for the node ages."""
     numbers = {field.name: getattr(ready.facts, field.name) for field in fields(ready.facts)}
     sampling = numbers.pop("sampling")
-    parts = map(known_value, sampling._tensors) if isinstance(sampling, Scheme) else [sampling]
+    parts = sampling._numbers() if isinstance(sampling, Scheme) else [sampling]
     numbers |= {f"sampling_{index}": part for index, part in enumerate(parts)}
     return {name: np.array(value, dtype=np.float64) for name, value in numbers.items()}
 
