@@ -1,12 +1,13 @@
 """Check the scans for mass extinctions and rate shifts.
 
-    python verification/scan.py [prior] [one-event] [conifers] [false-alarms] [power]
+    python verification/scan.py [prior] [one-event] [conifers] [by-hand] [false-alarms] [power]
 
-The first two check the step that `pm.sample` uses, and the others `fit`.
+The first two and by-hand check the step that `pm.sample` uses, and the others `fit`.
 
 prior         Without a tree, the draws follow the prior.
 one-event     Limited to one event, the Bayes factor and the age are those of the reference values.
 conifers      Four seeds of `fit` converge, and agree to within 1 wherever 2 ln BF is above 2.
+by-hand       The same model under `pm.sample` has each number of events as often as in `fit`.
 false-alarms  Of 100 trees without an event, at most 5 have a bin with 2 ln BF above 6.
 power         How often an event with survival 0.1 or 0.3 is found. This has no verdict.
 """
@@ -78,19 +79,19 @@ def one_event(_: argparse.Namespace) -> Iterator[bool]:
 
 
 def one_event_process(name: str, tree: bd.DatedTree, odds: float) -> bd.BirthDeath:
-    one = {"expected": odds, "most": 1}
+    one = {"expected_events": odds, "most": 1}
     from_zero = {**one, "youngest_age": 0}
     if name.startswith("conifers"):
         net, extinction = pm.Exponential("net", 10), pm.Exponential("extinction", 10)
         events = bd.priors.mass_extinctions(
-            "event", tree, survival=(1e5, 9e5), oldest_age=tree.crown_age / 2, **from_zero
+            "event", tree, survival_prior=(1e5, 9e5), oldest_age=tree.crown_age / 2, **from_zero
         )
         return bd.BirthDeath(net + extinction, extinction, mass_extinctions=events)
     extinction = pm.LogNormal("extinction", -3, 1)
     if name.endswith("shift"):
         rate = bd.priors.rate_shifts("event", math.exp(-2), tree, sigma=1, **one)
         return bd.BirthDeath(rate, extinction)
-    events = bd.priors.mass_extinctions("event", tree, survival=(2, 8), **from_zero)
+    events = bd.priors.mass_extinctions("event", tree, survival_prior=(2, 8), **from_zero)
     return bd.BirthDeath(pm.LogNormal("speciation", -2, 1), extinction, mass_extinctions=events)
 
 
@@ -145,6 +146,27 @@ def four_seeds(background: str, survival: tuple[float, float]) -> Iterator[bool]
     yield all(converged)
 
 
+def by_hand(_: argparse.Namespace) -> Iterator[bool]:
+    if not TREES.is_dir():
+        print("Skipped: set BIRTHDEATH_TREES to the folder of published trees.")
+        return
+    options = {"sampling": 492 / 630, "random_seed": 0, "progressbar": False}
+    result = bd.fit(TREES / "tess_conifers.nwk", "mass-extinctions", draws=10_000, **options)
+    theirs = result._scans["mass_extinction"].number.head(6)
+    print(f"fit: {theirs.probability.to_numpy().round(3)}")
+    for seed in range(1, 5):
+        idata = pm.sample(1500, chains=2, random_seed=seed, model=result.model, **QUIET)
+        support = bd.event_support(idata, result.model)
+        ours, best = support.number.head(6), support.bins.loc[support.bins.two_log_bf.idxmax()]
+        errors = np.hypot(ours.probability_error, theirs.probability_error)
+        worst = ((ours.probability - theirs.probability) / errors).abs().max()
+        print(
+            f"Seed {seed}: {ours.probability.to_numpy().round(3)}, within {worst:.1f} errors. "
+            f"2 ln BF is {best.two_log_bf:.2f} at {best.young:.1f} to {best.old:.1f}"
+        )
+        yield worst < 4
+
+
 def scan(tree: bd.DatedTree, seed: int, survival: tuple[float, float]) -> tuple[Any, bool]:
     """The ready-made model with a constant background: its table, and whether it converged."""
     run = {"draws": 1000, "tune": 300, "random_seed": seed, "progressbar": False}
@@ -191,6 +213,7 @@ CHECKS = {
     "prior": prior,
     "one-event": one_event,
     "conifers": conifers,
+    "by-hand": by_hand,
     "false-alarms": false_alarms,
     "power": power,
 }

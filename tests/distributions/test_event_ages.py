@@ -13,6 +13,7 @@ from twin import UNCOMPILED
 import pymc_birthdeath as bd
 from pymc_birthdeath.process.abrupt import mark_abrupt
 from pymc_birthdeath.steps import EventAgeStep
+from pymc_birthdeath.steps.kernels import KernelEstimate
 from pymc_birthdeath.steps.survey import prior_stations
 
 TREE = bd.DatedTree([0.4, 1.0, 2.0, 3.5, 4.0, 7.0, 10.0])
@@ -144,3 +145,18 @@ def test_jumps_carry_the_other_parameters_between_modes_that_share_no_values():
     assert stats.kstest(ages, stats.uniform(0, 10).cdf).pvalue > 1e-4
     residuals = (rest - 10 * (ages > 7) - 0.01 * ages) / np.where(ages > 7, 1, 0.1)
     assert stats.kstest(residuals, "norm").pvalue > 1e-4
+
+
+def test_proposals_from_a_poor_kernel_estimate_keep_the_target():
+    def target(vector):
+        return -(vector[1] ** 2 + (vector[2] - vector[1] ** 2) ** 2) / 2
+
+    target.n_ages, rng = 1, np.random.default_rng(1)
+    kernels = KernelEstimate(rng.multivariate_normal([1, 0], [[1, 1], [1, 4]], 40))
+    first, second = rng.normal(size=(2, 3000))
+    before = np.column_stack([np.full(3000, 7.0), first, second + first**2])
+    after = np.array([kernels.move(target, x, target(x), rng)[0] for x in before])
+    assert (after[:, 0] == 7).all()
+    assert (after != before).any(axis=1).mean() > 0.5
+    for scores in after[:, 1], after[:, 2] - after[:, 1] ** 2:
+        assert stats.kstest(scores, "norm").pvalue > 1e-3

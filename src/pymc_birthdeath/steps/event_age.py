@@ -13,6 +13,7 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.tensor import TensorVariable
 
 from ..process.abrupt import ADVICE, sets_abrupt_age
+from .kernels import MOST_PARAMETERS, KernelEstimate
 from .modes import ModeMixture
 from .search import exchangeable_groups, find_modes
 from .slicing import slice_move
@@ -22,6 +23,8 @@ from .target import Target, Vector
 # The tuning iterations at which the ages are surveyed. The first waits until NUTS has shown the
 # scale of the other parameters.
 _SURVEY_AT = (40, 120, 300, 700)
+
+_ESTIMATE_EVERY = 100
 
 _JUMPS_PER_AGE = 6
 _MODE_JUMPS_PER_AGE = 2
@@ -35,8 +38,9 @@ class EventAgeStep(BlockedStep):
     Each age gets a slice move, which follows the jumps of the density, and then Metropolis-Hastings
     jumps across its whole prior range. Most jumps also carry the other continuous parameters from
     their fit at the old age to their fit at the new one, so that the chain can reach modes with
-    other rates. Several ages also jump together, between the modes that a search has found.
-    Proposals are learned while tuning and then fixed, so the posterior is exact.
+    other rates. Several ages also jump together, between the modes that a search has found. Where
+    the other parameters are few, they also get independent proposals. Proposals are learned while
+    tuning and then fixed, so the posterior is exact.
 
     The sampler statistic ``age_jumps`` counts the accepted jumps.
     """
@@ -70,6 +74,7 @@ class EventAgeStep(BlockedStep):
         self._history: list[Vector] = []
         self._surveys: list[Survey] = []
         self._mixture: ModeMixture | None = None
+        self._kernels: KernelEstimate | None = None
 
     def step(self, point: PointType) -> tuple[PointType, list[dict[str, int]]]:
         vector = self._target.read(point)
@@ -85,6 +90,8 @@ class EventAgeStep(BlockedStep):
                 if new_value - value + proposed[1] > -self.rng.standard_exponential():
                     vector, value, jumps = proposed[0], new_value, jumps + 1
             vector, value = slice_move(target, vector, value, axis, stations, self.rng)
+        if self._kernels is not None:
+            vector, _ = self._kernels.move(target, vector, value, self.rng)
         return self._target.write(vector, point), [{"age_jumps": jumps}]
 
     @staticmethod
@@ -110,6 +117,9 @@ class EventAgeStep(BlockedStep):
     def _learn(self, vector: Vector) -> None:
         self._history.append(vector)
         iteration, target = len(self._history), self._target
+        n_rest = len(vector) - target.n_ages
+        if iteration % _ESTIMATE_EVERY == 0 and 0 < n_rest <= MOST_PARAMETERS:
+            self._kernels = KernelEstimate(np.array(self._history)[iteration // 3 :, -n_rest:])
         if iteration not in _SURVEY_AT:
             return
         scale = np.std(self._history[iteration // 2 :], axis=0)

@@ -13,12 +13,15 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.tensor import TensorVariable
 from scipy.special import expit, logit
 
-from .slots import Block, ExtinctionBlock, Fade, ShiftBlock, Slots, slots_of
+from .exchange import exchanges_for
+from .slots import AgeProposal, Block, ExtinctionBlock, Fade, ShiftBlock, Slots, slots_of
 from .target import Target, Vector
 
 _LEAPFROGS = 20
 _TARGET_ACCEPTANCE = 0.85
 _SLIDES = 25
+_SWAPS = 2
+_PATIENCE = 500
 
 # A chain has no events for this many tuning steps. Rates that start far too high would otherwise
 # be offset by a heap of mass extinctions, and might stay so.
@@ -43,13 +46,18 @@ class ScanStep(BlockedStep):
     An event seldom fits unless the rates change with it. So it is brought in, or taken out, by
     degrees along a Hamiltonian trajectory on which all continuous parameters adapt. The change in
     energy then decides, as in any Metropolis-Hastings move. Ages and sizes also move one by one.
+    All events are also swapped at once with those of a simpler model, under parallel tempering.
     Proposals are learned while tuning and then fixed, so the posterior is exact.
 
-    The sampler statistic ``event_jumps`` counts the events that were added or removed.
+    The sampler statistic ``event_jumps`` counts the events that were added or removed, and
+    ``event_swaps`` the swaps that were accepted, of two.
     """
 
     name = "scan"
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"event_jumps": (int, [])}
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        "event_jumps": (int, []),
+        "event_swaps": (int, []),
+    }
     _state_class = StepMethodState
 
     def __init__(
@@ -72,14 +80,19 @@ class ScanStep(BlockedStep):
         point = initial_point or model.initial_point()
         ages = [values[slots.ages] for slots in self._slots]
         self._target = Target(model, ages, point, compile_kwargs or {})
-        self._size = len(self._target.read(point))
+        self._blocks = [self._block(slots) for slots in self._slots]
+        typical = self._target.read(point)
+        self._size = len(typical)
+        self._exchanges = list(exchanges_for(model, self._target, self._blocks, typical))
         self.reset_tuning()
 
     def reset_tuning(self) -> None:
         """Forget the last chain."""
         self.tune = True
         self._iteration = 0
-        self._blocks = [self._block(slots) for slots in self._slots]
+        for block in self._blocks:
+            block.proposal = AgeProposal()
+        self._swaps = dict.fromkeys(self._exchanges, 0)
         self._step_size = 0.5
         self._squared_gradient = np.ones(self._size)
         self._units = np.zeros(self._size)
@@ -88,6 +101,9 @@ class ScanStep(BlockedStep):
         self._vector = self._target.read(point)
         self._counts = {block: int(point[block.slots.count]) for block in self._blocks}
         self._iteration += 1
+        if self._iteration == 1:
+            for exchange in self._exchanges:
+                exchange.start(self.rng)
         settling = self.tune and self._iteration <= _SETTLING
         if settling:
             for block in self._blocks:
@@ -107,11 +123,12 @@ class ScanStep(BlockedStep):
                 self._slide()
             if self.tune or any(isinstance(block, ShiftBlock) for block in self._blocks):
                 self._glide()
+            swaps = 0 if settling else self._swap()
 
         point = self._target.write(self._vector, point)
         for block, count in self._counts.items():
             point[block.slots.count] = np.array(count, dtype=point[block.slots.count].dtype)
-        return point, [{"event_jumps": jumps}]
+        return point, [{"event_jumps": jumps, "event_swaps": swaps}]
 
     @staticmethod
     def competence(var: TensorVariable, has_grad: bool) -> Competence:
@@ -143,6 +160,16 @@ class ScanStep(BlockedStep):
             self._squared_gradient += (squares - self._squared_gradient) / memory
         self._units = 1 / np.sqrt(self._squared_gradient + 1e-3)
         self._units[: self._target.n_ages] = 0
+
+    def _swap(self) -> int:
+        """Trade with each companion, unless that has failed for a long time in tuning."""
+        before = sum(self._swaps.values())
+        for exchange in list(self._swaps) * _SWAPS:
+            self._vector, self._counts, swapped = exchange.swap(self._vector, self._counts)
+            self._swaps[exchange] += swapped
+        if self.tune and self._iteration == _PATIENCE:
+            self._swaps = {exchange: number for exchange, number in self._swaps.items() if number}
+        return sum(self._swaps.values()) - before
 
     def _try(self, vector: Vector, log_ratio: float = 0.0) -> None:
         value = self._target(vector)

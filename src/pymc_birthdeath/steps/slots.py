@@ -22,6 +22,9 @@ _FLAT_SHARE = 0.3
 # A new shift changes the rate by about one of these, in units of the prior's standard deviation.
 _SHIFT_SIZES = np.array([0.03, 0.1, 0.3, 1.0])
 
+# The log of a shifting rate is the first of these, plus its size times the second.
+Line = tuple[float, float]
+
 
 @dataclass(frozen=True)
 class Slots:
@@ -95,7 +98,7 @@ class AgeProposal:
         return logit(self.draw_share(rng))
 
     def log_density(self, age: float) -> float:
-        return float(self.log_height(expit(age)) + _log_age_prior(age))
+        return float(self.log_height(expit(age)) + _log_expit_slope(age))
 
 
 @dataclass(frozen=True)
@@ -130,7 +133,7 @@ class Block(ABC):
     def log_prior(self, vector: Vector, slot: int | slice) -> float:
         """The prior density of what one or more slots hold."""
         ages, sizes = vector[self.ages[slot]], vector[self.sizes[slot]]
-        return (_log_age_prior(ages) + self._log_size_prior(sizes)).sum()
+        return (_log_expit_slope(ages) + self._log_size_prior(sizes)).sum()
 
     def refill(self, vector: Vector, slots: slice, rng: np.random.Generator) -> None:
         """Draw the contents of slots from their priors."""
@@ -141,6 +144,42 @@ class Block(ABC):
     def swap(self, vector: Vector, first: int, second: int) -> None:
         for indices in self.ages, self.sizes:
             vector[indices[[first, second]]] = vector[indices[[second, first]]]
+
+    def events(self, vector: Vector, count: int, line: Line | None) -> tuple[Vector, Vector, float]:
+        """The ascending ages, their chances of survival or the rates between them, and a volume.
+
+        The log density of those is that of the vector less the volume.
+        """
+        (young, old), order = self.slots.span, vector[self.ages[:count]].argsort()
+        ages, sizes = vector[self.ages[order]], vector[self._sizes_at(order)]
+        if line is None:
+            sizes, log_slopes = expit(sizes), _log_expit_slope(sizes)
+        else:
+            logs = line[0] + line[1] * sizes
+            sizes, log_slopes = np.exp(logs), logs + np.log(line[1])
+        volume = log_slopes.sum() + (_log_expit_slope(ages) + math.log(old - young)).sum()
+        volume += self.log_prior(vector, slice(count, None)) - math.lgamma(count + 1)
+        return young + (old - young) * expit(ages), sizes, volume
+
+    def set_events(
+        self,
+        vector: Vector,
+        ages: Vector,
+        sizes: Vector,
+        line: Line | None,
+        rng: np.random.Generator,
+    ) -> None:
+        """The reverse of `events`, in a random order. The other slots follow their priors."""
+        (young, old), order = self.slots.span, rng.permutation(len(ages))
+        self.refill(vector, slice(len(ages), None), rng)
+        vector[self.ages[order]] = logit((ages - young) / (old - young))
+        indices = self._sizes_at(order)
+        sizes = sizes[: len(indices)]
+        vector[indices] = logit(sizes) if line is None else (np.log(sizes) - line[0]) / line[1]
+
+    def _sizes_at(self, slots: NDArray) -> NDArray:
+        """The indices of these slots' sizes, after that of any present rate."""
+        return np.concatenate([self.in_use(0), self.sizes[slots]])
 
     def log_proposal(self, vector: Vector, fade: Fade) -> float:
         """The density with which `new_fade` and the age proposal give this event."""
@@ -243,8 +282,9 @@ def _young_share(rng: np.random.Generator) -> float:
     return rng.beta(0.3, 0.3)
 
 
-def _log_age_prior(age: Vector | float) -> Vector:
-    return log_expit(age) + log_expit(-age)
+def _log_expit_slope(x: Vector | float) -> Vector:
+    """Which is also the log prior density of an age, on the unconstrained scale."""
+    return log_expit(x) + log_expit(-x)
 
 
 def _bin_of(share: Vector | float) -> NDArray:

@@ -38,18 +38,28 @@ class Target:
         self.n_ages = sum(np.size(point[age.name]) for age in ages)
         self._layout = self._ravel(point).point_map_info
 
-        outputs = [logp]
-        if rest:
-            outputs.append(pt.concatenate([part.ravel() for part in pt.grad(logp, rest)]))
-        shared = make_shared_replacements(point, variables, model)
-        self._held = {variable.name: holder for variable, holder in shared.items()}
-        outputs, vector = join_nonshared_inputs(point, outputs, variables, shared)
-        self._value = compile_function([vector], outputs[0], **compile_kwargs)
-        self._value.trust_input = True
-        self._with_gradient = None
-        if rest:
-            self._with_gradient = compile_function([vector], outputs, **compile_kwargs)
-            self._with_gradient.trust_input = True
+        self._point, self._variables, self._rest = point, variables, rest
+        self._compile_kwargs = compile_kwargs
+        self._shared = make_shared_replacements(point, variables, model)
+        self._held = {variable.name: holder for variable, holder in self._shared.items()}
+        self._value = self.compile([logp])
+        self._with_gradient = self.compile([logp, self.gradient_of(logp)]) if rest else None
+
+    def gradient_of(self, scalar: TensorVariable) -> TensorVariable:
+        """In all but the ages, as one vector."""
+        parts = pt.grad(scalar, self._rest, disconnected_inputs="ignore")
+        return pt.concatenate([part.ravel() for part in parts])
+
+    def compile(self, outputs: list[TensorVariable], **kwargs: Any) -> Any:
+        """Tensors of the model's value variables, as a function of the vector."""
+        outputs, vector = join_nonshared_inputs(self._point, outputs, self._variables, self._shared)
+        kwargs = self._compile_kwargs | {"on_unused_input": "ignore"} | kwargs
+        function = compile_function([vector], outputs, **kwargs)
+        function.trust_input = True
+        with np.errstate(all="ignore"):
+            # Numba compiles at the first call, which would otherwise be in each chain's process.
+            function(self._ravel(self._point).data)
+        return function
 
     def read(self, point: PointType) -> Vector:
         """The vector of a point."""
@@ -62,7 +72,7 @@ class Target:
         return DictToArrayBijection.rmap(RaveledVars(vector, self._layout), start_point=point)
 
     def __call__(self, vector: Vector) -> float:
-        value = float(self._value(vector))
+        value = float(self._value(vector)[0])
         return value if np.isfinite(value) else -np.inf
 
     def with_gradient(self, vector: Vector) -> tuple[float, Vector]:
