@@ -10,6 +10,8 @@ from . import usage
 from .run import Figures, Run
 from .trees import TREES, Published
 
+_MOST_TUNING = 1000  # The default of `fit`.
+
 _NORMAL = """
 import pymc as pm
 with pm.Model():
@@ -57,7 +59,7 @@ def _cold_and_warm(run: Run, commands: list[list[Any]]) -> Figures:
 
 
 def _length(run: Run, chains: int, draws: int) -> dict[str, int]:
-    scaled = {"tune": run.scaled(draws // 2), "draws": run.scaled(draws)}
+    scaled = {"tune": run.scaled(min(draws // 2, _MOST_TUNING)), "draws": run.scaled(draws)}
     return scaled | {"chains": chains, "random_seed": run.seed}
 
 

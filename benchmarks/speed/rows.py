@@ -11,20 +11,22 @@ from .run import Figures, Run
 PEERS: dict[str, Callable[[Run], Figures]] = {
     "TESS, constant": tess.constant,
     "RevBayes, 10 epochs": partial(revbayes.horseshoe, epochs=10, generations=17_000),
-    "RevBayes, 100 epochs": partial(revbayes.horseshoe, epochs=100, generations=12_000),
+    "RevBayes, 100 epochs": partial(revbayes.horseshoe, epochs=100, generations=20_000),
     "TESS, CoMET": tess.comet,
 }
 
 _horseshoe = partial(ours.fit, model="horseshoe")
-_shifts = partial(ours.fit, model="shifts", draws=1000)
-_by_hand = partial(ours.by_hand, draws=1000)
+# As for RevBayes, the warm-up is an eleventh of a chain.
+_primates = partial(_horseshoe, tree="primates", draws=10_000)
+_shifts = partial(ours.fit, model="shifts")
+_by_hand = partial(ours.by_hand, draws=2000)
 
 JOBS = PEERS | {
     "Constant": partial(ours.fit, tree="conifers", chains=4),
-    "10 epochs": partial(_horseshoe, tree="primates", epochs=10, slab=math.inf),
-    "10 epochs, default slab": partial(_horseshoe, tree="primates", epochs=10),
-    "100 epochs": partial(_horseshoe, tree="primates", epochs=100, slab=math.inf),
-    "100 epochs, default slab": partial(_horseshoe, tree="primates", epochs=100, draws=1000),
+    "10 epochs": partial(_primates, epochs=10, slab=math.inf),
+    "10 epochs, default slab": partial(_primates, epochs=10),
+    "100 epochs": partial(_primates, epochs=100, slab=math.inf),
+    "100 epochs, default slab": partial(_primates, epochs=100),
     "Scan": partial(
         ours.fit, tree="conifers", model="mass-extinctions", background="shifts", draws=1000
     ),
@@ -35,6 +37,7 @@ JOBS = PEERS | {
     "Shift, fishes, by hand": partial(_by_hand, tree="fishes"),
     "Horseshoe, fishes": partial(_horseshoe, tree="fishes", draws=1000),
     "Horseshoe, plants": partial(_horseshoe, tree="plants", draws=1000),
+    "Horseshoe, enlarged fishes": partial(_horseshoe, tree="enlarged fishes", draws=1000),
     "Gradients": ours.gradients,
     "1,000,000 tips": ours.huge_fit,
     "`birthdeath fit`": ours.command_line,
@@ -100,13 +103,14 @@ ROWS = {
     ],
     "plants": [
         Row(
-            "Horseshoe, 74,531 plants against 11,638 fishes",
-            "Horseshoe, plants",
+            f"Horseshoe, 74,531 {tips} against 11,638 fishes",
+            f"Horseshoe, {tips}",
             "Horseshoe, fishes",
             3,
             "s",
             lambda job: job["fit"],
         )
+        for tips in ("plants", "enlarged fishes")
     ],
     "million": [
         Row(

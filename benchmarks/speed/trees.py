@@ -6,6 +6,8 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 import pymc_birthdeath as bd
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -36,6 +38,16 @@ class Published:
         return bd.read_tree(self.path)
 
 
+@dataclass(frozen=True)
+class Enlarged(Published):
+    """The same distribution of node ages with more tips, to tell size from shape."""
+
+    n_tips: int
+
+    def read(self) -> bd.DatedTree:
+        return bd.DatedTree(np.quantile(super().read().ages, np.linspace(0, 1, self.n_tips - 1)))
+
+
 class SharpShift:
     """The 500 simulated tips of the reference posterior `sharp-shift`."""
 
@@ -46,10 +58,13 @@ class SharpShift:
         return bd.DatedTree(next(x["ages"] for x in cases if x["name"] == "sharp-shift"))
 
 
+_FISHES = "fish_rabosky2018_treePL.tre", 11638 / 31526
+
 TREES = {
     "conifers": Published("tess_conifers.nwk", 492 / 630),
     "primates": Published("primates_233_ape.nex", 233 / 367),
-    "fishes": Published("fish_rabosky2018_treePL.tre", 11638 / 31526),
+    "fishes": Published(*_FISHES),
+    "enlarged fishes": Enlarged(*_FISHES, n_tips=74531),
     "plants": Published("plants_GBOTB_extended.nwk.gz", 0.2),
     "500 tips": SharpShift(),
 }

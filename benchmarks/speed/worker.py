@@ -47,6 +47,9 @@ def fit(tree: str, options: dict[str, Any], length: dict[str, int]) -> dict[str,
     result, second, sampling = timed(length)
     _save(result.idata.posterior)
     remarks = [] if result.convergence.ok else ["`fit` warned of convergence"]
+    statistics = result.idata.sample_stats
+    if "n_steps" in statistics:
+        remarks.append(f"{float(statistics['n_steps'].mean()):.0f} gradients a draw")
     if sampling is None:
         remarks.append("sampling is the whole second `fit`")
     return {
@@ -70,6 +73,7 @@ def by_hand(tree: str, slice_step: bool, length: dict[str, int]) -> dict[str, An
         return pm.sample(
             **length,
             step=pm.Slice([age]) if slice_step else None,
+            initvals=start,
             cores=1,
             progressbar=False,
             compute_convergence_checks=False,
@@ -77,12 +81,14 @@ def by_hand(tree: str, slice_step: bool, length: dict[str, int]) -> dict[str, An
         )
 
     started = cpu_time()
-    with pm.Model():
+    with pm.Model() as model:
         speciation = pm.LogNormal("speciation", centres["speciation"], SPREAD, shape=2)
         extinction = pm.LogNormal("extinction", centres["extinction"], SPREAD)
         age = pm.Uniform("shift_age", 0, dated.crown_age)
         process = bd.BirthDeath(bd.Piecewise(speciation, [age]), extinction, sampling=sampling)
         bd.ReconstructedTree("tree", process, observed=dated)
+        # From the default start, a slice step may stay in a poor mode, which would flatter us.
+        start = bd.find_initvals(model) if slice_step else None
         sample(length | _TINY | {"chains": 1})
         compilation = cpu_time() - started - (ticks[-1] - ticks[0])
         _save(sample(length).posterior)
