@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
@@ -68,8 +69,9 @@ class Packed:
         self.vector.set_value(_flat([named, *(values[index] for index in self._order)]))
 
     def _part(self, start: object, stop: object, shape: tuple[int, ...]) -> TensorVariable:
-        if not shape:
-            return self.vector[start]
+        if set(shape) <= {1}:
+            # A slice would need a check of its shape, whose message Numba takes seconds to compile.
+            return pt.shape_padleft(self.vector[start], len(shape))
         part = self.vector[start:stop]
         part = part.reshape(shape) if len(shape) > 1 else part
         known = shape[1:] if shape[0] == -1 else shape
