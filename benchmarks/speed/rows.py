@@ -12,12 +12,14 @@ PEERS: dict[str, Callable[[Run], Figures]] = {
     "TESS, constant": tess.constant,
     "RevBayes, 10 epochs": partial(revbayes.horseshoe, epochs=10, generations=17_000),
     "RevBayes, 100 epochs": partial(revbayes.horseshoe, epochs=100, generations=20_000),
-    "TESS, CoMET": tess.comet,
+    "TESS, CoMET": partial(tess.comet, source="conifers", iterations=35_000),
+    "TESS, CoMET, 20 tips": partial(tess.comet, source="20 tips", iterations=100_000),
 }
 
 _horseshoe = partial(ours.fit, model="horseshoe")
 # As for RevBayes, the warm-up is an eleventh of a chain.
 _primates = partial(_horseshoe, tree="primates", draws=10_000)
+_scan = partial(ours.fit, model="mass-extinctions", background="shifts")
 _shifts = partial(ours.fit, model="shifts")
 _by_hand = partial(ours.by_hand, draws=2000)
 
@@ -27,12 +29,12 @@ JOBS = PEERS | {
     "10 epochs, default slab": partial(_primates, epochs=10),
     "100 epochs": partial(_primates, epochs=100, slab=math.inf),
     "100 epochs, default slab": partial(_primates, epochs=100),
-    "Scan": partial(
-        ours.fit, tree="conifers", model="mass-extinctions", background="shifts", draws=1000
-    ),
+    "Scan": partial(_scan, tree="conifers", draws=1000),
+    "Scan, 20 tips": partial(_scan, tree="20 tips", draws=5000),
     "Shift, `fit`": partial(_shifts, tree="500 tips"),
     "Shift, by hand": partial(_by_hand, tree="500 tips"),
-    "Shift, NUTS and Slice": partial(_by_hand, tree="500 tips", slice_step=True),
+    # A shorter chain of these steps may not reach the tail of high extinction rates.
+    "Shift, NUTS and Slice": partial(_by_hand, tree="500 tips", slice_step=True, draws=12_000),
     "Shift, fishes, `fit`": partial(_shifts, tree="fishes"),
     "Shift, fishes, by hand": partial(_by_hand, tree="fishes"),
     "Horseshoe, fishes": partial(_horseshoe, tree="fishes", draws=1000),
@@ -97,6 +99,7 @@ ROWS = {
     "horseshoe-10": _horseshoe_rows(10, 10),
     "horseshoe-100": _horseshoe_rows(100, 100),
     "scan": [Row("Conifers, mass-extinction scan", "Scan", "TESS, CoMET", 50)],
+    "small-scan": [Row("The same scan, 20 tips", "Scan, 20 tips", "TESS, CoMET, 20 tips", 50)],
     "shift": [
         Row(f"One unknown shift age, 500 tips, {way}", f"Shift, {way}", "Shift, NUTS and Slice", 10)
         for way in _WAYS

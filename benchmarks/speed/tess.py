@@ -12,7 +12,7 @@ import pymc_birthdeath as bd
 from . import usage
 from .likelihood import largest_gap
 from .run import Figures, Run
-from .trees import SPREAD, TREES, Skipped, log_medians
+from .trees import SPREAD, TREES, Published, Skipped, log_medians
 
 _CONIFERS = TREES["conifers"]
 
@@ -22,7 +22,7 @@ _EXPECTED, _SURVIVAL, _N_AGES = 2, (5, 95), 20
 
 def constant(run: Run) -> Figures:
     """`tess.mcmc` on the conifers."""
-    figures = _call(run, "constant", run.scaled(2000), run.scaled(40_000))
+    figures = _call(run, "constant", "conifers", run.scaled(2000), run.scaled(40_000))
     births, deaths, reported = np.loadtxt(run.folder / "draws.txt").T
     np.savez(run.folder / "draws.npz", speciation=births[None], extinction=deaths[None])
 
@@ -32,10 +32,11 @@ def constant(run: Run) -> Figures:
     return figures | {"gap": largest_gap(_CONIFERS.read(), reported, process, "oriented_tree")}
 
 
-def comet(run: Run) -> Figures:
-    """`tess.analysis` on the conifers."""
-    figures = _call(run, "comet", run.scaled(3500), run.scaled(35_000), _EXPECTED, *_SURVIVAL)
-    tree = _CONIFERS.read()
+def comet(run: Run, source: str, iterations: int) -> Figures:
+    """`tess.analysis` on one of `TREES`."""
+    length = run.scaled(iterations // 10), run.scaled(iterations)
+    figures = _call(run, "comet", source, *length, _EXPECTED, *_SURVIVAL)
+    tree, sampling = TREES[source].read(), TREES[source].sampling
     crown = tree.crown_age
     log_prior = 0.0
 
@@ -54,7 +55,7 @@ def comet(run: Run) -> Figures:
             f"{name.title()}RateChanges.txt",
             stats.lognorm(SPREAD, scale=np.exp(centre)),
         )
-        for name, centre in log_medians(tree, _CONIFERS.sampling).items()
+        for name, centre in log_medians(tree, sampling).items()
     }
     events = read("SurvivalProbabilities.txt", "MassExtinctionTimes.txt", stats.beta(*_SURVIVAL))
     middles = (np.arange(_N_AGES) + 0.5) * crown / _N_AGES
@@ -72,7 +73,7 @@ def comet(run: Run) -> Figures:
         return bd.BirthDeath(
             *(bd.Piecewise(*draws[draw]) for draws in rates.values()),
             mass_extinctions=bd.MassExtinctions(ages, survival) if len(ages) else None,
-            sampling=_CONIFERS.sampling,
+            sampling=sampling,
         )
 
     # TESS reports only the posterior density, so this checks the prior too.
@@ -100,12 +101,16 @@ def _version() -> str:
     return f"TESS {answer.stdout}"
 
 
-def _call(run: Run, job: str, burn_in: int, iterations: int, *more: float) -> Figures:
+def _call(run: Run, job: str, tree: str, burn_in: int, iterations: int, *more: float) -> Figures:
     version = _version()
-    centres = log_medians(_CONIFERS.read(), _CONIFERS.sampling).values()
-    numbers = run.seed, burn_in, iterations, _CONIFERS.sampling, *centres, SPREAD, *more
+    if isinstance(source := TREES[tree], Published):
+        path = source.path
+    else:
+        (path := run.folder / "tree.nwk").write_text(source.read().to_newick())
+    centres = log_medians(source.read(), source.sampling).values()
+    numbers = run.seed, burn_in, iterations, source.sampling, *centres, SPREAD, *more
     script = Path(__file__).with_suffix(".R")
-    used = usage.run(["Rscript", script, job, _CONIFERS.path, *map(str, numbers)], run.folder)
+    used = usage.run(["Rscript", script, job, path, *map(str, numbers)], run.folder)
     sampling = float((run.folder / "seconds.txt").read_text())
     return used | {
         "sampling": sampling,

@@ -58,6 +58,16 @@ class SharpShift:
         return bd.DatedTree(next(x["ages"] for x in cases if x["name"] == "sharp-shift"))
 
 
+class Small:
+    """So few simulated tips that TESS's scan mixes."""
+
+    sampling = 1.0
+
+    def read(self) -> bd.DatedTree:
+        process = bd.BirthDeath(0.3, 0.05, mass_extinctions=bd.MassExtinctions([5], [0.1]))
+        return bd.simulate(process, crown_age=20, n_tips=20, random_seed=1)[0]
+
+
 _FISHES = "fish_rabosky2018_treePL.tre", 11638 / 31526
 
 TREES = {
@@ -67,6 +77,7 @@ TREES = {
     "enlarged fishes": Enlarged(*_FISHES, n_tips=74531),
     "plants": Published("plants_GBOTB_extended.nwk.gz", 0.2),
     "500 tips": SharpShift(),
+    "20 tips": Small(),
 }
 
 
