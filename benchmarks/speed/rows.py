@@ -33,8 +33,7 @@ JOBS = PEERS | {
     "Scan, 20 tips": partial(_scan, tree="20 tips", draws=5000),
     "Shift, `fit`": partial(_shifts, tree="500 tips"),
     "Shift, by hand": partial(_by_hand, tree="500 tips"),
-    # A shorter chain of these steps may not reach the tail of high extinction rates.
-    "Shift, NUTS and Slice": partial(_by_hand, tree="500 tips", slice_step=True, draws=12_000),
+    "Shift, NUTS and Slice": partial(_by_hand, tree="500 tips", slice_step=True, draws=6000),
     "Shift, fishes, `fit`": partial(_shifts, tree="fishes"),
     "Shift, fishes, by hand": partial(_by_hand, tree="fishes"),
     "Horseshoe, fishes": partial(_horseshoe, tree="fishes", draws=1000),

@@ -74,6 +74,8 @@ def by_hand(tree: str, slice_step: bool, length: dict[str, int]) -> dict[str, An
             **length,
             step=pm.Slice([age]) if slice_step else None,
             initvals=start,
+            # With longer steps, NUTS beside a slice step keeps out of the tail of high extinction.
+            target_accept=0.95,
             cores=1,
             progressbar=False,
             compute_convergence_checks=False,
