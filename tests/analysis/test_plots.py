@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from posteriors import draws_of
 
 import pymc_birthdeath as bd
+from pymc_birthdeath.plots.checks import _value_axis
 
 TREE = bd.DatedTree([1, 2, 4, 5, 10])
 
@@ -115,3 +116,13 @@ def test_a_complete_tree_shows_the_fate_of_each_branch(ax):
     assert ax.lines[0].get_xdata()[0] == 2
     with pytest.raises(bd.TreeError, match="needs a topology"):
         bd.plots.tree(TREE, ax=ax)
+
+
+@pytest.mark.parametrize("limits", [(0.09, 0.7), (0.03, 0.8), (0.011, 0.99), (0.011, 9)])
+def test_a_logarithmic_axis_has_enough_labels_to_be_read(limits):
+    ax = Figure().subplots()
+    ax.plot(limits, [0, 1], label="line")
+    ax.set_xlim(limits)
+    _value_axis(ax, "rate", log=True).figure.draw_without_rendering()
+    labels = [x for x in ax.get_xticklabels(which="both") if x.get_text()]
+    assert 2 <= sum(limits[0] <= x.get_position()[0] <= limits[1] for x in labels) <= 4

@@ -208,8 +208,10 @@ def _plain_log_ticks(axis: Axis, most: int = 4) -> None:
     def label(value: float, _: float) -> str:
         low, high = sorted(axis.get_view_interval())
         digit = round(value / 10 ** np.floor(np.log10(value) + 1e-9))
-        crowded = 3 * np.log10(high / low) > most
-        return f"{value:g}" if digit == 1 or (digit in (2, 5) and not crowded) else ""
+        decades = np.log10(high / low)
+        # Fewer than two decades may hold only one power of ten, which gives no scale.
+        digits = (1, 2, 5) if 3 * decades <= most else (1, 3) if decades < 2 else (1,)
+        return f"{value:g}" if digit in digits else ""
 
     axis.set_major_formatter(label)
     axis.set_minor_formatter(label)
