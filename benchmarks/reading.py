@@ -24,7 +24,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_birthdeath.trees import DatedTree, TreeError, limits, read_tree, read_trees
+from pymc_birthdeath.readers import limits, read_tree, read_trees
+from pymc_birthdeath.trees import DatedTree, TreeError
 
 MEMORY_CAP = 2 * 10**9
 

@@ -18,7 +18,7 @@ import numpy as np
 import xarray as xr
 
 import pymc_birthdeath as bd
-from pymc_birthdeath.analysis import fitting
+from pymc_birthdeath import api as fitting
 from pymc_birthdeath.compat import as_inference_data
 from pymc_birthdeath.report import render_report
 

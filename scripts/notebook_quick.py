@@ -13,10 +13,11 @@ import pymc as pm
 import pytensor
 import xarray as xr
 
-from pymc_birthdeath.analysis import evidence, single
 from pymc_birthdeath.analysis.accuracy import Accuracy
 from pymc_birthdeath.analysis.draws import prior_of
+from pymc_birthdeath.analysis.evidence import estimate as evidence
 from pymc_birthdeath.compat import as_inference_data
+from pymc_birthdeath.ready_made import run as single
 
 CHAINS, DRAWS = 2, 100
 

@@ -11,8 +11,9 @@ from analysis.conftest import mock_sampler, prior_as_posterior
 
 import pymc_birthdeath as bd
 from pymc_birthdeath import report
-from pymc_birthdeath.analysis import evidence, single
-from pymc_birthdeath.analysis.many import run
+from pymc_birthdeath.analysis.evidence import estimate as evidence
+from pymc_birthdeath.many import run
+from pymc_birthdeath.ready_made import run as single
 
 matplotlib.use("agg")
 

@@ -17,8 +17,8 @@ import numpy as np
 import pymc as pm
 from scipy import stats
 
-from pymc_birthdeath.analysis.evidence import evidence_of
-from pymc_birthdeath.analysis.joint import JointDensity
+from pymc_birthdeath.analysis.evidence.density import JointDensity
+from pymc_birthdeath.analysis.evidence.estimate import evidence_of
 from pymc_birthdeath.notices import without_noise
 
 ROOT = Path(__file__).resolve().parents[1]

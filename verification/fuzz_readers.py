@@ -24,15 +24,8 @@ from pathlib import Path
 
 import numpy as np
 
-from pymc_birthdeath.trees import (
-    DatedTree,
-    TreeError,
-    TreeWarning,
-    read_clade_counts,
-    read_covariate,
-    read_tree,
-    read_trees,
-)
+from pymc_birthdeath.readers import read_clade_counts, read_covariate, read_tree, read_trees
+from pymc_birthdeath.trees import DatedTree, TreeError, TreeWarning
 
 TREE = "(((A:1,B:1)ab:1,'C c':2)abc:1.5,(D:0.5,E:0.5,F:0.5):3):0.25;"
 TREES = [

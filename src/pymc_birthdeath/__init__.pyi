@@ -1,23 +1,22 @@
 from . import plots as plots
 from . import priors as priors
 from .analysis.accuracy import check_accuracy as check_accuracy
-from .analysis.comparison import compare as compare
 from .analysis.convergence import ConvergenceWarning as ConvergenceWarning
-from .analysis.evidence import log_evidence as log_evidence
-from .analysis.fitting import fit as fit
+from .analysis.evidence.comparison import compare as compare
+from .analysis.evidence.estimate import log_evidence as log_evidence
 from .analysis.identifiability import check_identifiability as check_identifiability
 from .analysis.identifiability import congruent_histories as congruent_histories
 from .analysis.identifiability import pulled_rates as pulled_rates
 from .analysis.initvals import find_initvals as find_initvals
-from .analysis.many.result import PooledFit as PooledFit
 from .analysis.predictive import predictive_check as predictive_check
 from .analysis.rates import rates_through_time as rates_through_time
-from .analysis.result import Fit as Fit
 from .analysis.support import event_support as event_support
 from .analysis.weights import abrupt_weights as abrupt_weights
+from .api import fit as fit
 from .examples import example_process as example_process
 from .examples import example_tree as example_tree
 from .examples import example_trees as example_trees
+from .many.result import PooledFit as PooledFit
 from .modelling import BirthDeath as BirthDeath
 from .modelling import CladeSampling as CladeSampling
 from .modelling import CovariateRate as CovariateRate
@@ -30,6 +29,12 @@ from .modelling import PiecewiseLinear as PiecewiseLinear
 from .modelling import RateFunction as RateFunction
 from .modelling import ReconstructedTree as ReconstructedTree
 from .modelling import TipCount as TipCount
+from .readers import TreeSample as TreeSample
+from .readers import read_clade_counts as read_clade_counts
+from .readers import read_covariate as read_covariate
+from .readers import read_tree as read_tree
+from .readers import read_trees as read_trees
+from .results import Fit as Fit
 from .simulation import CompleteTree as CompleteTree
 from .simulation import simulate as simulate
 from .simulation import simulate_complete as simulate_complete
@@ -38,11 +43,6 @@ from .trees import CladeCounts as CladeCounts
 from .trees import Covariate as Covariate
 from .trees import DatedTree as DatedTree
 from .trees import TreeError as TreeError
-from .trees import TreeSample as TreeSample
 from .trees import TreeWarning as TreeWarning
-from .trees import read_clade_counts as read_clade_counts
-from .trees import read_covariate as read_covariate
-from .trees import read_tree as read_tree
-from .trees import read_trees as read_trees
 
 __version__: str

@@ -4,7 +4,8 @@ from collections.abc import Collection
 from importlib.resources import files
 from typing import TYPE_CHECKING
 
-from .trees import DatedTree, TreeSample, read_tree, read_trees
+from .readers import TreeSample, read_tree, read_trees
+from .trees import DatedTree
 
 if TYPE_CHECKING:
     from .process.birth_death import BirthDeath

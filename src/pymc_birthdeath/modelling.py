@@ -4,7 +4,6 @@ The package takes them from here so that using any of them registers the step fo
 a model needs even if its density is a `pm.Potential`.
 """
 
-from . import steps  # noqa: F401
 from .distributions.node_age import NodeAge
 from .distributions.tip_count import TipCount
 from .distributions.tree import ReconstructedTree
@@ -13,6 +12,7 @@ from .process.events import MassExtinctions
 from .process.rates import Piecewise, RateFunction
 from .process.sampling import CladeSampling, DiversifiedSampling
 from .process.smooth_rates import CovariateRate, ExponentialRate, PiecewiseLinear
+from .sampling import steps  # noqa: F401
 
 __all__ = [
     "BirthDeath",

@@ -14,18 +14,18 @@ import pandas as pd
 import xarray as xr
 
 from .analysis.accuracy import Accuracy
-from .analysis.many.folder import MANIFEST, Folder
-from .analysis.many.pooling import tree_summaries
-from .analysis.many.result import PooledFit
-from .analysis.models import ReadyModel
-from .analysis.plain_settings import plain_settings, settings_from
-from .analysis.result import Fit, Provenance
 from .analysis.support import EventSupport
 from .compat import as_data_tree, as_inference_data, group
 from .interrupts import watching_interrupts
+from .many.folder import MANIFEST, Folder
+from .many.pooling import tree_summaries
+from .many.result import PooledFit
 from .notices import without_noise
+from .ready_made.model import ReadyModel
+from .ready_made.plain_settings import plain_settings, settings_from
 from .report import render_report
 from .report.pooled import render_pooled_report
+from .results import Fit, Provenance
 from .trees import DatedTree, TreeWarning
 
 FORMAT_VERSION = 1

@@ -6,8 +6,10 @@ import pytest
 import xarray as xr
 from twin import UNCOMPILED
 
-from pymc_birthdeath.analysis import ready_priors, single, template
 from pymc_birthdeath.compat import as_inference_data
+from pymc_birthdeath.ready_made import priors as ready_priors
+from pymc_birthdeath.ready_made import run as single
+from pymc_birthdeath.ready_made import template
 
 
 def prior_as_posterior(model, chains=4, draws=250):

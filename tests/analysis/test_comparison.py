@@ -9,9 +9,9 @@ import pytest
 from click.testing import CliRunner
 
 import pymc_birthdeath as bd
-from pymc_birthdeath.analysis import comparison
-from pymc_birthdeath.analysis.comparability import check_comparable
-from pymc_birthdeath.analysis.evidence import Evidence
+from pymc_birthdeath.analysis.evidence import comparison
+from pymc_birthdeath.analysis.evidence.comparability import check_comparable
+from pymc_birthdeath.analysis.evidence.estimate import Evidence
 from pymc_birthdeath.cli import main
 
 TREE = bd.DatedTree([0.4, 1.0, 2.0, 3.5, 4.0, 7.0, 10.0], stem_age=12)

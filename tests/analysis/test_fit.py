@@ -14,8 +14,8 @@ from twin import UNCOMPILED
 
 import pymc_birthdeath as bd
 from pymc_birthdeath import storage
-from pymc_birthdeath.analysis import sampler
 from pymc_birthdeath.process import tree_density
+from pymc_birthdeath.ready_made import samplers as sampler
 
 DRAWS = ["chain", "draw"]
 ANOLES = bd.example_tree("anoles")

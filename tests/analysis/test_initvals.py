@@ -10,8 +10,8 @@ import pytest
 from reference_models import CASES, reference_model, reference_tree
 
 import pymc_birthdeath as bd
-from pymc_birthdeath.steps import search as mode_search
-from pymc_birthdeath.steps import survey
+from pymc_birthdeath.sampling.steps import search as mode_search
+from pymc_birthdeath.sampling.steps import survey
 
 
 @pytest.fixture(autouse=True)

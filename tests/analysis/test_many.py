@@ -15,10 +15,11 @@ from click.testing import CliRunner
 
 import pymc_birthdeath as bd
 from pymc_birthdeath import report
-from pymc_birthdeath.analysis import single, template
-from pymc_birthdeath.analysis.many import folder as folders
-from pymc_birthdeath.analysis.many import task
 from pymc_birthdeath.cli import main
+from pymc_birthdeath.many import folder as folders
+from pymc_birthdeath.many import task
+from pymc_birthdeath.ready_made import run as single
+from pymc_birthdeath.ready_made import template
 from pymc_birthdeath.report.pooled import render_pooled_report
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_birthdeath.ConvergenceWarning")
@@ -206,7 +207,7 @@ def test_a_folder_takes_only_its_own_run(fitted, monkeypatch):
         bd.fit("one.nwk", "yule").save("out")
     with pytest.raises(ValueError, match="different run"):
         fit(burn_in=3).save("out")
-    monkeypatch.setattr("pymc_birthdeath.analysis.many.plan.version", lambda _: "99")
+    monkeypatch.setattr("pymc_birthdeath.many.plan.version", lambda _: "99")
     with pytest.raises(ValueError, match=r"pymc-birthdeath was '.*' and is now '99'"):
         fit(**options)
     assert {path: path.read_bytes() for path in Path("out").rglob("*.*")} == before

@@ -20,10 +20,10 @@ from distributed import Client, LocalCluster
 
 import pymc_birthdeath as bd
 from pymc_birthdeath import report
-from pymc_birthdeath.analysis import single
-from pymc_birthdeath.analysis.many import run, task
-from pymc_birthdeath.analysis.many.workers import work_through
 from pymc_birthdeath.compat import group
+from pymc_birthdeath.many import run, task
+from pymc_birthdeath.many.workers import work_through
+from pymc_birthdeath.ready_made import run as single
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::pymc_birthdeath.ConvergenceWarning"),
@@ -43,7 +43,7 @@ NO_PAGES = {"scheduler_kwargs": {"dashboard_address": "127.0.0.1:0", "dashboard"
 # It has no __main__ guard, and is killed once it has saved three trees.
 DRIVER = """
 import os, pathlib, signal, pymc_birthdeath as bd
-from pymc_birthdeath.analysis.many import folder, record, run
+from pymc_birthdeath.many import folder, record, run
 
 write, written = folder.Folder.write, []
 def write_then_die(*arguments):

@@ -16,9 +16,9 @@ from twin import UNCOMPILED
 
 import pymc_birthdeath as bd
 from pymc_birthdeath import report, storage
-from pymc_birthdeath.analysis import single
 from pymc_birthdeath.analysis.draws import at_draws, free_draws, posterior_of
 from pymc_birthdeath.cli import main
+from pymc_birthdeath.ready_made import run as single
 
 NEWICK = "(((A:1,B:1):2,(C:2,D:2):1):2,(E:4,F:4):1);"
 FILES = ["posterior.nc", "rates.csv", "report.html"]

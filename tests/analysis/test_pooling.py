@@ -10,10 +10,10 @@ from scipy import optimize, signal, stats
 from scipy.special import logit
 
 import pymc_birthdeath as bd
-from pymc_birthdeath.analysis.many import mixture, pooling, reduction
-from pymc_birthdeath.analysis.many.plan import common_axis
-from pymc_birthdeath.analysis.many.record import Record
-from pymc_birthdeath.analysis.many.scans import ScanMixture
+from pymc_birthdeath.many import mixture, pooling, reduction
+from pymc_birthdeath.many.plan import common_axis
+from pymc_birthdeath.many.record import Record
+from pymc_birthdeath.many.scans import ScanMixture
 
 EDGES = np.linspace(0, 10, 11)
 LEVELS = (np.arange(100) + 0.5) / 100

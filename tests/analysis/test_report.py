@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 import pymc_birthdeath as bd
 from pymc_birthdeath import report
-from pymc_birthdeath.analysis import single
 from pymc_birthdeath.analysis.accuracy import Accuracy
+from pymc_birthdeath.ready_made import run as single
 from pymc_birthdeath.report import render_report, sections
 
 TREE = bd.example_tree("anoles")

@@ -12,15 +12,23 @@ from scipy import special, stats
 from twin import value
 
 import pymc_birthdeath as bd
-from pymc_birthdeath.analysis import ready_priors, tempered, template
 from pymc_birthdeath.analysis.draws import _draw_free, free_draws, posterior_of
-from pymc_birthdeath.analysis.models import ReadyModel
-from pymc_birthdeath.analysis.settings import Settings
-from pymc_birthdeath.tempering import chains, likelihood, moves
-from pymc_birthdeath.tempering.history import AGE, DATED, EXTINCTION, MASS, SIZE, SPECIATION
-from pymc_birthdeath.tempering.ladder import Ladder
-from pymc_birthdeath.tempering.modes import Mode, mixture_of
-from pymc_birthdeath.tempering.sweeps import LOG_LIKELIHOOD, N_STATISTICS, Plan, advance
+from pymc_birthdeath.ready_made import priors as ready_priors
+from pymc_birthdeath.ready_made import tempered, template
+from pymc_birthdeath.ready_made.model import ReadyModel
+from pymc_birthdeath.ready_made.settings import Settings
+from pymc_birthdeath.sampling.tempering import chains, likelihood, moves
+from pymc_birthdeath.sampling.tempering.history import (
+    AGE,
+    DATED,
+    EXTINCTION,
+    MASS,
+    SIZE,
+    SPECIATION,
+)
+from pymc_birthdeath.sampling.tempering.ladder import Ladder
+from pymc_birthdeath.sampling.tempering.modes import Mode, mixture_of
+from pymc_birthdeath.sampling.tempering.sweeps import LOG_LIKELIHOOD, N_STATISTICS, Plan, advance
 
 CASES = json.loads((Path(__file__).parents[1] / "data" / "densities.json").read_text())
 

@@ -9,11 +9,11 @@ from numpy.testing import assert_allclose
 from twin import UNCOMPILED
 
 import pymc_birthdeath as bd
-from pymc_birthdeath.analysis import template
 from pymc_birthdeath.analysis.draws import posterior_of
-from pymc_birthdeath.analysis.models import ReadyModel
 from pymc_birthdeath.analysis.process_draws import ProcessDraws
 from pymc_birthdeath.analysis.rates import rates_at
+from pymc_birthdeath.ready_made import template
+from pymc_birthdeath.ready_made.model import ReadyModel
 
 FIRST = bd.DatedTree([0.4, 1.0, 2.0, 3.5, 4.0, 7.0, 10.0], stem_age=12)
 SECOND = bd.example_tree("anoles").with_stem_age(7)

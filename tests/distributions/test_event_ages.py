@@ -12,9 +12,9 @@ from twin import UNCOMPILED
 
 import pymc_birthdeath as bd
 from pymc_birthdeath.process.abrupt import mark_abrupt
+from pymc_birthdeath.sampling.steps.kernels import KernelEstimate
+from pymc_birthdeath.sampling.steps.survey import prior_stations
 from pymc_birthdeath.steps import EventAgeStep
-from pymc_birthdeath.steps.kernels import KernelEstimate
-from pymc_birthdeath.steps.survey import prior_stations
 
 TREE = bd.DatedTree([0.4, 1.0, 2.0, 3.5, 4.0, 7.0, 10.0])
 ADVICE = r"(?s)pm\.sample\(\) without.*duration.*fix its age"

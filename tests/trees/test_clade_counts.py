@@ -3,7 +3,7 @@
 import pytest
 
 from pymc_birthdeath import DatedTree, TreeError, read_tree
-from pymc_birthdeath.trees import read_clade_counts
+from pymc_birthdeath.readers import read_clade_counts
 
 TREE = read_tree("(((A_a:1,B:1)Pinus:1,C:2)Pinacées:3,(D:1.04,E:1.04):3.96);")
 

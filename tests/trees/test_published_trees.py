@@ -13,7 +13,7 @@ from dendropy.calculate.treemeasure import pybus_harvey_gamma
 from numpy.testing import assert_allclose
 
 from pymc_birthdeath import TreeError, read_tree, read_trees
-from pymc_birthdeath.trees import read_covariate
+from pymc_birthdeath.readers import read_covariate
 
 ignore_oddities = pytest.mark.filterwarnings("ignore::pymc_birthdeath.TreeWarning")
 ERRORS = {

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from pymc_birthdeath import DatedTree, TreeError, TreeWarning, read_tree, read_trees
-from pymc_birthdeath.trees import formats, limits, read_covariate, sample
+from pymc_birthdeath.readers import formats, limits, read_covariate, sample
 
 
 def numbered(count):

@@ -9,7 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pymc_birthdeath import DatedTree, TreeError, TreeWarning, read_tree
-from pymc_birthdeath.trees import Covariate, read_covariate
+from pymc_birthdeath.readers import read_covariate
+from pymc_birthdeath.trees import Covariate
 
 
 @pytest.mark.parametrize(

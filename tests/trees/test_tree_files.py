@@ -10,7 +10,7 @@ import re
 import pytest
 
 from pymc_birthdeath import TreeError, TreeWarning, read_tree, read_trees
-from pymc_birthdeath.trees import splitting
+from pymc_birthdeath.readers import splitting
 
 FIRST, SECOND = "((A:1,'B é':1):1,C:2);", "((A:2,C:2):1,'B é':3);"
 ONE, TWO = "((1:1,2:1):1,3:2)", "((1:2,3:2):1,2:3)"

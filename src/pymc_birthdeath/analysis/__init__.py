@@ -1,4 +1,4 @@
-"""Ready-made models, fitting them, and checks on any model's draws."""
+"""Summaries and checks of any model's draws."""
 
 from ..notices import without_noise
 

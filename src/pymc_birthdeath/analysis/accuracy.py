@@ -10,7 +10,7 @@ from pymc import Model
 from ..distributions.base import split
 from ..process.parameters import whole_number
 from .draws import at_draws, free_draws, idata_and_model, posterior_of
-from .terms import log_density, process_of, process_variables
+from .process_variables import log_density, process_of, process_variables
 
 # Errors in the log density. Below these, no probability is off by more than a millionth, and the
 # integration error is within its design even for a tree whose log density is in the millions.

@@ -14,10 +14,10 @@ from ..notices import without_noise
 from ..process.abrupt import sets_abrupt_age
 from ..process.events import sets_gradual_age
 from ..process.parameters import UNCOMPILED
-from ..steps.search import exchangeable_groups, find_modes
-from ..steps.spread import Spread
-from ..steps.survey import Survey, prior_stations
-from ..steps.target import Target, Vector
+from ..sampling.steps.search import exchangeable_groups, find_modes
+from ..sampling.steps.spread import Spread
+from ..sampling.steps.survey import Survey, prior_stations
+from ..sampling.steps.target import Target, Vector
 from .convergence import ConvergenceWarning
 
 # Uncompiled, but without repeated work.

@@ -20,7 +20,7 @@ from ..process.parameters import current_shape
 from ..process.timeline import Place, Timeline
 from ..simulation.batch import CORE_AXES
 from .draws import across_draws, free_draws, idata_and_model, posterior_of, spaced
-from .terms import process_of, process_variables
+from .process_variables import process_of, process_variables
 
 # The size of the largest intermediate array in `at_ages`.
 _AT_A_TIME = 4_000_000

@@ -13,7 +13,7 @@ from pymc import Model
 from scipy.special import logit
 
 from ..process.parameters import whole_number
-from ..steps.slots import Slots, slots_of
+from ..sampling.steps.slots import Slots, slots_of
 from .draws import idata_and_model, posterior_of
 
 # Kass and Raftery's words for 2 ln BF above these values.

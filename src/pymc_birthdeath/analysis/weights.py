@@ -11,7 +11,7 @@ from scipy.special import softmax
 from ..compat import smooth_weights
 from ..notices import without_noise
 from .draws import at_draws, free_draws, idata_and_model, posterior_of
-from .terms import log_density, process_of, process_variables
+from .process_variables import log_density, process_of, process_variables
 
 _LARGEST_PARETO_K = 0.7
 _SMALLEST_EFFICIENCY = 0.1

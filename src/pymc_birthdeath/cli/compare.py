@@ -29,8 +29,8 @@ def compare(fits: tuple[Path, ...], seed: int | None, csv: bool) -> None:
         raise click.UsageError("The same fit is given twice.")
 
     with plain_messages():
-        from ..analysis import comparison
-        from ..analysis.result import Fit
+        from ..analysis.evidence import comparison
+        from ..results import Fit
         from ..storage import load_fit
 
         loaded = {}

@@ -7,11 +7,12 @@ from typing import Any
 
 import click
 
-from ..choices import BACKGROUNDS, MODELS
 from ..examples import EXAMPLES, SAMPLES, example_tree, example_trees
-from ..trees import DatedTree, read_clade_counts, read_covariate, read_tree
-from ..trees.dating import DEFAULT_TOLERANCE
-from ..trees.selection import Selection
+from ..readers import read_clade_counts, read_covariate, read_tree
+from ..readers.dating import DEFAULT_TOLERANCE
+from ..readers.selection import Selection
+from ..ready_made.entries import BACKGROUNDS, MODELS
+from ..trees import DatedTree
 from .common import Share, plain_messages
 from .inspect import with_option_names
 
@@ -144,10 +145,10 @@ def fit(
         if not quiet:
             click.echo(f"{start} Compiling may take a minute.", err=True)
 
-        from ..analysis import fitting
+        from .. import api as fitting
         from ..analysis.convergence import ConvergenceWarning
-        from ..analysis.result import Fit
         from ..modelling import DiversifiedSampling
+        from ..results import Fit
         from ..storage import check_writable
 
         check_writable(out, many=isinstance(trees, Selection))

@@ -8,9 +8,10 @@ from collections.abc import Sequence
 
 import click
 
-from ..trees import TreeError, TreeSample, TreeWarning, read_tree, read_trees
-from ..trees.dating import DEFAULT_TOLERANCE
-from ..trees.summary import facts
+from ..readers import TreeSample, read_tree, read_trees
+from ..readers.dating import DEFAULT_TOLERANCE
+from ..trees import TreeError, TreeWarning
+from ..trees.summary import key_figures
 
 
 @click.command()
@@ -57,7 +58,7 @@ def inspect(
                 tree = read_tree(
                     source, index=index, tolerance=tolerance, drop_early_tips=drop_early_tips
                 )
-                shown = {"Index": str(index), **facts(tree)}
+                shown = {"Index": str(index), **key_figures(tree)}
         except TreeError as error:
             raise click.ClickException(with_option_names(str(error))) from None
 
@@ -83,7 +84,7 @@ def _describe(sample: TreeSample) -> dict[str, str]:
     if sample.indices != range(len(sample)):
         count += f" of {sample.indices.stop:,}"
     if len(sample) == 1:
-        return {"Trees": count, **facts(sample[0])}
+        return {"Trees": count, **key_figures(sample[0])}
     tips, crowns, stems = zip(
         *((tree.n_tips, tree.crown_age, tree.stem_age) for tree in sample), strict=True
     )
@@ -94,7 +95,7 @@ def _describe(sample: TreeSample) -> dict[str, str]:
         "Tips": _spread(tips, ",.0f"),
         "Crown age": _spread(crowns, ".7g"),
         "Stem age": _spread(known, ".7g") + some if known else "none",
-        "Tip labels": facts(sample[0])["Tip labels"],
+        "Tip labels": key_figures(sample[0])["Tip labels"],
     }
 
 

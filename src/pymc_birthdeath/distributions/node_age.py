@@ -16,14 +16,7 @@ from ..process.conditions import Start, count_founders
 from ..process.parameters import Parameter
 from ..process.sampling import Scheme
 from ..trees import DatedTree
-from .base import (
-    ProcessVariable,
-    broadcast_observed,
-    lowered,
-    origin_from,
-    remember,
-    split,
-)
+from .base import ProcessVariable, broadcast_observed, lowered, origin_from, remember, split
 
 
 class NodeAgeVariable(ProcessVariable):

@@ -17,14 +17,7 @@ from ..process.birth_death import BirthDeath
 from ..process.conditions import CountCondition, Start, count_founders
 from ..process.parameters import COUNT, Parameter, check_option, known_value
 from ..trees import DatedTree
-from .base import (
-    ProcessVariable,
-    broadcast_observed,
-    lowered,
-    origin_from,
-    remember,
-    split,
-)
+from .base import ProcessVariable, broadcast_observed, lowered, origin_from, remember, split
 
 # Draws stop here, so that those of two founders still add up within an int64.
 _MOST_SPECIES = 1e18

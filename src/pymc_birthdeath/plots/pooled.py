@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ..analysis.many.pooling import tree_rates, tree_summaries
-from ..analysis.many.record import RATES
-from ..analysis.many.result import PooledFit
+from ..many.pooling import tree_rates, tree_summaries
+from ..many.record import RATES
+from ..many.result import PooledFit
 from ..process.parameters import check_option
 from .style import BLUE, GREEN, GREY, VERMILION, age_axis, axes, legend
 

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 from ..modelling import MassExtinctions, Piecewise
 from ..process.parameters import POSITIVE, Domain, Parameter, as_scalar, fixed_number, whole_number
-from ..steps.slots import Slots
+from ..sampling.steps.slots import Slots
 from ..trees import DatedTree
 from .span import span_of
 

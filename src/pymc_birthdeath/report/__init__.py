@@ -9,10 +9,10 @@ import matplotlib.style
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from ..analysis.result import Fit
-from ..choices import MODELS
 from ..process.parameters import known_value
 from ..process.sampling import CladeSampling, DiversifiedSampling
+from ..ready_made.entries import MODELS
+from ..results import Fit
 from . import sections
 from .citations import citations
 

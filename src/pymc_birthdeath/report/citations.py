@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..analysis.result import Fit
+from ..results import Fit
 
 
 class Citation(NamedTuple):

@@ -10,9 +10,9 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from .. import plots, report
-from ..analysis.many.record import RATES
-from ..analysis.many.result import PooledFit
-from ..choices import MODELS
+from ..many.record import RATES
+from ..many.result import PooledFit
+from ..ready_made.entries import MODELS
 from .citations import _FIELDS, _MODEL, _PYMC, _SCAN
 from .sections import _image, _shortened
 

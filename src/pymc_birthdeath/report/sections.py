@@ -16,9 +16,9 @@ from ..analysis.convergence import scalar_draws
 from ..analysis.draws import posterior_of, prior_of
 from ..analysis.identifiability import check_identifiability, congruent_histories, pulled_rates
 from ..analysis.predictive import LEVEL, MEANINGS, predictive_check
-from ..analysis.result import Fit
 from ..plots.checks import compare_draws
 from ..plots.events import NoEventsError
+from ..results import Fit
 
 # These keep the page to a few seconds.
 _PREDICTED_TREES, _PRIOR_DRAWS, _PULLED_DRAWS, _CONGRUENT_DRAWS = 500, 2000, 400, 200

@@ -7,19 +7,11 @@ import numpy as np
 
 from ..process.parameters import whole_number
 from ..trees import DatedTree, TreeError
-from ..trees.arrays import (
-    Flags,
-    Floats,
-    Indices,
-    count_children,
-    read_only,
-    spanning_nodes,
-)
+from ..trees.arrays import Flags, Floats, Indices, count_children, read_only, spanning_nodes
 from ..trees.dated_tree import from_topology
 from ..trees.errors import plural
-from ..trees.ete import to_ete3
 from ..trees.topology import Topology
-from ..trees.writing import write_newick
+from ..trees.writing import to_ete3, write_newick
 
 
 @dataclass(frozen=True, repr=False, eq=False)

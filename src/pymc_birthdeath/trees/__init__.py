@@ -1,22 +1,18 @@
-"""Dated trees and the tables that go with them. Nothing here needs more than NumPy."""
+"""The data types: dated trees, covariates and clade counts. They need only NumPy."""
+
+import sys
+from typing import Any
 
 from .clade_counts import CladeCounts
-from .clade_table import read_clade_counts
-from .covariate import Covariate, read_covariate
+from .covariate import Covariate
 from .dated_tree import DatedTree
 from .errors import TreeError, TreeWarning
-from .reading import read_tree, read_trees
-from .sample import TreeSample
 
-__all__ = [
-    "CladeCounts",
-    "Covariate",
-    "DatedTree",
-    "TreeError",
-    "TreeSample",
-    "TreeWarning",
-    "read_clade_counts",
-    "read_covariate",
-    "read_tree",
-    "read_trees",
-]
+__all__ = ["CladeCounts", "Covariate", "DatedTree", "TreeError", "TreeWarning"]
+
+
+def __getattr__(name: str) -> Any:
+    """Give the readers too, since released examples import them from here."""
+    if name in ("TreeSample", "read_clade_counts", "read_covariate", "read_tree", "read_trees"):
+        return getattr(sys.modules["pymc_birthdeath"], name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

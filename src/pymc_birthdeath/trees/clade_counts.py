@@ -46,7 +46,7 @@ class CladeCounts:
 
     Examples
     --------
-    >>> from pymc_birthdeath.trees import read_clade_counts
+    >>> from pymc_birthdeath import read_clade_counts
     >>> len(read_clade_counts("clade,missing\nPinus,12\nAbies,3\n"))
     2
     """
@@ -78,7 +78,7 @@ class CladeCounts:
 
         Examples
         --------
-        >>> from pymc_birthdeath.trees import read_clade_counts, read_tree
+        >>> from pymc_birthdeath import read_clade_counts, read_tree
         >>> counts = read_clade_counts("tips,total\nA B,5\nA C,10\n")
         >>> counts.resolve(read_tree("((A:1,B:1):1,C:2);"))
         ResolvedClades(crown_ages=array([1., 2.]), missing=array([3, 4]))

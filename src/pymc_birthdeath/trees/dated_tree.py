@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike
 
 from .arrays import Floats, Indices, finite_vector, read_only
 from .errors import TreeError
-from .ete import to_ete3
 from .summary import summary_html
 from .topology import Topology
-from .writing import write_newick
+from .writing import to_ete3, write_newick
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)

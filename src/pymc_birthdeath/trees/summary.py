@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 _LEFT, _RIGHT, _TOP, _BOTTOM = 66, 326, 22, 132
 
 
-def facts(tree: "DatedTree") -> dict[str, str]:
+def key_figures(tree: "DatedTree") -> dict[str, str]:
     """The figures that describe a tree, ready to show."""
     shown = {
         "Tips": f"{tree.n_tips:,}",
@@ -32,11 +32,11 @@ def facts(tree: "DatedTree") -> dict[str, str]:
 
 
 def summary_html(tree: "DatedTree") -> str:
-    """Lay out the facts beside the plot, in the notebook's own text colour."""
+    """Lay out the key figures beside the plot, in the notebook's own text colour."""
     cell = 'style="text-align:left;vertical-align:top;padding:2px 8px;max-width:22em"'
     rows = "".join(
         f"<tr><th {cell}>{name}</th><td {cell}>{html.escape(value)}</td></tr>"
-        for name, value in facts(tree).items()
+        for name, value in key_figures(tree).items()
     )
     return (
         '<div style="display:flex;flex-wrap:wrap;gap:16px;align-items:center">'

@@ -1,11 +1,17 @@
-"""Write a topology as Newick."""
+"""Write a topology as Newick, or as an ete3 tree."""
 
+import contextlib
 import re
+import warnings
+from typing import Any
 
 from .topology import Topology
 
 # Newick's own punctuation, and what NEXUS readers also split on.
 _NEEDS_QUOTES = re.compile(r"""[\s()\[\]{}:;,='"\\\x00-\x1f]""")
+
+# This is set on the ete3 trees that we hand out. Their lengths are real, even those of 1.
+ETE_MARK = "_birthdeath_dated"
 
 
 def write_newick(topology: Topology, stem_age: float | None) -> str:
@@ -33,6 +39,29 @@ def write_newick(topology: Topology, stem_age: float | None) -> str:
             pieces.append(endings[node])
     pieces += (")" + endings[node] for node in reversed(unclosed))
     return "".join(pieces) + ";"
+
+
+def to_ete3(topology: Topology, stem_age: float | None) -> Any:
+    """Build an ete3 tree; an inner label that is a number is also the node's support."""
+    with warnings.catch_warnings():
+        # Compiling ete3's source warns of its escape sequences, under either category.
+        warnings.simplefilter("ignore", SyntaxWarning)
+        warnings.simplefilter("ignore", DeprecationWarning)
+        import ete3
+
+    lengths = topology.branch_lengths(stem_age).tolist()
+    nodes = [
+        ete3.Tree(name=label, dist=length)
+        for label, length in zip(topology.labels, lengths, strict=True)
+    ]
+    for node, parent in zip(nodes[1:], topology.parents[1:].tolist(), strict=True):
+        nodes[parent].add_child(node)
+    for node in nodes:
+        if node.children and node.name:
+            with contextlib.suppress(ValueError):
+                node.support = float(node.name)
+    setattr(nodes[0], ETE_MARK, True)
+    return nodes[0]
 
 
 def _quoted(label: str) -> str:

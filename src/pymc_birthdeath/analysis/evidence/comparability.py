@@ -1,0 +1,131 @@
+"""Whether models give densities of the same thing, without which a Bayes factor means nothing."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pymc import Model
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+
+from ...distributions.base import ProcessVariable, split
+from ...distributions.tip_count import TipCountVariable
+from ...distributions.tree import TreeVariable
+from ...process.parameters import UNCOMPILED
+from ...process.sampling import CladeSampling, DiversifiedSampling
+
+# What must agree, in the order in which it is checked, and why.
+_REASONS = {
+    "start": "From the crown, the crown age is given; from the stem, it is part of the data.",
+    "condition": "Each condition takes something else as given, and leaves it out of the density.",
+    "of": "These densities differ by a constant factor, which would pass for support.",
+    "origin age": "The density is given that age.",
+    "sampling": (
+        "Diversified and clade sampling make the missing species part of the data. Only with "
+        "condition='tips' are uniform and diversified sampling densities of the same ages."
+    ),
+    "number of species": "The missing species are part of the data.",
+    "clade ages": "The missing species are part of the data.",
+    "missing species": "The missing species are part of the data.",
+}
+
+
+@dataclass(frozen=True)
+class _Term:
+    """An observed variable: its data, and what else decides which density it is."""
+
+    name: str
+    kind: str
+    data: NDArray
+    facts: dict[str, Any]
+
+
+def check_comparable(models: Mapping[str, Model]) -> None:
+    """Raise a ValueError that says how two of the models differ, and why that matters."""
+    (first, ours), *others = ((name, _terms(name, model)) for name, model in models.items())
+    for name, theirs in others:
+        if difference := _difference(ours, theirs):
+            raise ValueError(f"Cannot compare {first!r} with {name!r}: {difference}")
+
+
+def _difference(ours: list[_Term], theirs: list[_Term]) -> str | None:
+    kinds = [" + ".join(term.kind for term in terms) for terms in (ours, theirs)]
+    if kinds[0] != kinds[1]:
+        return (
+            f"they observe different things ({kinds[0]}, against {kinds[1]}). Each model must give "
+            "the density of the same data, through the same distributions."
+        )
+    for one, other in zip(ours, theirs, strict=True):
+        if not _same(one.data, other.data):
+            return (
+                f"their data differ ({one.name!r} is {_show(one.data)}, against "
+                f"{_show(other.data)}). Fit both to the same data, in the same time unit."
+            )
+        for fact, reason in _REASONS.items():
+            a, b = one.facts.get(fact), other.facts.get(fact)
+            if not _same(a, b):
+                return f"they differ in `{fact}` ({_show(a)}, against {_show(b)}). {reason}"
+    return None
+
+
+def _terms(name: str, model: Model) -> list[_Term]:
+    """The observed variables, in an order that does not depend on their names."""
+    if model.potentials:
+        raise ValueError(
+            f"Cannot compare {name!r}: its pm.Potential hides which data and which density it "
+            "holds. Use an observed variable, such as bd.ReconstructedTree."
+        )
+    if not model.observed_RVs:
+        raise ValueError(f"Cannot compare {name!r}: it observes no data.")
+    terms = [_term(model, variable) for variable in model.observed_RVs]
+    return sorted(terms, key=lambda x: (x.kind, x.data.size, x.data.sum(), repr(x.facts)))
+
+
+def _term(model: Model, variable: TensorVariable) -> _Term:
+    def value(x: TensorVariable) -> NDArray | str:
+        unknown = not set(model.free_RVs).isdisjoint(ancestors([x]))
+        return "unknown" if unknown else np.asarray(x.eval(mode=UNCOMPILED), dtype=float)
+
+    op, data = variable.owner.op, np.asarray(value(model.rvs_to_values[variable]))
+    if not isinstance(op, ProcessVariable):
+        kind = "continuous data" if variable.dtype.startswith("float") else "discrete data"
+        return _Term(variable.name, kind, data, {})
+
+    _, origin, rest = split(variable.owner.inputs[2:])
+    facts: dict[str, Any] = {"origin age": value(origin)}
+    if isinstance(op, TipCountVariable):
+        facts["start"] = "crown" if op.options.founders == 2 else "stem"
+        facts["condition"] = op.options.condition
+    elif isinstance(op, TreeVariable):
+        density, scheme = op.options.density, op.options.scheme
+        facts.update(start=density.start, condition=density.condition, of=density.of)
+        # The probability of uniform sampling is a parameter like any other.
+        facts["sampling"] = "uniform or diversified" if density.condition == "tips" else "uniform"
+        if scheme is CladeSampling:
+            ages, missing = value(rest[1]), value(rest[2])
+            if isinstance(ages, np.ndarray) and isinstance(missing, np.ndarray) and ages.ndim == 1:
+                order = np.lexsort([missing, ages]) if missing.ndim == 1 else np.argsort(ages)
+                ages, missing = ages[order], missing[..., order]
+            facts.update({"sampling": "by clade", "clade ages": ages, "missing species": missing})
+        elif scheme is DiversifiedSampling and density.condition != "tips":
+            facts.update({"sampling": "diversified", "number of species": value(rest[1])})
+    return _Term(variable.name, type(op).name, data, facts)
+
+
+def _same(a: Any, b: Any) -> bool:
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        a, b = a.squeeze(), b.squeeze()
+        return a.shape == b.shape and np.allclose(
+            a, b, rtol=1e-9, atol=1e-12 * abs(a).max(initial=0)
+        )
+    return type(a) is type(b) and a == b
+
+
+def _show(x: Any) -> str:
+    if not isinstance(x, np.ndarray):
+        return str(x)
+    if x.size == 1:
+        return f"{x.item():.10g}"
+    return f"{x.size:,} values with sum {x.sum():.10g}"

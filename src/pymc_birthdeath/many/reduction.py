@@ -1,0 +1,120 @@
+"""From one tree's fit to the little that pooling needs."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..analysis.convergence import scalar_draws
+from ..analysis.draws import posterior_of
+from ..analysis.rates import middles
+from ..analysis.support import support_of
+from ..results import Fit
+from ..sampling.steps.slots import Slots
+from .record import N_QUANTILES, Record
+
+# A lone chain is cut into this many parts, to stand for several.
+_PARTS = 4
+
+# The models in which one value of a rate stands for all ages.
+_CONSTANT = ("constant", "yule")
+
+
+def reduce_fit(fit: Fit, edges: NDArray, n_kept: int) -> Record:
+    """Moments and quantiles from all the draws, and up to `n_kept` of the draws themselves."""
+    ready, posterior = fit._ready, posterior_of(fit.idata)
+    names, summary = list(ready.parameters), fit.summary()
+    values = np.stack([draws for _, draws in scalar_draws(posterior, names)], dtype=np.float64)
+    _, n_chains, n_draws = values.shape
+    total = n_chains * n_draws
+    kept = np.linspace(0, total - 1, min(n_kept, total)).astype(int)
+
+    ages = np.zeros(1) if ready.settings.rates in _CONSTANT else middles(edges)
+    ages = ages[ages <= ready.origin_age]
+    births, deaths = fit._rates_at(ages)
+    rates = np.stack([births.T, deaths.T, (births - deaths).T])
+
+    arrays = {
+        "summary": summary.to_numpy(),
+        "draws": values.reshape(-1, total)[:, kept],
+        **_described("parameter", values),
+        **_described("rate", rates.reshape(*rates.shape[:2], n_chains, n_draws)),
+    }
+    for slots in ready.scans.values():
+        arrays |= _scan(posterior, slots, edges, kept)
+
+    verdict = fit.convergence
+    facts = {
+        "error": None,
+        "n_tips": fit.tree.n_tips,
+        "origin_age": float(ready.origin_age),
+        "n_draws": total,
+        "r_hat": _finite(verdict.r_hat),
+        "effective_size": _finite(verdict.effective_size),
+        "divergences": verdict.divergences,
+        "problems": [*verdict.problems, *([] if fit.accuracy.ok else [str(fit.accuracy)])],
+        "notes": list(fit._provenance.notes),
+        "versions": fit._provenance.versions,
+        "labels": list(summary.index),
+        "parameters": {name: _parameter(fit, posterior[name]) for name in names},
+        "scans": list(ready.scans),
+    }
+    return Record(facts, arrays)
+
+
+def moments(draws: NDArray) -> NDArray:
+    """The mean, the variance and the mean's Monte Carlo variance, of (..., chain, draw) values.
+
+    Chains are independent, so the scatter of their means gives the last without bias, however
+    slowly they mix. It is rough for one tree, but pooling averages it over all.
+    """
+    mean, variance = draws.mean(axis=(-2, -1)), draws.var(axis=(-2, -1))
+    if draws.shape[-2] == 1:
+        length = draws.shape[-1] // _PARTS
+        draws = draws[..., 0, : _PARTS * length].reshape(*mean.shape, _PARTS, length)
+    return np.stack([mean, variance, draws.mean(axis=-1).var(axis=-1, ddof=1) / draws.shape[-2]])
+
+
+def _described(name: str, draws: NDArray) -> dict[str, NDArray]:
+    total = math.prod(draws.shape[-2:])
+    ordered = np.sort(draws.reshape(*draws.shape[:-2], total), axis=-1)
+    places = ((np.arange(N_QUANTILES) + 0.5) * total / N_QUANTILES).astype(int)
+    with np.errstate(all="ignore"):
+        return {
+            f"{name}_moments": moments(draws),
+            f"{name}_quantiles": np.ascontiguousarray(ordered[..., places], dtype=np.float32),
+        }
+
+
+def _scan(posterior: Any, slots: Slots, edges: NDArray, kept: NDArray) -> dict[str, NDArray]:
+    """The events, and their support in each span whose middle the prior allows; elsewhere NaN.
+
+    In a mere sliver of a span the prior probability is so small that any draw would be a finding.
+    """
+    support = support_of(posterior, slots, edges[: edges.searchsorted(slots.span[1]) + 1])
+    columns = ["probability", "probability_error", "prior_probability"]
+    bins = np.full((len(columns), len(edges) - 1), np.nan)
+    bins[:, edges.searchsorted(support.bins["young"])] = support.bins[columns].to_numpy().T
+    # For the oldest tree the prior begins at the middle of the first span, but for rounding.
+    ages = middles(edges)
+    bins[:, (ages < slots.span[0] * (1 - 1e-9)) | (ages > slots.span[1])] = np.nan
+
+    events = support.events
+    draw = (events["chain"] * posterior.sizes["draw"] + events["draw"]).to_numpy()
+    rows = np.column_stack([kept.searchsorted(draw), events.drop(columns=["chain", "draw"])])
+    return {
+        f"{slots.name}_bins": bins,
+        f"{slots.name}_number": support.number[columns].to_numpy().T,
+        f"{slots.name}_events": rows[np.isin(draw, kept)],
+    }
+
+
+def _parameter(fit: Fit, draws: Any) -> dict[str, Any]:
+    dims = {dim: size for dim, size in draws.sizes.items() if dim not in ("chain", "draw")}
+    meaning, prior = fit._ready.parameters[draws.name]
+    return {"meaning": meaning, "prior": prior, "dims": dims}
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None

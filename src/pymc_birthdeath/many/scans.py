@@ -1,0 +1,106 @@
+"""A scan's support for events, averaged over trees."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy.special import logit
+
+from ..analysis.support import EventSupport
+from .mixture import Moments
+from .record import Record
+
+_STRONG = 6
+_SURVIVAL = {"survival": 0.5, "survival_lower": 0.025, "survival_upper": 0.975}
+
+
+@dataclass(frozen=True, eq=False)
+class PooledSupport(EventSupport):
+    """Support whose wording says how many of the `n_trees` trees are behind it."""
+
+    n_trees: int
+
+    def __str__(self) -> str:
+        best = self.bins.loc[self.bins["two_log_bf"].idxmax()]
+        if best.two_log_bf <= 2:
+            return super().__str__()
+        return (
+            f"{super().__str__()} That span is reached by {best.trees:,.0f} of the "
+            f"{self.n_trees:,} trees, and has strong support in {best.strong_trees:,.0f} of them."
+        )
+
+
+class ScanMixture:
+    """Gathers one scan. A span's probability and prior are means over the trees that reach it."""
+
+    def __init__(self, name: str, edges: NDArray, first: Record) -> None:
+        self._name, self._edges, self._n_draws = name, edges, first.facts["n_draws"]
+        self._number_prior = first.arrays[f"{name}_number"][2]
+        self._bins, self._number = Moments(len(edges) - 1), Moments(len(self._number_prior))
+        self._prior, self._strong = np.zeros(len(edges) - 1), np.zeros(len(edges) - 1, dtype=int)
+        self._events: list[NDArray] = []
+
+    def add(self, record: Record, chosen: NDArray, first_draw: int) -> None:
+        """One tree, whose `chosen` draws are the pooled ones from `first_draw` on."""
+        bins, number, events = (
+            record.arrays[f"{self._name}_{part}"] for part in ("bins", "number", "events")
+        )
+        [where] = np.nonzero(np.isfinite(bins[0]))
+        probability, error, prior = bins[:, where]
+        self._bins.add(where, probability, probability * (1 - probability), error**2)
+        self._prior[where] += prior
+        self._strong[where] += _two_log_bf(probability, prior, self._n_draws)[0] > _STRONG
+        probability, error, _ = number
+        everywhere = np.arange(len(probability))
+        self._number.add(everywhere, probability, probability * (1 - probability), error**2)
+        if len(chosen):
+            rows = events[np.isin(events[:, 0], chosen)]
+            rows[:, 0] = first_draw + chosen.searchsorted(rows[:, 0])
+            self._events.append(rows)
+
+    def result(self) -> PooledSupport:
+        rows = np.vstack(self._events)
+        events = pd.DataFrame(rows, columns=["draw", "age", "survival"][: rows.shape[1]])
+        events.insert(0, "chain", 0)
+
+        count, probability, error = self._bins.count, self._bins.mean, self._bins.mean_error
+        prior = self._prior / count
+        two_log_bf, slope = _two_log_bf(probability, prior, self._n_draws * count)
+        bins = pd.DataFrame(
+            {
+                "young": self._edges[:-1],
+                "old": self._edges[1:],
+                "probability": probability,
+                "two_log_bf": two_log_bf,
+                "prior_probability": prior,
+                "probability_error": error,
+                "two_log_bf_error": slope * error,
+            }
+        )
+        if "survival" in events:
+            by_bin = events["survival"].groupby(self._edges.searchsorted(events["age"]) - 1)
+            bins = bins.assign(**{name: by_bin.quantile(q) for name, q in _SURVIVAL.items()})
+        bins = bins.assign(trees=count, strong_trees=self._strong)
+        number = pd.DataFrame(
+            {
+                "probability": self._number.mean,
+                "probability_error": self._number.mean_error,
+                "prior_probability": self._number_prior,
+            }
+        ).rename_axis("number")
+        return PooledSupport(
+            self._name,
+            bins[count > 0].reset_index(drop=True),
+            number,
+            events.astype({"draw": int}),
+            int(self._number.count[0]),
+        )
+
+
+def _two_log_bf(probability: NDArray, prior: NDArray, n_draws: NDArray) -> tuple[NDArray, NDArray]:
+    """As `event_support` defines it, and its derivative by the probability."""
+    bounded = probability.clip(0.5 / n_draws, 1 - 0.5 / n_draws)
+    value = 2 * (logit(bounded) - logit(prior))
+    # A span may be so short for an old tree that half a draw is more than the prior expects.
+    return np.where(probability > 0, value, np.minimum(value, 0)), 2 / (bounded * (1 - bounded))

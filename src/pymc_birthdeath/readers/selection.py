@@ -1,0 +1,129 @@
+"""The trees of a source, read one at a time, so that a bad one does not stop the others."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from ..trees.dated_tree import DatedTree
+from ..trees.errors import TreeError, plural
+from .dating import DEFAULT_TOLERANCE
+from .ete import is_ete3
+from .findings import Finding, Findings
+from .reading import _open, thinned
+from .sample import TreeSample, TreeStore, checked_sample
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Trees that have been found but not yet parsed.
+
+    Attributes
+    ----------
+    indices
+        Their places in the source, counted before burn-in and thinning.
+    many
+        Whether the source is a collection, or a file of several trees, however few are selected.
+    """
+
+    store: TreeStore
+    indices: range
+    many: bool
+
+    @classmethod
+    def of(
+        cls, source: Any, tolerance: float = DEFAULT_TOLERANCE, drop_early_tips: bool = False
+    ) -> "Selection":
+        """From what `read_trees` takes, or a list of what `read_tree` takes."""
+        if isinstance(source, Selection):
+            return source
+        if isinstance(source, TreeSample):
+            return cls(_Checked(source), source.indices, True)
+        if isinstance(source, list | tuple) and any(map(_is_source, source)):
+            return cls(_Sources(source, tolerance, drop_early_tips), range(len(source)), True)
+        store = _open(source, tolerance, drop_early_tips)
+        return cls(store, range(len(store)), len(store) > 1)
+
+    @property
+    def file_name(self) -> str | None:
+        """The name of the file, without its folder."""
+        return os.path.basename(self.store.name) if os.path.isfile(self.store.name) else None
+
+    def only_tree(self) -> DatedTree:
+        """The tree of a source that is not `many`, with its warnings."""
+        return checked_sample(self.store, self.indices)[0]
+
+    def thinned(self, burn_in: float, thin: int) -> "Selection":
+        """The trees that `read_trees` would keep."""
+        if not self.indices:
+            raise TreeError("There are no trees to fit: the sample is empty.")
+        kept = thinned(self.indices, burn_in, thin, self.store.name)
+        return Selection(self.store, kept, self.many)
+
+    def survey(self) -> Iterator[tuple[int, DatedTree | None]]:
+        """Each tree, or None if it cannot be read. At the end, one warning for each oddity."""
+        findings = Findings(self.store.name, len(self.indices))
+        findings.add(self.store.findings)
+        for index in self.indices:
+            try:
+                tree, found = self.store.load(index)
+            except TreeError:
+                yield index, None
+            else:
+                findings.add(found, index)
+                yield index, tree
+        findings.warn()
+
+
+class _Checked:
+    """A sample, which has given its warnings already and may hold its trees in memory."""
+
+    def __init__(self, sample: TreeSample) -> None:
+        self.name, self._sample = sample._store.name, sample
+        self.findings: list[Finding] = []
+
+    def __len__(self) -> int:
+        return len(self._sample)
+
+    def close(self) -> None:
+        pass
+
+    def load(self, index: int) -> tuple[DatedTree, list[Finding]]:
+        return self._sample[self._sample.indices.index(index)], []
+
+
+class _Sources:
+    """A list in which each item holds one tree."""
+
+    name = "<trees>"
+
+    def __init__(self, items: Any, tolerance: float, drop_early_tips: bool) -> None:
+        self.findings: list[Finding] = []
+        self._items, self._options = items, (tolerance, drop_early_tips)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def close(self) -> None:
+        pass
+
+    def load(self, index: int) -> tuple[DatedTree, list[Finding]]:
+        store = _open(self._items[index], *self._options)
+        if len(store) > 1:
+            raise TreeError(
+                f"{store.name}: holds {plural(len(store), 'tree')}, and each item of a list must "
+                "hold one. Join samples with [*bd.read_trees(first), *bd.read_trees(second)]."
+            )
+        tree, found = store.load(0)
+        store.close()
+        return tree, [*store.findings, *found]
+
+
+def _is_source(item: Any) -> bool:
+    """Whether an item of a list is a tree or names one, rather than being a node age."""
+    if isinstance(item, str):
+        try:
+            float(item)
+        except ValueError:
+            return True
+    return isinstance(item, DatedTree | os.PathLike) or is_ete3(item)

@@ -1,0 +1,66 @@
+"""The few numbers through which a ready-made model's priors depend on its tree."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from ..priors.events import YOUNGEST_SHARE, poisson_counts
+from ..priors.fields import count_older
+from ..process.origin import origin_of
+from ..process.sampling import Scheme
+from ..sampling.steps.slots import Slots
+from ..trees import DatedTree
+from .settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class TreeFacts:
+    """Each is a number or an array, or else a shared variable that holds one tree's at a time.
+
+    Attributes
+    ----------
+    typical_rate
+        The rate at which one lineage would have grown into the clade, had nothing died.
+    n_older
+        As from `count_older`, for the models that have a grid.
+    sampling
+        A probability, or a scheme.
+    """
+
+    origin_age: Any
+    typical_rate: Any
+    n_older: Any
+    sampling: Any
+
+    @classmethod
+    def of(cls, tree: DatedTree, settings: Settings) -> "TreeFacts":
+        origin_age = origin_of(tree, settings.start)
+        typical_rate = math.log(count_species(tree, origin_age, settings.sampling)) / origin_age
+        n_older = count_older(tree, origin_age, settings.epochs or 1)
+        return cls(origin_age, typical_rate, n_older, settings.sampling)
+
+    @property
+    def medians(self) -> dict[str, Any]:
+        """The prior median of each rate."""
+        return {"speciation": self.typical_rate, "extinction": self.typical_rate / 2}
+
+    def scans(self, settings: Settings) -> dict[str, Slots]:
+        """The priors with an unknown number of events, by name."""
+        if settings.expected_events is None:
+            return {}
+        counts, oldest = poisson_counts(settings.expected_events), self.origin_age
+        shifting = self.medians if settings.rates == "rate-shifts" else {}
+        scans = [Slots(f"{name}_shift", (0, oldest), counts, None) for name in shifting]
+        if settings.survival_prior is not None:
+            span = oldest * YOUNGEST_SHARE, oldest
+            scans.append(Slots("mass_extinction", span, counts, settings.survival_prior))
+        return {slots.name: slots for slots in scans}
+
+
+def count_species(tree: DatedTree, origin_age: float, sampling: float | Scheme) -> float:
+    """The number of living species, or a ValueError if the scheme cannot have given the tree."""
+    if not isinstance(sampling, Scheme):
+        return tree.n_tips / sampling
+    sampling._check_tree(tree.n_tips, origin_age)
+    sampling._check_ages(tree)
+    return sampling._count_species(tree.n_tips)

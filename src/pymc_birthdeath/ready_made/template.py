@@ -1,0 +1,210 @@
+"""A ready-made model that holds its tree as data, so that one compilation serves every tree."""
+
+import math
+import threading
+from collections import OrderedDict
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import xarray as xr
+from numpy.typing import NDArray
+from pytensor.tensor import TensorVariable
+
+from ..analysis.accuracy import Accuracy, accuracy_of, draws_to_check
+from ..analysis.draws import DrawFunction, free_draws
+from ..analysis.rates import rate_tensors
+from ..process import tree_density
+from ..process.birth_death import BirthDeath
+from ..process.evaluation import numpy_function
+from ..process.sampling import Scheme
+from .model import ReadyModel
+from .priors import Priors
+from .scales import TreeFacts
+from .tree_data import Packed
+
+# A process keeps the templates that it used last.
+_KEPT = 8
+_templates: OrderedDict[Hashable, "Template"] = OrderedDict()
+_lock = threading.RLock()
+
+# The check of accuracy evaluates this many nodes, over all draws, at a time.
+_NODES_AT_A_TIME = 200_000
+
+
+@contextmanager
+def template_for(ready: ReadyModel) -> Iterator["Template"]:
+    """The template of such models, which holds this one's tree while the block runs."""
+    key = _structure(ready)
+    with _lock:
+        _templates[key] = template = _templates.pop(key, None) or Template(ready)
+        if len(_templates) > _KEPT:
+            _templates.popitem(last=False)
+        template.hold(ready)
+        yield template
+
+
+class Template:
+    """The priors and the likelihood of `ReadyModel`, with shared variables for the tree."""
+
+    def __init__(self, ready: ReadyModel) -> None:
+        settings = self._settings = ready.settings
+        self._packed = Packed(_numbers(ready))
+        data = self._packed.parts
+        sampling = [holder for name, holder in data.items() if name.startswith("sampling")]
+        scheme = isinstance(settings.sampling, Scheme)
+        facts = TreeFacts(
+            data["origin_age"],
+            data["typical_rate"],
+            data["n_older"],
+            type(settings.sampling)(*sampling) if scheme else sampling[0],
+        )
+        priors = Priors(settings, facts)
+        self.model, self._process = priors.model, priors.process
+        self._density = tree_density.TreeDensity(settings.start, settings.condition, "ages")
+        self._origin = data["origin_age"]
+        self._timeline = self._process._timeline(self._origin)
+        vectors = (pytensor.shared(np.ones(2)) for _ in range(4))
+        self._ages, self._nodes, self._weights, self._asked = vectors
+        self._held: ReadyModel | None = None
+
+    def hold(self, ready: ReadyModel) -> None:
+        """Take this model's tree as the data."""
+        if ready is self._held:
+            return
+        self._held = None
+        self._packed.set(_numbers(ready))
+        self._ages.set_value(np.array(ready.tree.ages))
+        if not self._settings.has_unknown_ages:
+            nodes = self._density.below_origin(ready.tree.ages)
+            weights = np.ones(len(nodes))
+            if self._settings.compress and len(nodes):
+                nodes, weights = tree_density.weighted_ages(nodes, *self._epoch_ends())
+            self._nodes.set_value(np.array(nodes))
+            self._weights.set_value(weights)
+        self._held = ready
+
+    def compiled(self) -> Any:
+        """The posterior of the tree that is held, for `nutpie.sample`."""
+        vector = self._packed.vector
+        self.add_likelihood()
+        return self._compiled.with_data(**{vector.name: vector.get_value()})
+
+    def add_likelihood(self) -> None:
+        """Make `model` the posterior of the tree that is held."""
+        model = self.model
+        if not model.potentials:
+            parameters = [*model.free_RVs, *model.deterministics]
+            pm.Potential(
+                "tree", self._packed.hoist(self._log_likelihood(), parameters), model=model
+            )
+        self._packed.update()
+
+    def constrained(self, points: NDArray) -> dict[str, NDArray]:
+        """Draws of the free variables, by chain and draw, from nutpie's points."""
+        names = [value.name for value in self.model.value_vars]
+        shapes = [self._compiled.shapes[name] for name in names]
+        stops = np.cumsum([math.prod(shape) for shape in shapes])
+        labels = np.split(np.array(self._compiled.coords["unconstrained_parameter"]), stops[:-1])
+        if not all(x.startswith(name) for name, xs in zip(names, labels, strict=True) for x in xs):
+            raise RuntimeError("This version of nutpie holds the variables in an unknown order.")
+        parts = np.split(points.reshape(-1, stops[-1]), stops[:-1], axis=1)
+        values = self._free([x.reshape(-1, *shape) for x, shape in zip(parts, shapes, strict=True)])
+        return _by_chain(self.model.free_RVs, values, points)
+
+    def with_deterministics(self, draws: dict[str, NDArray]) -> dict[str, NDArray]:
+        """Draws of the free variables, by chain and draw, and those of the others."""
+        arrays = [draws[variable.name] for variable in self.model.free_RVs]
+        values = self._deterministics([x.reshape(-1, *x.shape[2:]) for x in arrays])
+        return draws | _by_chain(self.model.deterministics, values, arrays[0])
+
+    def rates_at(self, posterior: xr.Dataset, ages: NDArray) -> list[NDArray]:
+        """The speciation and extinction rates, by draw and age."""
+        self._asked.set_value(np.asarray(ages, dtype=np.float64))
+        return self._rates(free_draws(self.model, posterior))
+
+    def accuracy(self, posterior: xr.Dataset, n_draws: int, recorded: NDArray | None) -> Accuracy:
+        """As `check_accuracy`. A sampler with its own sum gives what it `recorded` at each draw."""
+        draws = free_draws(self.model, posterior)
+        chosen = draws_to_check(draws, n_draws)
+        at_a_time = max(1, _NODES_AT_A_TIME // len(self._ages.get_value(borrow=True)))
+        used, full, refined = self._densities([x[chosen] for x in draws], at_a_time)
+        if recorded is not None:
+            used = recorded.ravel()[chosen]
+            used = used + np.median(full - used)  # It leaves out the constant terms.
+        return accuracy_of(used[None], full[None], refined[None])
+
+    def _log_likelihood(self, process: BirthDeath | None = None) -> TensorVariable:
+        """As sampled, or for a given process over every node."""
+        origin, scheme = self._origin, self._process._scheme
+        arguments = scheme, self._ages, origin
+        if process is None:
+            weighted = self._nodes, self._weights
+            return self._density.log_weighted(self._timeline, *arguments, *weighted)
+        timeline = self._timeline if process is self._process else process._timeline(origin)
+        return self._density.log(timeline, *arguments)
+
+    @cached_property
+    def _compiled(self) -> Any:
+        import nutpie  # Slow to import, and only sampling needs it.
+
+        # The mode is that of the starting points. nutpie compiles the density with Numba. It would
+        # take seconds more to compile the variables, which NumPy computes in no time.
+        with pytensor.config.change_flags(mode="FAST_COMPILE"):
+            return nutpie.compile_pymc_model(self.model, var_names=[])
+
+    @cached_property
+    def _epoch_ends(self) -> Any:
+        return numpy_function([], [self._timeline.ends])
+
+    @cached_property
+    def _free(self) -> DrawFunction:
+        return DrawFunction(self.model, self.model.free_RVs, unconstrained=True)
+
+    @cached_property
+    def _deterministics(self) -> DrawFunction:
+        return DrawFunction(self.model, self.model.deterministics)
+
+    @cached_property
+    def _rates(self) -> DrawFunction:
+        return DrawFunction(self.model, rate_tensors(self._process, self._asked))
+
+    @cached_property
+    def _densities(self) -> DrawFunction:
+        process = self._process
+        used = full = refined = self._log_likelihood(process)
+        if self._settings.compress and not self._settings.has_unknown_ages:
+            used = self._log_likelihood()
+        if self._timeline.smooth:
+            refined = self._log_likelihood(process._with(resolution=2 * process.resolution))
+        return DrawFunction(self.model, [used, full, refined])
+
+
+def _by_chain(variables: list[TensorVariable], values: list[NDArray], like: NDArray) -> dict:
+    pairs = zip(variables, values, strict=True)
+    return {variable.name: x.reshape(*like.shape[:2], *x.shape[1:]) for variable, x in pairs}
+
+
+def _numbers(ready: ReadyModel) -> dict[str, NDArray]:
+    """All that differs between the models of one template, but for the node ages."""
+    numbers = {field.name: getattr(ready.facts, field.name) for field in fields(ready.facts)}
+    sampling = numbers.pop("sampling")
+    parts = sampling._numbers() if isinstance(sampling, Scheme) else [sampling]
+    numbers |= {f"sampling_{index}": part for index, part in enumerate(parts)}
+    return {name: np.array(value, dtype=np.float64) for name, value in numbers.items()}
+
+
+def _structure(ready: ReadyModel) -> tuple:
+    """All that the models of one template share."""
+    settings, covariate = ready.settings, ready.settings.covariate
+    run: dict[str, Any] = {"draws": 1, "tune": 1, "chains": 1, "target_accept": None}
+    plain = replace(settings, sampling=1, random_seed=0, **run)
+    shapes = tuple(x.shape for x in _numbers(ready).values())
+    curve = covariate and (covariate.ages.tobytes(), covariate.values.tobytes())
+    values = (getattr(plain, field.name) for field in fields(plain) if field.name != "covariate")
+    return *values, type(settings.sampling), shapes, curve

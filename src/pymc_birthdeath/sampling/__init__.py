@@ -1,0 +1,1 @@
+"""The samplers for abrupt events at unknown ages, which NUTS cannot sample."""

@@ -1,0 +1,5 @@
+"""The step methods for abrupt events, for users who pass `step=` to `pm.sample` themselves."""
+
+from .sampling.steps import EventAgeStep, ScanStep
+
+__all__ = ["EventAgeStep", "ScanStep"]
