@@ -18,9 +18,9 @@ import numpy as np
 import xarray as xr
 
 import pymc_birthdeath as bd
-from pymc_birthdeath import api as fitting
 from pymc_birthdeath.compat import as_inference_data
-from pymc_birthdeath.report import render_report
+from pymc_birthdeath.ready_made import fitting
+from pymc_birthdeath.report.one_tree import render_report
 
 CROWN_AGE = 100.0
 SIZES = 500, 1_000_000
@@ -50,7 +50,7 @@ def measure(folder: str) -> int:
     """Open the fit, write its report again, and say whether that is the saved one."""
     fit = bd.load_fit(folder)
     started = time.process_time()
-    page = render_report(fit)
+    page = render_report(fit._record)
     seconds = time.process_time() - started
     with open(f"{folder}/report.html", encoding="utf-8") as saved:
         same = page == saved.read() and "could not be made" not in page

@@ -15,9 +15,9 @@ import xarray as xr
 
 from pymc_birthdeath.analysis.accuracy import Accuracy
 from pymc_birthdeath.analysis.draws import prior_of
-from pymc_birthdeath.analysis.evidence import estimate as evidence
+from pymc_birthdeath.analysis.evidence import estimate
 from pymc_birthdeath.compat import as_inference_data
-from pymc_birthdeath.ready_made import run as single
+from pymc_birthdeath.ready_made import fitting
 
 CHAINS, DRAWS = 2, 100
 
@@ -54,6 +54,6 @@ def apply() -> None:
     pytensor.config.mode = "FAST_COMPILE"
     pytensor.config.cxx = ""
     pm.sample = sample_the_prior
-    _replace(single, "sample", lambda ready, *_: sample_the_prior(model=ready.model))
-    _replace(single, "_accuracy", lambda *_: Accuracy(0.0, 0.0, True, True, n_draws=0))
-    _replace(evidence, "evidence_of", lambda *_: evidence.Evidence(0.0, 0.0, ()))
+    _replace(fitting, "sample", lambda ready, *_: sample_the_prior(model=ready.model))
+    _replace(fitting, "_accuracy", lambda *_: Accuracy(0.0, 0.0, True, True, n_draws=0))
+    _replace(estimate, "evidence_of", lambda *_: estimate.Evidence(0.0, 0.0, ()))

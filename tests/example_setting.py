@@ -10,10 +10,10 @@ import pymc as pm
 from analysis.conftest import mock_sampler, prior_as_posterior
 
 import pymc_birthdeath as bd
-from pymc_birthdeath import report
-from pymc_birthdeath.analysis.evidence import estimate as evidence
+from pymc_birthdeath.analysis.evidence import estimate
 from pymc_birthdeath.many import run
-from pymc_birthdeath.ready_made import run as single
+from pymc_birthdeath.ready_made import fitting
+from pymc_birthdeath.report import page
 
 matplotlib.use("agg")
 
@@ -40,16 +40,16 @@ def mock_samplers(monkeypatch):
         )
 
     inspect.unwrap(mock_sampler)(monkeypatch)
-    replace(single, "sample", lambda call: draws(call.args[0].model))
+    replace(fitting, "sample", lambda call: draws(call.args[0].model))
     replace(pm, "sample", lambda call: draws(pm.modelcontext(call.arguments.get("model"))))
     replace(nutpie, "compile_pymc_model", lambda call: call.args[0])
     replace(nutpie, "sample", lambda call: draws(call.args[0]))
     # Other processes would not share the mocks, and an example's cluster does not exist.
     monkeypatch.setattr(run, "_workers", lambda number, client: run.OwnProcess())
     # These take seconds, and have tests of their own.
-    monkeypatch.setattr(evidence, "_FEWEST_DRAWS", 0)
-    monkeypatch.setattr(evidence, "_FEWEST_PROPOSALS", 0)
-    monkeypatch.setattr(report, "_attempt", lambda section, fit: {"error": "Left out."})
+    monkeypatch.setattr(estimate, "_FEWEST_DRAWS", 0)
+    monkeypatch.setattr(estimate, "_FEWEST_PROPOSALS", 0)
+    monkeypatch.setattr(page, "attempt", lambda section, fit: {"error": "Left out."})
 
 
 def readme_model():

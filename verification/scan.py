@@ -152,7 +152,7 @@ def by_hand(_: argparse.Namespace) -> Iterator[bool]:
         return
     options = {"sampling": 492 / 630, "random_seed": 0, "progressbar": False}
     result = bd.fit(TREES / "tess_conifers.nwk", "mass-extinctions", draws=10_000, **options)
-    theirs = result._scans["mass_extinction"].number.head(6)
+    theirs = result._record.scans["mass_extinction"].number.head(6)
     print(f"fit: {theirs.probability.to_numpy().round(3)}")
     for seed in range(1, 5):
         idata = pm.sample(1500, chains=2, random_seed=seed, model=result.model, **QUIET)
@@ -173,7 +173,7 @@ def scan(tree: bd.DatedTree, seed: int, survival: tuple[float, float]) -> tuple[
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bd.ConvergenceWarning)
         result = bd.fit(tree, "mass-extinctions", survival_prior=survival, **run)
-    return result._scans["mass_extinction"].bins, result.convergence.ok
+    return result._record.scans["mass_extinction"].bins, result.convergence.ok
 
 
 def simulated(survival: float, number: int) -> list[bd.DatedTree]:

@@ -13,10 +13,10 @@ from .analysis.rates import rates_through_time as rates_through_time
 from .analysis.support import event_support as event_support
 from .analysis.weights import abrupt_weights as abrupt_weights
 from .api import fit as fit
+from .api import load_fit as load_fit
 from .examples import example_process as example_process
 from .examples import example_tree as example_tree
 from .examples import example_trees as example_trees
-from .many.result import PooledFit as PooledFit
 from .modelling import BirthDeath as BirthDeath
 from .modelling import CladeSampling as CladeSampling
 from .modelling import CovariateRate as CovariateRate
@@ -35,10 +35,10 @@ from .readers import read_covariate as read_covariate
 from .readers import read_tree as read_tree
 from .readers import read_trees as read_trees
 from .results import Fit as Fit
+from .results import PooledFit as PooledFit
 from .simulation import CompleteTree as CompleteTree
 from .simulation import simulate as simulate
 from .simulation import simulate_complete as simulate_complete
-from .storage import load_fit as load_fit
 from .trees import CladeCounts as CladeCounts
 from .trees import Covariate as Covariate
 from .trees import DatedTree as DatedTree

@@ -1,27 +1,29 @@
-"""`fit`: from one tree or many to a checked posterior in one call."""
+"""The entry points: from one tree or many to a checked posterior, and back from a saved one."""
 
 import os
 import secrets
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from . import storage
 from .analysis.convergence import ConvergenceWarning
-from .many.plan import Job
-from .many.result import PooledFit
+from .many.plan import Job, Plan
 from .many.run import fit_many
-from .notices import without_noise
+from .notices import noting_warnings
 from .process.conditions import Condition, Start
 from .process.parameters import whole_number
 from .process.sampling import Scheme
 from .readers import read_covariate
 from .readers.selection import Selection
+from .ready_made.fitting import fit_one
+from .ready_made.model import ReadyModel
 from .ready_made.plain_settings import sampling_of
-from .ready_made.run import fit_one
+from .ready_made.record import FitRecord
 from .ready_made.settings import EventAge, Settings, event_ages
-from .results import Fit
+from .results import Fit, PooledFit
 from .trees import CladeCounts, Covariate, TreeWarning
 
 
@@ -134,65 +136,100 @@ def fit(
     >>> pooled.trees.index.tolist()
     [10, 15]
     """
-    with warnings.catch_warnings(record=True) as caught, without_noise():
-        warnings.simplefilter("always", TreeWarning)
-        trees = Selection.of(tree)
-        if trees.many:
-            trees = trees.thinned(burn_in, thin)
-            _check_for_many(out, workers, client)
-        else:
-            _check_for_one(burn_in, thin, out, workers, client)
-            tree = trees.only_tree()
-        if not isinstance(covariate, Covariate | None):
-            covariate = read_covariate(covariate)
-        settings = Settings(
-            model=model,
-            sampling=1.0 if trees.many else sampling_of(tree, sampling),
-            start=start,
-            condition=condition,
-            shifts=shifts,
-            covariate=covariate,
-            mass_extinctions=event_ages(mass_extinctions),
-            epochs=epochs,
-            slab=slab,
-            background=background,
-            expected_events=expected_events,
-            survival_prior=survival_prior,
-            draws=draws,
-            tune=tune,
-            chains=chains,
-            target_accept=target_accept,
-            random_seed=secrets.randbelow(2**31) if random_seed is None else random_seed,
-            compress=bool(compress),
-        )
-        if trees.many:
-            job = Job(trees, settings, sampling)
-            plan = job.plan()
-    for warning in caught:
-        warnings.warn(warning.message, stacklevel=2)
-    notes = [str(warning.message) for warning in caught if warning.category is TreeWarning]
+    arguments = dict(locals())
+    with noting_warnings() as notes:
+        request = _parse(**arguments)
+    return request.run(notes)
 
-    if trees.many:
-        pooled = fit_many(
-            job,
-            replace(plan, notes=notes),
-            any_seed=random_seed is None,
-            out=None if out is None else Path(out),
-            workers=workers,
-            client=client,
-            progressbar=progressbar,
-        )
-        if failures := pooled._failures():
-            warnings.warn(failures, TreeWarning, stacklevel=2)
-        if not pooled.convergence.ok:
-            warnings.warn(str(pooled.convergence), ConvergenceWarning, stacklevel=2)
-        return pooled
 
-    result = fit_one(tree, settings, source=trees.file_name, notes=notes, progressbar=progressbar)
-    for verdict in result.convergence, result.accuracy:
-        if not verdict.ok:
-            warnings.warn(str(verdict), ConvergenceWarning, stacklevel=2)
-    return result
+def load_fit(path: str | os.PathLike[str]) -> Fit | PooledFit:
+    """Open a saved fit, with its model rebuilt. Its tree has node ages but no topology.
+
+    The folder of a run on many trees gives a `PooledFit` of those that have finished so far.
+
+    Parameters
+    ----------
+    path : path
+        The folder that `Fit.save` or ``birthdeath fit`` wrote, or its `posterior.nc`.
+
+    Examples
+    --------
+    >>> folder = bd.fit(bd.example_tree("anoles"), "yule").save("anoles-yule")
+    >>> bd.load_fit(folder).tree.n_tips
+    82
+    """
+    record = storage.load(Path(path))
+    return Fit(record) if isinstance(record, FitRecord) else PooledFit(record)
+
+
+@dataclass(frozen=True)
+class _OneTree:
+    ready: ReadyModel
+    source: str | None
+    progressbar: bool
+
+    def run(self, notes: list[str]) -> Fit:
+        record = fit_one(self.ready, source=self.source, notes=notes, progressbar=self.progressbar)
+        for verdict in record.convergence, record.accuracy:
+            if not verdict.ok:
+                warnings.warn(str(verdict), ConvergenceWarning, stacklevel=3)
+        return Fit(record)
+
+
+@dataclass(frozen=True)
+class _ManyTrees:
+    job: Job
+    plan: Plan
+    options: dict[str, Any]
+
+    def run(self, notes: list[str]) -> PooledFit:
+        plan = replace(self.plan, notes=notes)
+        record = fit_many(self.job, plan, write_tables=storage.write_pooled, **self.options)
+        if failures := record.failures():
+            warnings.warn(failures, TreeWarning, stacklevel=3)
+        if not record.convergence.ok:
+            warnings.warn(str(record.convergence), ConvergenceWarning, stacklevel=3)
+        return PooledFit(record)
+
+
+def _parse(
+    *,
+    tree: Any,
+    sampling: Any,
+    burn_in: float,
+    thin: int,
+    out: str | os.PathLike[str] | None,
+    workers: int | None,
+    client: Any,
+    progressbar: bool,
+    **model: Any,
+) -> _OneTree | _ManyTrees:
+    """Read and check all the arguments of `fit`. Nothing is sampled or written."""
+    trees = Selection.of(tree)
+    if not trees.many:
+        _check_for_one(burn_in, thin, out, workers, client)
+        tree = trees.only_tree()
+        settings = _settings(sampling=sampling_of(tree, sampling), **model)
+        return _OneTree(ReadyModel(tree, settings), trees.file_name, progressbar)
+    trees, folder = trees.thinned(burn_in, thin), None if out is None else Path(out)
+    _check_for_many(folder, workers, client)
+    job = Job(trees, _settings(sampling=1.0, **model), sampling)
+    options = {"out": folder, "workers": workers, "client": client, "progressbar": progressbar}
+    return _ManyTrees(job, job.plan(), options | {"any_seed": model["random_seed"] is None})
+
+
+def _settings(
+    *, covariate: Any, mass_extinctions: Any, random_seed: int | None, compress: bool, **rest: Any
+) -> Settings:
+    if not isinstance(covariate, Covariate | None):
+        covariate = read_covariate(covariate)
+    return Settings(
+        covariate=covariate,
+        mass_extinctions=event_ages(mass_extinctions),
+        random_seed=secrets.randbelow(2**31) if random_seed is None else random_seed,
+        compress=bool(compress),
+        **rest,
+    )
 
 
 def _check_for_one(burn_in: float, thin: int, out: Any, workers: Any, client: Any) -> None:
@@ -209,7 +246,7 @@ def _check_for_one(burn_in: float, thin: int, out: Any, workers: Any, client: An
         raise ValueError(f"{name} is for many trees, and this is one tree. Leave it out.")
 
 
-def _check_for_many(out: Any, workers: Any, client: Any) -> None:
+def _check_for_many(out: Path | None, workers: Any, client: Any) -> None:
     if workers is not None:
         whole_number(workers, "workers", 0)
         if client is not None:
@@ -218,6 +255,4 @@ def _check_for_many(out: Any, workers: Any, client: Any) -> None:
                 "one of them."
             )
     if out is not None:
-        from .storage import check_writable
-
-        check_writable(Path(out), many=True)
+        storage.check_writable(out, many=True)

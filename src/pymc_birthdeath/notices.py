@@ -1,9 +1,11 @@
-"""Silencing what our dependencies say about themselves, which no user of `fit` can act on."""
+"""Keeping the warnings about input, and silencing what dependencies say about themselves."""
 
 import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+from .trees import TreeWarning
 
 
 @contextmanager
@@ -21,3 +23,15 @@ def without_noise() -> Iterator[None]:
             yield
         finally:
             logger.setLevel(level)
+
+
+@contextmanager
+def noting_warnings() -> Iterator[list[str]]:
+    """Give the block's warnings afterwards, to the function's caller, and list the TreeWarnings."""
+    notes: list[str] = []
+    with warnings.catch_warnings(record=True) as caught, without_noise():
+        warnings.simplefilter("always", TreeWarning)
+        yield notes
+    notes += [str(warning.message) for warning in caught if warning.category is TreeWarning]
+    for warning in caught:
+        warnings.warn(warning.message, stacklevel=4)

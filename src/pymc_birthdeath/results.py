@@ -1,47 +1,48 @@
-"""A fitted ready-made model."""
+"""What `fit` returns: a record, with the verbs that summarise, plot and save it."""
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from numpy.typing import NDArray
+from matplotlib.axes import Axes
 from pymc import Model
 
-from .analysis.accuracy import Accuracy
-from .analysis.convergence import SUMMARY_COLUMNS, Convergence, judge, summarize
+from . import storage
+from .analysis.convergence import SUMMARY_COLUMNS, Convergence, by_variable
 from .analysis.draws import posterior_of
 from .analysis.identifiability import check_identifiability
-from .analysis.rates import rates_through_time
-from .analysis.support import EventSupport, doubts, event_support, support_of
-from .compat import group
+from .analysis.support import EventSupport, choose_scan, support_of
+from .many.pooling import tree_rates, tree_summaries
+from .many.result import PooledRecord
+from .plots import pooled as pooled_plots
+from .plots import through_time
 from .process.birth_death import BirthDeath
-from .ready_made.model import ReadyModel
-from .ready_made.template import template_for
+from .ready_made.record import FitRecord
 from .trees import DatedTree
 from .trees.errors import plural
 
-# A random field or a scan has corners that no one step size resolves. Divergences in up to this
-# share of the draws do not count against it.
-_DIVERGENT_SHARE = 0.001
-
-# Printing a fit shows evenly spaced entries of a longer variable.
-_ROWS_SHOWN = 10
+# Printing shows about this many evenly spaced entries of a variable, or rows of a pooled summary.
+_ROWS_SHOWN, _POOLED_ROWS_SHOWN = 10, 20
 
 
-@dataclass(frozen=True)
-class Provenance:
-    """Where a fit came from: the tree's file, what was said on the way, and the software."""
+class _Result:
+    def __init__(self, record: Any) -> None:
+        self._record = record
+        self.convergence: Convergence = record.convergence
 
-    source: str | None
-    notes: tuple[str, ...]
-    versions: dict[str, str]
+    @property
+    def idata(self) -> Any:
+        """The draws, in the container that `pm.sample` returns."""
+        return self._record.idata
+
+    @idata.setter
+    def idata(self, idata: Any) -> None:
+        self._record.idata = idata
 
 
-class Fit:
+class Fit(_Result):
     """What `fit` and `load_fit` return. Printing it gives the estimates and the verdict.
 
     Attributes
@@ -60,39 +61,22 @@ class Fit:
     82
     """
 
-    def __init__(
-        self, ready: ReadyModel, idata: Any, accuracy: Accuracy, provenance: Provenance
-    ) -> None:
-        self.idata = idata
-        self.tree: DatedTree = ready.tree
-        self.accuracy = accuracy
-        self._ready = ready
-        self._provenance = provenance
-        posterior = posterior_of(idata)
-        self._summary = summarize(posterior, list(ready.parameters))
-        self._scans: dict[str, EventSupport] = {
-            name: support_of(posterior, slots) for name, slots in ready.scans.items()
-        }
-        diverging = group(idata, "sample_stats").get("diverging")
-        n_chains, n_draws = posterior.sizes["chain"], posterior.sizes["draw"]
-        flexible = ready.settings.on_grid or bool(self._scans)
-        self.convergence: Convergence = judge(
-            self._summary,
-            n_chains,
-            divergences=0 if diverging is None else int(diverging.sum()),
-            tolerated=flexible * _DIVERGENT_SHARE * n_chains * n_draws,
-            others=[words for scan in self._scans.values() for words in doubts(scan)],
-        )
+    _record: FitRecord
+
+    def __init__(self, record: FitRecord) -> None:
+        super().__init__(record)
+        self.tree: DatedTree = record.ready.tree
+        self.accuracy = record.accuracy
 
     @property
     def model(self) -> Model:
         """The PyMC model, for predictive sampling, log likelihoods and the like."""
-        return self._ready.model
+        return self._record.ready.model
 
     @property
     def process(self) -> BirthDeath:
         """The process, whose parameters are the variables of `model`."""
-        return self._ready.process
+        return self._record.ready.process
 
     def summary(self) -> pd.DataFrame:
         """A row for each parameter.
@@ -106,7 +90,7 @@ class Fit:
         >>> list(result.summary().index)
         ['speciation']
         """
-        return self._summary.copy()
+        return self._record.summary.copy()
 
     def rates(self) -> pd.DataFrame:
         """Speciation, extinction and net diversification through time: the table of `rates.csv`.
@@ -122,7 +106,19 @@ class Fit:
         >>> result.rates()["rate"].tolist()
         ['speciation', 'extinction', 'net_diversification']
         """
-        return self._rates.copy()
+        return self._record.rates.copy()
+
+    def event_support(self, name: str | None = None, *, bins: Any = 100) -> EventSupport:
+        """For a scan: what `bd.event_support` gives.
+
+        Examples
+        --------
+        >>> result = bd.fit(bd.example_tree("simulated-mass-extinction"), "mass-extinctions")
+        >>> ax = bd.plots.event_support(result.event_support())
+        """
+        ready = self._record.ready
+        slots = choose_scan(_scans(ready.scans, ready.settings.model), name)
+        return support_of(posterior_of(self.idata), slots, bins)
 
     def mass_extinction_support(self, bins: Any = 100) -> pd.DataFrame:
         """For the model "mass-extinctions": the `bins` table of `event_support`.
@@ -135,12 +131,22 @@ class Fit:
         >>> result = bd.fit(bd.example_tree("simulated-mass-extinction"), "mass-extinctions")
         >>> strongest = result.mass_extinction_support().nlargest(3, "two_log_bf")
         """
-        if "mass_extinction" not in self._scans:
+        ready = self._record.ready
+        if "mass_extinction" not in ready.scans:
             raise ValueError(
-                f"The model {self._ready.settings.model!r} does not scan for mass extinctions. Fit "
+                f"The model {ready.settings.model!r} does not scan for mass extinctions. Fit "
                 "model='mass-extinctions'."
             )
-        return event_support(self, name="mass_extinction", bins=bins).bins
+        return self.event_support("mass_extinction", bins=bins).bins
+
+    def plot_rates(self, rate: str = "speciation", *, ax: Axes | None = None) -> Axes:
+        """A rate of the table `rates` through time, as `bd.plots.rates` draws it.
+
+        Examples
+        --------
+        >>> ax = bd.fit(bd.example_tree("anoles"), "exponential").plot_rates()
+        """
+        return through_time.rates(self._record.rates, rate=rate, ax=ax)
 
     def save(self, directory: str | PathLike[str]) -> Path:
         """Write `posterior.nc`, `rates.csv` and `report.html` into a folder, and return its path.
@@ -154,38 +160,217 @@ class Fit:
         >>> sorted(file.name for file in result.save("anoles-yule").iterdir())
         ['posterior.nc', 'rates.csv', 'report.html']
         """
-        from .storage import save_fit  # It draws the report, which is built on this class.
-
-        return save_fit(self, Path(directory))
+        return storage.save_fit(self._record, Path(directory))
 
     def __repr__(self) -> str:
-        by_variable = self._summary.groupby(lambda label: label.partition("[")[0], sort=False)
-        shown = pd.concat(
-            rows.iloc[:: math.ceil(len(rows) / _ROWS_SHOWN)] for _, rows in by_variable
-        )
+        variables = by_variable(self._record.summary).values()
+        shown = self._record.summary.loc[
+            [x for labels in variables for x in labels[:: math.ceil(len(labels) / _ROWS_SHOWN)]]
+        ]
         table = shown[SUMMARY_COLUMNS].to_string(float_format="{:.4g}".format)
-        settings, number = self._ready.settings, len(self._ready.settings.mass_extinctions)
+        settings = self._record.ready.settings
+        number = len(settings.mass_extinctions)
         events = f" with {plural(number, 'mass extinction')}" if number else ""
         head = f"The {settings.model} model{events}, fitted to {self.tree.n_tips:,} tips"
         lines = [f"{head} (lower to upper: 95% credible)", table, ""]
-        lines += map(str, self._scans.values())
+        lines += map(str, self._record.scans.values())
         has_events = settings.mass_extinctions or settings.survival_prior
         if has_events and not (imitation := check_identifiability(self)).ok:
             lines.append(str(imitation))
         lines.append(str(self.convergence))
         return "\n".join(lines if self.accuracy.ok else [*lines, str(self.accuracy)])
 
-    def _came_from(self, source: str | None, notes: list[str]) -> "Fit":
-        """Record the file's name and the warnings, where the tree was read before the fit."""
-        merged = tuple(dict.fromkeys([*notes, *self._provenance.notes]))
-        self._provenance = replace(self._provenance, source=source, notes=merged)
-        return self
 
-    def _rates_at(self, ages: NDArray) -> list[NDArray]:
-        """The speciation and extinction rates, by draw and age, without building `model`."""
-        with template_for(self._ready) as template:
-            return template.rates_at(posterior_of(self.idata), ages)
+class PooledFit(_Result):
+    r"""What `fit` and `load_fit` return for many trees. Printing it gives estimates and verdicts.
 
-    @cached_property
-    def _rates(self) -> pd.DataFrame:
-        return rates_through_time(self)
+    Each tree is fitted on its own, and the K posteriors are mixed with equal weights:
+
+    .. math:: p(\theta) = \frac{1}{K} \sum_k p(\theta \mid \text{tree}_k).
+
+    Trees whose fit did not converge are flagged but stay in the mixture, since leaving them out
+    could favour one kind of tree. Trees that failed are left out.
+
+    Attributes
+    ----------
+    trees : pandas.DataFrame
+        A row for each tree, by its index in the source. Its `status` is "converged",
+        "unconverged", "failed" or "unfinished", and `problem` says why. `random_seed` repeats its
+        fit. The other columns are `n_tips`, `origin_age`, `r_hat`, `effective_size`,
+        `divergences` and `notes`.
+    convergence : Convergence
+        The worst figures of any tree. It is `ok` if none is unconverged or unfinished.
+    idata
+        Up to 20,000 pooled draws of the parameters, as one chain, with the coordinate `tree`. They
+        serve for plots and derived quantities. R-hat and effective sizes mean nothing for them.
+
+    Examples
+    --------
+    >>> pooled = bd.fit(bd.example_trees()[:2], "yule", workers=0)
+    >>> pooled.trees["n_tips"].tolist()
+    [200, 200]
+    """
+
+    _record: PooledRecord
+
+    def __init__(self, record: PooledRecord) -> None:
+        super().__init__(record)
+        self.trees = record.trees.copy()
+
+    def summary(self, *, by_tree: bool = False) -> pd.DataFrame:
+        r"""A row for each parameter: `mean`, `sd`, `lower`, `median`, `upper` and `dating_share`.
+
+        The last is the share of the variance that comes from the differences between the trees,
+
+        .. math:: \frac{B}{B + W}, \quad B = \operatorname{Var}_k E(\theta \mid \text{tree}_k),
+            \quad W = E_k \operatorname{Var}(\theta \mid \text{tree}_k),
+
+        with the Monte Carlo variance of the trees' means taken out of B.
+
+        Parameters
+        ----------
+        by_tree : bool
+            Give each tree's own `Fit.summary` instead, indexed by `tree` and `parameter`.
+
+        Examples
+        --------
+        >>> pooled = bd.fit(bd.example_trees()[:2], "yule", workers=0)
+        >>> pooled.summary(by_tree=True).index.tolist()
+        [(0, 'speciation'), (1, 'speciation')]
+        """
+        if by_tree:
+            return pd.concat(tree_summaries(self._record.folder, self._record.fitted.index))
+        return self._record.summary.copy()
+
+    def rates(self, *, by_tree: bool = False) -> pd.DataFrame:
+        """The table of `Fit.rates` on the common age axis, with `dating_share` and `trees`.
+
+        A span pools only the `trees` whose origin is at least as old as its middle. Where that
+        number falls, a trend may only reflect which trees are left. Constant rates have one span.
+
+        Parameters
+        ----------
+        by_tree : bool
+            Give each tree's own rates instead, with a column `tree`.
+
+        Examples
+        --------
+        >>> pooled = bd.fit(bd.example_trees()[:2], "exponential", workers=0)
+        >>> shared = pooled.rates().query("trees == 2")
+        """
+        if by_tree:
+            return pd.concat(
+                tree_rates(self._record.folder, self._record.fitted.index), ignore_index=True
+            )
+        return self._record.rates.copy()
+
+    def event_support(self, name: str | None = None) -> EventSupport:
+        """For a scan: what `bd.event_support` gives, on the common age axis.
+
+        The posterior and prior probabilities of a span are means over the `trees` that reach it,
+        and `two_log_bf` compares those means. `strong_trees` counts the trees whose own 2 ln BF is
+        above 6. The errors include that of having only so many trees.
+
+        Parameters
+        ----------
+        name : {"mass_extinction", "speciation_shift", "extinction_shift"}, optional
+            Needed if the model has several scans.
+
+        Examples
+        --------
+        >>> pooled = bd.fit(bd.example_trees()[:2], "mass-extinctions", workers=0)
+        >>> ax = bd.plots.event_support(pooled.event_support())
+        """
+        return choose_scan(_scans(self._record.scans, self._record.settings["model"]), name)
+
+    def mass_extinction_support(self) -> pd.DataFrame:
+        """For the model "mass-extinctions": the `bins` table of `event_support`.
+
+        Examples
+        --------
+        >>> pooled = bd.fit(bd.example_trees()[:2], "mass-extinctions", workers=0)
+        >>> strongest = pooled.mass_extinction_support().nlargest(3, "two_log_bf")
+        """
+        return self.event_support("mass_extinction").bins.copy()
+
+    def only_converged(self) -> "PooledFit":
+        """The same run with only the converged trees, to see whether the others matter.
+
+        Examples
+        --------
+        >>> pooled = bd.fit(bd.example_trees()[:2], "yule", workers=0)
+        >>> if (pooled.trees["status"] == "converged").any():
+        ...     change = pooled.only_converged().summary() - pooled.summary()
+        """
+        converged = self._record.with_status("converged")
+        if converged.empty:
+            raise ValueError("No tree's fit converged. The table `trees` says why.")
+        return PooledFit(PooledRecord(self._record.folder, converged))
+
+    def plot_rates(self, rate: str = "speciation", *, ax: Axes | None = None) -> Axes:
+        """A rate through time: the pooled median and 95% band, over the medians of up to 50 trees.
+
+        The ages that only some trees reach are hatched.
+
+        Parameters
+        ----------
+        rate : {"speciation", "extinction", "net_diversification"}
+        ax : matplotlib.axes.Axes, optional
+
+        Examples
+        --------
+        >>> pooled = bd.fit(bd.example_trees()[:2], "exponential", workers=0)
+        >>> ax = pooled.plot_rates("net_diversification")
+        """
+        return pooled_plots.rates(self._record, rate, ax)
+
+    def plot_trees(self, parameter: str | None = None, *, ax: Axes | None = None) -> Axes:
+        """Each tree's median and 95% interval against the age of its origin, over the pooled ones.
+
+        Unconverged trees are crosses. Of more than 200 trees, evenly spaced ones are drawn.
+
+        Parameters
+        ----------
+        parameter : str, optional
+            A row of `summary`, by default the first.
+        ax : matplotlib.axes.Axes, optional
+
+        Examples
+        --------
+        >>> pooled = bd.fit(bd.example_trees()[:2], "yule", workers=0)
+        >>> ax = pooled.plot_trees("speciation")
+        """
+        return pooled_plots.trees(self._record, parameter, ax)
+
+    def save(self, directory: str | PathLike[str]) -> Path:
+        """Write what ``fit(..., out=directory)`` would have, and return the folder's path.
+
+        Examples
+        --------
+        >>> pooled = bd.fit(bd.example_trees()[:2], "yule", workers=0)
+        >>> len(bd.load_fit(pooled.save("dating-fit")).trees)
+        2
+        """
+        return storage.save_pooled(self._record, Path(directory))
+
+    def __repr__(self) -> str:
+        record, summary = self._record, self._record.summary
+        shown = summary.iloc[:: -(-len(summary) // _POOLED_ROWS_SHOWN)]
+        table = shown.to_string(
+            float_format="{:.4g}".format, formatters={"dating_share": "{:.2f}".format}
+        )
+        head = (
+            f"The {record.settings['model']} model, pooled over "
+            f"{plural(len(record.fitted), 'tree')} (lower to upper: 95% credible)"
+        )
+        findings = [*map(str, record.scans.values()), *record.cautions(), record.failures()]
+        return "\n".join([head, table, "", *filter(None, findings), record.verdict()])
+
+
+def _scans(scans: dict[str, Any], model: str) -> dict[str, Any]:
+    if not scans:
+        raise ValueError(
+            f"The model {model!r} does not scan for events. Fit model='mass-extinctions' or "
+            "'rate-shifts'."
+        )
+    return scans

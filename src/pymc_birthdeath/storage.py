@@ -17,15 +17,15 @@ from .analysis.accuracy import Accuracy
 from .analysis.support import EventSupport
 from .compat import as_data_tree, as_inference_data, group
 from .interrupts import watching_interrupts
-from .many.folder import MANIFEST, Folder
+from .many.folder import MANIFEST, Folder, locked
 from .many.pooling import tree_summaries
-from .many.result import PooledFit
+from .many.result import PooledRecord
 from .notices import without_noise
 from .ready_made.model import ReadyModel
 from .ready_made.plain_settings import plain_settings, settings_from
-from .report import render_report
+from .ready_made.record import FitRecord, Provenance
+from .report.one_tree import render_report
 from .report.pooled import render_pooled_report
-from .results import Fit, Provenance
 from .trees import DatedTree, TreeWarning
 
 FORMAT_VERSION = 1
@@ -56,31 +56,42 @@ def check_writable(directory: Path, *, many: bool = False) -> None:
         raise OSError(f"Cannot write to {directory}: {error.strerror}.") from error
 
 
-def save_fit(fit: Fit, directory: Path) -> Path:
+def save_fit(fit: FitRecord, directory: Path) -> Path:
     """Write a fit's draws, tables and report."""
     check_writable(directory)
     directory.mkdir(parents=True, exist_ok=True)
-    with _staging(directory, fit._scans) as staging:
+    with _staging(directory, fit.scans) as staging:
         groups = as_data_tree(fit.idata)
         groups.attrs = {**groups.attrs, "birthdeath_format": FORMAT_VERSION}
-        groups.attrs["birthdeath"] = json.dumps(_record(fit))
+        groups.attrs["birthdeath"] = json.dumps(_attributes(fit))
         groups.to_netcdf(staging / _POSTERIOR, engine=_ENGINE)
-        fit.rates().to_csv(staging / _RATES, index=False)
+        fit.rates.to_csv(staging / _RATES, index=False)
         (staging / _REPORT).write_text(render_report(fit), encoding="utf-8")
     return directory
 
 
-def save_pooled(pooled: PooledFit, directory: Path) -> None:
+def save_pooled(pooled: PooledRecord, directory: Path) -> Path:
+    """Copy a run into a folder, with its tables and report."""
+    if len(pooled.trees) < len(pooled.folder.plan.indices):
+        raise ValueError("A folder holds a whole run. Save that, and then call only_converged.")
+    check_writable(directory, many=True)
+    with locked(directory):
+        pooled.folder.copy_to(directory)
+        write_pooled(pooled, directory)
+    return directory
+
+
+def write_pooled(pooled: PooledRecord, directory: Path) -> None:
     """Write what follows from a run's records. The caller holds the folder's lock."""
-    with _staging(directory, pooled._pooled.scans) as staging:
+    with _staging(directory, pooled.scans) as staging:
         groups = as_data_tree(pooled.idata)
         groups.attrs = {"birthdeath_pooled_from": MANIFEST}
         groups.to_netcdf(staging / _POSTERIOR, engine=_ENGINE)
-        pooled.rates().to_csv(staging / _RATES, index=False)
-        pooled.summary().to_csv(staging / _SUMMARY, index_label="parameter")
-        _write_in_parts([_as_text(pooled._trees)], staging / _TREES)
+        pooled.rates.to_csv(staging / _RATES, index=False)
+        pooled.summary.to_csv(staging / _SUMMARY, index_label="parameter")
+        _write_in_parts([_as_text(pooled.trees)], staging / _TREES)
         _write_in_parts(
-            tree_summaries(pooled._folder, pooled._fitted.index), staging / _TREE_SUMMARIES
+            tree_summaries(pooled.folder, pooled.fitted.index), staging / _TREE_SUMMARIES
         )
         (staging / _REPORT).write_text(render_pooled_report(pooled), encoding="utf-8")
 
@@ -122,25 +133,11 @@ def _remove_earlier_scan(path: Path) -> None:
         path.unlink()
 
 
-def load_fit(path: str | os.PathLike[str]) -> Fit | PooledFit:
-    """Open a saved fit, with its model rebuilt. Its tree has node ages but no topology.
-
-    The folder of a run on many trees gives a `PooledFit` of those that have finished so far.
-
-    Parameters
-    ----------
-    path : path
-        The folder that `Fit.save` or ``birthdeath fit`` wrote, or its `posterior.nc`.
-
-    Examples
-    --------
-    >>> folder = bd.fit(bd.example_tree("anoles"), "yule").save("anoles-yule")
-    >>> bd.load_fit(folder).tree.n_tips
-    82
-    """
-    file = Path(path) / _POSTERIOR if Path(path).is_dir() else Path(path)
+def load(path: Path) -> FitRecord | PooledRecord:
+    """Open a folder, or its `posterior.nc`."""
+    file = path / _POSTERIOR if path.is_dir() else path
     if file.name == _POSTERIOR and (file.parent / MANIFEST).is_file():
-        return PooledFit(Folder.open(file.parent))
+        return PooledRecord(Folder.open(file.parent))
     if not file.is_file():
         raise FileNotFoundError(f"There is no saved fit at {file}.")
     try:
@@ -168,13 +165,14 @@ def load_fit(path: str | os.PathLike[str]) -> Fit | PooledFit:
     with without_noise():
         warnings.simplefilter("ignore", TreeWarning)  # They are among the notes.
         ready = ReadyModel(tree, settings_from(record["settings"]))
-        return Fit(ready, as_inference_data(groups), Accuracy(**record["accuracy"]), provenance)
+        accuracy = Accuracy(**record["accuracy"])
+        return FitRecord(ready, as_inference_data(groups), accuracy, provenance)
 
 
-def _record(fit: Fit) -> dict[str, Any]:
+def _attributes(fit: FitRecord) -> dict[str, Any]:
     return {
-        "settings": plain_settings(fit._ready.settings),
-        "stem_age": fit.tree.stem_age,
+        "settings": plain_settings(fit.ready.settings),
+        "stem_age": fit.ready.tree.stem_age,
         "accuracy": asdict(fit.accuracy),
-        **asdict(fit._provenance),
+        **asdict(fit.provenance),
     }

@@ -7,9 +7,8 @@ import xarray as xr
 from twin import UNCOMPILED
 
 from pymc_birthdeath.compat import as_inference_data
+from pymc_birthdeath.ready_made import fitting, template
 from pymc_birthdeath.ready_made import priors as ready_priors
-from pymc_birthdeath.ready_made import run as single
-from pymc_birthdeath.ready_made import template
 
 
 def prior_as_posterior(model, chains=4, draws=250):
@@ -55,7 +54,7 @@ def mock_sampler(monkeypatch):
             ready.model, ready.settings.chains, min(ready.settings.draws, 250)
         )
 
-    monkeypatch.setattr(single, "sample", sample)
+    monkeypatch.setattr(fitting, "sample", sample)
     monkeypatch.setattr(
         ready_priors, "SPREAD", 0.5
     )  # The true priors reach rates that no tree has.

@@ -13,8 +13,7 @@ from scipy.special import betaln, gammaln, logsumexp
 from twin import UNCOMPILED
 
 import pymc_birthdeath as bd
-from pymc_birthdeath.analysis.evidence import estimate as evidence
-from pymc_birthdeath.analysis.evidence import normalisation
+from pymc_birthdeath.analysis.evidence import estimate, normalisation
 from pymc_birthdeath.analysis.evidence.bridge import bridge
 from pymc_birthdeath.analysis.evidence.density import JointDensity
 from pymc_birthdeath.analysis.evidence.symmetry import Symmetry
@@ -27,7 +26,7 @@ TREE = bd.DatedTree([0.4, 1.0, 2.0, 3.5, 4.0, 7.0, 10.0])
 
 @pytest.fixture(autouse=True)
 def _uncompiled_and_short(monkeypatch):
-    monkeypatch.setattr(evidence, "_FEWEST_PROPOSALS", 200)
+    monkeypatch.setattr(estimate, "_FEWEST_PROPOSALS", 200)
     monkeypatch.setattr(normalisation, "_DRAWS", 200)
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         yield

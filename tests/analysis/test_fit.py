@@ -15,7 +15,7 @@ from twin import UNCOMPILED
 import pymc_birthdeath as bd
 from pymc_birthdeath import storage
 from pymc_birthdeath.process import tree_density
-from pymc_birthdeath.ready_made import samplers as sampler
+from pymc_birthdeath.ready_made import samplers
 
 DRAWS = ["chain", "draw"]
 ANOLES = bd.example_tree("anoles")
@@ -74,7 +74,7 @@ def test_shifts_and_unknown_mass_extinctions_are_reported_in_order(mock_sampler)
     assert posterior["survival"].shape[-1] == 3
     for name in "shift_age", "mass_extinction_age":
         assert (np.diff(posterior[name].values) > 0).all()
-    assert mock_sampler[0].settings.sampler == "tempering"
+    assert mock_sampler[0].sampler == "tempering"
     present = result.rates().iloc[0]
     assert (present["rate"], present["young"], present["old"]) == ("speciation", 0, 0.1)
     assert present["median"] == pytest.approx(np.median(posterior["speciation"][..., 0]), rel=0.05)
@@ -101,10 +101,10 @@ def test_histories_are_reported_saved_and_reopened(mock_sampler, tmp_path, optio
         warnings.simplefilter("ignore")  # Prior draws stand in for the posterior.
         result = bd.fit(SMALL, chains=2, draws=50, **options)
         opened = bd.load_fit(result.save(tmp_path))
-    assert opened._ready.settings == result._ready.settings
+    assert opened._record.ready.settings == result._record.ready.settings
     assert str(opened) == str(result)
-    assert [name.split("_")[0] for name in opened._scans] == scans
-    assert mock_sampler[0].settings.has_unknown_ages == bool(scans)
+    assert [name.split("_")[0] for name in opened._record.scans] == scans
+    assert (mock_sampler[0].sampler != "nutpie") == bool(scans)
     for name in "speciation", "extinction":
         assert result.idata.posterior[name].sizes.get("epoch") == epochs
     if not scans:
@@ -125,7 +125,7 @@ def test_histories_are_reported_saved_and_reopened(mock_sampler, tmp_path, optio
 @pytest.mark.filterwarnings("ignore::pymc_birthdeath.ConvergenceWarning")
 def test_a_scan_s_table_is_saved_and_does_not_outlive_it(mock_sampler, tmp_path):
     scan = bd.fit(SMALL, "mass-extinctions", survival_prior=[2, 8], chains=2, draws=50)
-    assert bd.load_fit(scan.save(tmp_path))._ready.settings.survival_prior == (2, 8)
+    assert bd.load_fit(scan.save(tmp_path))._record.ready.settings.survival_prior == (2, 8)
     saved = pd.read_csv(tmp_path / "events.csv")
     assert set(saved.pop("event")) == {"mass_extinction"}
     pd.testing.assert_frame_equal(saved, scan.mass_extinction_support())
@@ -143,7 +143,7 @@ def test_a_wrong_compression_is_caught_and_the_fit_repeated(mock_sampler, monkey
     result = bd.fit(ANOLES)
     assert [ready.settings.compress for ready in mock_sampler] == [True, False]
     assert result.accuracy.ok
-    assert "every node was summed" in result._provenance.notes[0]
+    assert "every node was summed" in result._record.provenance.notes[0]
 
 
 def test_compression_can_be_turned_off(mock_sampler):
@@ -160,7 +160,7 @@ def test_a_poor_run_warns_in_plain_words(mock_sampler):
 def test_input_warnings_are_given_once_and_kept(mock_sampler):
     with pytest.warns(bd.TreeWarning) as caught:
         result = bd.fit("((A:1,B:1,C:1):1,D:2);", mass_extinctions=66)
-    assert [str(warning.message) for warning in caught] == list(result._provenance.notes)
+    assert [str(warning.message) for warning in caught] == list(result._record.provenance.notes)
     assert len(caught) == 2
 
 
@@ -176,7 +176,7 @@ def test_an_interrupted_sampler_gives_no_result(monkeypatch):
             signal.raise_signal(signal.SIGINT)
         return "the draws so far"
 
-    monkeypatch.setattr(sampler, "_nutpie", swallow)
+    monkeypatch.setattr(samplers, "_nutpie", swallow)
     with pytest.raises(KeyboardInterrupt):
         bd.fit(SMALL)
 

@@ -14,12 +14,11 @@ import pytest
 from click.testing import CliRunner
 
 import pymc_birthdeath as bd
-from pymc_birthdeath import report
 from pymc_birthdeath.cli import main
 from pymc_birthdeath.many import folder as folders
 from pymc_birthdeath.many import task
-from pymc_birthdeath.ready_made import run as single
-from pymc_birthdeath.ready_made import template
+from pymc_birthdeath.ready_made import fitting, template
+from pymc_birthdeath.report import page
 from pymc_birthdeath.report.pooled import render_pooled_report
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_birthdeath.ConvergenceWarning")
@@ -46,19 +45,19 @@ def fitted(tmp_path, monkeypatch, mock_sampler):
     monkeypatch.setattr(template, "_templates", TEMPLATES)
     Path("four.trees").write_text("\n".join(NEWICKS))
     Path("one.nwk").write_text(NEWICKS[0])
-    calls, fit_one = [], single.fit_one
+    calls, fit_one = [], fitting.fit_one
 
-    def recording(tree, settings, **options):
-        calls.append((tree.crown_age, settings))
-        return fit_one(tree, settings, **options)
+    def recording(ready, **options):
+        calls.append((ready.tree.crown_age, ready.settings))
+        return fit_one(ready, **options)
 
-    monkeypatch.setattr(single, "fit_one", recording)
+    monkeypatch.setattr(fitting, "fit_one", recording)
     return calls
 
 
 @pytest.fixture
 def _no_figures(monkeypatch):
-    monkeypatch.setattr(report, "_attempt", lambda section, fit: {"error": "Left out."})
+    monkeypatch.setattr(page, "attempt", lambda section, fit: {"error": "Left out."})
 
 
 def fit(trees="four.trees", model="yule", **options):
@@ -234,7 +233,7 @@ def test_a_worker_of_another_version_stops_the_run(fitted, monkeypatch):
 @pytest.mark.usefixtures("_no_figures")
 def test_a_temporary_run_can_be_saved_and_then_leaves_nothing():
     pooled = fit(thin=2)
-    temporary, expected = pooled._folder.path, pooled.summary(by_tree=True)
+    temporary, expected = pooled._record.folder.path, pooled.summary(by_tree=True)
     pooled.save("kept")
     del pooled
     gc.collect()
@@ -278,11 +277,11 @@ def test_the_command_writes_tables_and_a_whole_report(fitted):
     assert "3/3" in outcome.stderr
     assert "could not be fitted: 1 of 3 trees (index 4)" in outcome.stdout
     assert set(os.listdir("out")) >= TABLES
-    page = Path("out/report.html").read_text(encoding="utf-8")
-    assert "could not be made" not in page
-    assert "<b>" not in page
-    assert "<style>" in page
-    assert page.count("<img") == 7
+    text = Path("out/report.html").read_text(encoding="utf-8")
+    assert "could not be made" not in text
+    assert "<b>" not in text
+    assert "<style>" in text
+    assert text.count("<img") == 7
 
     opened = bd.load_fit("out")
     pd.testing.assert_frame_equal(pd.read_csv("out/rates.csv"), opened.rates())
@@ -330,9 +329,9 @@ def test_a_folder_of_the_first_format_opens_whole():
         pd.testing.assert_frame_equal(table[list(saved)], saved, check_names=False)
     saved = pd.read_csv(SAVED / "events.csv").drop(columns="event")
     pd.testing.assert_frame_equal(opened.mass_extinction_support()[list(saved)], saved)
-    page = render_pooled_report(opened)
-    assert "The scan for mass extinctions" in page
-    assert "could not be made" not in page
+    text = render_pooled_report(opened._record)
+    assert "The scan for mass extinctions" in text
+    assert "could not be made" not in text
 
 
 @pytest.mark.parametrize(

@@ -19,11 +19,11 @@ from dask import config
 from distributed import Client, LocalCluster
 
 import pymc_birthdeath as bd
-from pymc_birthdeath import report
 from pymc_birthdeath.compat import group
 from pymc_birthdeath.many import run, task
 from pymc_birthdeath.many.workers import work_through
-from pymc_birthdeath.ready_made import run as single
+from pymc_birthdeath.ready_made import fitting
+from pymc_birthdeath.report import page
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::pymc_birthdeath.ConvergenceWarning"),
@@ -54,7 +54,7 @@ folder.Folder.write = write_then_die
 
 def replay(task):
     saved = record.Record.from_bytes(pathlib.Path({saved!r} % task.index).read_bytes())
-    saved.facts["run"] = task.run
+    saved.header["run"] = task.run
     return saved.to_bytes(task.run, task.index)
 
 options = {options!r}
@@ -77,7 +77,7 @@ def assert_same(found, expected):
 
 @pytest.fixture(autouse=True)
 def _no_figures(monkeypatch):
-    monkeypatch.setattr(report, "_attempt", lambda section, fit: {"error": "Left out."})
+    monkeypatch.setattr(page, "attempt", lambda section, fit: {"error": "Left out."})
 
 
 @pytest.fixture(scope="module")
@@ -118,7 +118,7 @@ def test_a_killed_driver_resumes(request, expected, tmp_path, where):
         options["client"] = request.getfixturevalue("client").scheduler.address
     else:
         options["workers"] = 1
-    saved = str(expected._folder.path / "tree-fits" / "%06d.npz")
+    saved = str(expected._record.folder.path / "tree-fits" / "%06d.npz")
     script = tmp_path / "driver.py"
     script.write_text(DRIVER.format(n_trees=N_TREES, options=OPTIONS | options, saved=saved))
     # This returns when its output is closed, which takes the end of its workers too.
@@ -147,13 +147,13 @@ def test_a_killed_worker_changes_nothing(client, expected, tmp_path, monkeypatch
 
 
 def test_a_tree_that_always_kills_its_worker_is_reported(expected, monkeypatch):
-    records = [expected._folder.read(index) for index in range(2)]
+    records = [expected._record.folder.read(index) for index in range(2)]
 
     def deadly(given):
         if given.index == 0:
             os.kill(os.getpid(), signal.SIGKILL)
         record = records[given.index]
-        record.facts["run"] = given.run
+        record.header["run"] = given.run
         return record.to_bytes(given.run, given.index)
 
     monkeypatch.setattr(run, "perform", deadly)
@@ -163,7 +163,7 @@ def test_a_tree_that_always_kills_its_worker_is_reported(expected, monkeypatch):
 
 
 def test_threads_take_turns_and_versions_are_checked(expected, monkeypatch):
-    fit_one, busy = single.fit_one, threading.Lock()
+    fit_one, busy = fitting.fit_one, threading.Lock()
 
     def alone(*arguments, **options):
         assert busy.acquire(blocking=False)
@@ -172,7 +172,7 @@ def test_threads_take_turns_and_versions_are_checked(expected, monkeypatch):
         finally:
             busy.release()
 
-    monkeypatch.setattr(single, "fit_one", alone)
+    monkeypatch.setattr(fitting, "fit_one", alone)
     with (
         LocalCluster(
             n_workers=1, threads_per_worker=3, processes=False, **LOOPBACK, **NO_PAGES

@@ -15,10 +15,11 @@ from click.testing import CliRunner
 from twin import UNCOMPILED
 
 import pymc_birthdeath as bd
-from pymc_birthdeath import report, storage
-from pymc_birthdeath.analysis.draws import at_draws, free_draws, posterior_of
+from pymc_birthdeath import storage
+from pymc_birthdeath.analysis.draws import DrawFunction, free_draws, posterior_of
 from pymc_birthdeath.cli import main
-from pymc_birthdeath.ready_made import run as single
+from pymc_birthdeath.ready_made import fitting
+from pymc_birthdeath.report import page
 
 NEWICK = "(((A:1,B:1):2,(C:2,D:2):1):2,(E:4,F:4):1);"
 FILES = ["posterior.nc", "rates.csv", "report.html"]
@@ -36,7 +37,7 @@ def run(tmp_path, monkeypatch, mock_sampler):
 @pytest.fixture
 def short_report(monkeypatch):
     """Leave out the report's figures and checks, which take seconds."""
-    monkeypatch.setattr(report, "_attempt", lambda section, fit: {"error": "Left out."})
+    monkeypatch.setattr(page, "attempt", lambda section, fit: {"error": "Left out."})
 
 
 def contents(folder):
@@ -82,7 +83,7 @@ def test_the_command_saves_what_fit_returns(run, short_report, flags, options):
 def test_a_file_of_the_first_format_opens_whole(tmp_path, short_report):
     """The file was written by `birthdeath fit`. It must never be regenerated."""
     opened = bd.load_fit(Path(__file__).parents[1] / "data" / "fit-format-1.nc")
-    settings = opened._ready.settings
+    settings = opened._record.ready.settings
     assert (settings.model, settings.mass_extinctions, settings.random_seed) == (
         "covariate",
         (2,),
@@ -114,7 +115,7 @@ def test_saved_histories_keep_the_priors_that_they_were_sampled_with(name, log_d
         pm.logp(rv, model.rvs_to_values[rv] if rv.name == "tree" else rv) for rv in model.basic_RVs
     ]
     draws = [values[:1] for values in free_draws(model, posterior_of(opened.idata))]
-    assert sum(x.sum() for x in at_draws(model, terms, draws)) == pytest.approx(log_density)
+    assert sum(x.sum() for x in DrawFunction(model, terms)(draws)) == pytest.approx(log_density)
     assert len(opened.summary()) > 6
 
 
@@ -122,10 +123,10 @@ def test_names_and_warnings_stay_text_in_the_report(run, short_report):
     Path("<b>&.nwk").write_text("(('<i>x':1,B:0.99):1,C:2);")
     outcome = run("<b>&.nwk", "--out", "out")
     assert outcome.stderr.count("Warning: ") == 1
-    page = Path("out/report.html").read_text(encoding="utf-8")
-    assert "&lt;b&gt;&amp;.nwk" in page
-    assert "<b>" not in page
-    assert "<h2>Warnings</h2>" in page
+    text = Path("out/report.html").read_text(encoding="utf-8")
+    assert "&lt;b&gt;&amp;.nwk" in text
+    assert "<b>" not in text
+    assert "<h2>Warnings</h2>" in text
 
 
 @pytest.mark.parametrize(
@@ -156,7 +157,7 @@ def test_bad_input_is_one_message_and_writes_nothing(run, mock_sampler, argument
 
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt, OSError("The disk is full")])
-@pytest.mark.parametrize(("module", "step"), [(single, "sample"), (storage, "render_report")])
+@pytest.mark.parametrize(("module", "step"), [(fitting, "sample"), (storage, "render_report")])
 def test_a_failed_run_leaves_earlier_output_alone(run, monkeypatch, module, step, failure):
     def fail(*_):
         raise failure

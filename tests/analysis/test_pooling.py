@@ -13,6 +13,7 @@ import pymc_birthdeath as bd
 from pymc_birthdeath.many import mixture, pooling, reduction
 from pymc_birthdeath.many.plan import common_axis
 from pymc_birthdeath.many.record import Record
+from pymc_birthdeath.many.result import PooledRecord
 from pymc_birthdeath.many.scans import ScanMixture
 
 EDGES = np.linspace(0, 10, 11)
@@ -24,8 +25,8 @@ def normal_record(mean, origin=10.0, problems=()):
     """A tree in which a parameter, and every rate at every age, is Normal(mean, 1)."""
     spans = int(np.sum(EDGES[:-1] + 0.5 <= origin))
     moments, values = np.array([mean, 1, 0]), mean + NORMAL
-    facts = {"error": None, "n_tips": 9, "origin_age": origin, "problems": problems}
-    facts |= {"r_hat": 1.0, "effective_size": 500, "divergences": 0, "labels": ["x"], "scans": []}
+    header = {"error": None, "n_tips": 9, "origin_age": origin, "problems": problems}
+    header |= {"r_hat": 1.0, "effective_size": 500, "divergences": 0, "labels": ["x"], "scans": []}
     arrays = {
         "summary": np.array([[mean, 1, mean - 2, mean, mean + 2, 500, 1]]),
         "draws": values[None],
@@ -34,7 +35,7 @@ def normal_record(mean, origin=10.0, problems=()):
         "rate_moments": np.broadcast_to(moments[:, None, None], (3, 3, spans)),
         "rate_quantiles": np.broadcast_to(values, (3, spans, 100)),
     }
-    return Record(facts | {"parameters": {"x": {"dims": {}}}}, arrays)
+    return Record(header | {"parameters": {"x": {"dims": {}}}}, arrays)
 
 
 def folder_of(n_trees, read):
@@ -56,7 +57,9 @@ def test_each_age_is_the_mixture_of_the_trees_that_reach_it(monkeypatch, n_trees
     origins = np.linspace(3.2, 8.8, n_trees)
     origins[-1] = 9.9
     means = origins / 3
-    pooled = bd.PooledFit(folder_of(n_trees, lambda k: normal_record(means[k], origins[k])))
+    pooled = bd.PooledFit(
+        PooledRecord(folder_of(n_trees, lambda k: normal_record(means[k], origins[k])))
+    )
     rates = pooled.rates().query("rate == 'extinction'")
     assert rates["old"].tolist() == [*range(1, 10), 9.9]
     for row in rates.itertuples():
@@ -92,7 +95,7 @@ def test_the_dating_share_is_free_of_monte_carlo_noise(share, chains):
 
 def test_unconverged_trees_are_pooled_and_flagged():
     records = [normal_record(0), normal_record(6, problems=["Stuck."]), normal_record(1, 5)]
-    pooled = bd.PooledFit(folder_of(3, records.__getitem__))
+    pooled = bd.PooledFit(PooledRecord(folder_of(3, records.__getitem__)))
     assert not pooled.convergence.ok
     assert "1 of 3 trees (index 1). Their draws are pooled" in repr(pooled)
     assert pooled.summary().loc["x", "mean"] == pytest.approx(7 / 3)

@@ -136,7 +136,7 @@ def test_huge_and_impossible_trees_are_never_dropped():
     assert table.loc["tips", "tail_probability"] == 1
     assert table.loc["tips", "least_tail_probability"] == 2 / 101
     assert not check.ok
-    assert "'tips'" in check._verdict.partition("computed to judge")[2]
+    assert "'tips'" in check.verdict.partition("computed to judge")[2]
     assert "40 of 100 predicted trees are too large to compute 'tips'" in str(check)
 
 

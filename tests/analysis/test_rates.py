@@ -48,7 +48,7 @@ def test_fixed_epochs_are_the_rows_and_an_unknown_stem_counts_at_its_youngest():
     assert_allclose(column(table, "speciation", "old"), [0.01, 4, 7])
     assert_allclose(column(table, "net_diversification"), [0.9, 1.9, 1.8])
     assert_allclose(column(bd.rates_through_time(idata, model, bins=[5, 6]), "extinction"), [0.2])
-    for bins, message in (0, "whole number"), ([2, 1], "ascending"), ([0, 8], "beyond the origin"):
+    for bins, message in (0, "whole number"), ([2, 1], "ascend"), ([0, 8], "beyond the origin"):
         with pytest.raises(ValueError, match=message):
             bd.rates_through_time(idata, model, bins=bins)
 

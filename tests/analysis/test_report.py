@@ -6,10 +6,9 @@ import pytest
 from matplotlib.figure import Figure
 
 import pymc_birthdeath as bd
-from pymc_birthdeath import report
 from pymc_birthdeath.analysis.accuracy import Accuracy
-from pymc_birthdeath.ready_made import run as single
-from pymc_birthdeath.report import render_report, sections
+from pymc_birthdeath.ready_made import fitting
+from pymc_birthdeath.report import one_tree, page
 
 TREE = bd.example_tree("anoles")
 
@@ -18,39 +17,40 @@ pytestmark = pytest.mark.filterwarnings("ignore::pymc_birthdeath.ConvergenceWarn
 
 @pytest.fixture(autouse=True)
 def _less_work(monkeypatch):
-    monkeypatch.setattr(single, "check_accuracy", lambda *_, **__: Accuracy(0, 0, True, True, 1))
+    monkeypatch.setattr(fitting, "check_accuracy", lambda *_, **__: Accuracy(0, 0, True, True, 1))
     for name in "_PREDICTED_TREES", "_PULLED_DRAWS", "_CONGRUENT_DRAWS":
-        monkeypatch.setattr(sections, name, 20)
+        monkeypatch.setattr(one_tree, name, 20)
 
 
 def test_a_scan_on_many_epochs_has_every_section_but_not_every_rate(mock_sampler):
     fit = bd.fit(TREE, "mass-extinctions", background="horseshoe", epochs=12, draws=50, chains=2)
-    page = render_report(fit)
-    assert "could not be made" not in page
+    text = one_tree.render_report(fit._record)
+    assert "could not be made" not in text
     for words in "The scan for mass extinctions", "12 values of speciation", "Magee AF", "May MR":
-        assert words in page
-    assert "<th>speciation[11]</th>" in page
-    assert "<th>speciation[1]</th>" not in page
+        assert words in text
+    assert "<th>speciation[11]</th>" in text
+    assert "<th>speciation[1]</th>" not in text
     # The mock's posterior is the prior, which the page must notice.
-    assert "adds little to the prior of speciation[0]" in page
-    assert page.count("<img") == page.count('src="data:image/png') == 16
-    assert not re.search(r"<(script|link)|url\(", page)
+    assert "adds little to the prior of speciation[0]" in text
+    assert text.count("<img") == text.count('src="data:image/png') == 16
+    assert not re.search(r"<(script|link)|url\(", text)
 
 
 def test_smooth_rates_from_a_stem_with_missing_clades_have_every_section(mock_sampler, monkeypatch):
     monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
     options = {"sampling": bd.CladeSampling([2], [30]), "start": "stem", "condition": "none"}
-    page = render_report(bd.fit(TREE.with_stem_age(7), "exponential", draws=20, **options))
-    assert "could not be made" not in page
-    assert "missing ones were put into the observed tree" in page
-    assert "the chance that the clade survived" in page
+    fit = bd.fit(TREE.with_stem_age(7), "exponential", draws=20, **options)
+    text = one_tree.render_report(fit._record)
+    assert "could not be made" not in text
+    assert "missing ones were put into the observed tree" in text
+    assert "the chance that the clade survived" in text
 
 
 def test_the_same_fit_gives_the_same_checks(mock_sampler, monkeypatch):
-    monkeypatch.setattr(sections, "_image", lambda *_, **__: "")
-    fits = [bd.fit(TREE, "yule", draws=50, random_seed=seed) for seed in (1, 1, 2)]
+    monkeypatch.setattr(page, "image", lambda *_, **__: "")
+    fits = [bd.fit(TREE, "yule", draws=50, random_seed=seed)._record for seed in (1, 1, 2)]
     first, again, other = (
-        (repr(sections.predictive(fit)["check"]), sections.prior_against_posterior(fit))
+        (repr(one_tree.predictive(fit)["check"]), one_tree.prior_against_posterior(fit))
         for fit in fits
     )
     assert first == again
@@ -60,10 +60,10 @@ def test_the_same_fit_gives_the_same_checks(mock_sampler, monkeypatch):
 
 @pytest.mark.parametrize("broken", [lambda fit: float("<b>"), lambda fit: {}])
 def test_a_section_that_fails_does_not_lose_the_fit(mock_sampler, monkeypatch, tmp_path, broken):
-    monkeypatch.setattr(report, "_SECTIONS", dict.fromkeys(report._SECTIONS, broken))
+    monkeypatch.setattr(one_tree, "_SECTIONS", dict.fromkeys(one_tree._SECTIONS, broken))
     fit = bd.fit(TREE, draws=50)
-    page = (fit.save(tmp_path) / "report.html").read_text(encoding="utf-8")
-    assert page.count("could not be made") == len(report._SECTIONS)
-    assert "The model could not be checked against the tree" in page
-    assert "<b>" not in page
+    text = (fit.save(tmp_path) / "report.html").read_text(encoding="utf-8")
+    assert text.count("could not be made") == len(one_tree._SECTIONS)
+    assert "The model could not be checked against the tree" in text
+    assert "<b>" not in text
     assert bd.load_fit(tmp_path).summary().equals(fit.summary())

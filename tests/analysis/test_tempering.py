@@ -89,7 +89,7 @@ def test_the_density_is_that_of_the_reference(case, request):
     sampling = bd.DiversifiedSampling(m) if m > n else case.get("sampling", 1)
     options = {"sampling": sampling, "start": case["start"], "condition": case["condition"]}
     ready = ready_model(tree.with_stem_age(case.get("stem_age")), **options)
-    rates = [(case[x].get("shift_ages", []), case[x]["values"]) for x in ready.facts.medians]
+    rates = [(case[x].get("shift_ages", []), case[x]["values"]) for x in ready.scales.medians]
     events = case.get("mass_extinctions", {"ages": [], "survival": []})
     events = np.array(sorted(zip(events["ages"], events["survival"], strict=True))).reshape(-1, 2)
 
@@ -136,7 +136,7 @@ def prior_histories(ready, number, rng):
         histories[:, kind, AGE] = np.sort(
             np.where(used, rng.uniform(*slots.span, used.shape), np.inf)
         )
-    for kind, median in enumerate(ready.facts.medians.values()):
+    for kind, median in enumerate(ready.scales.medians.values()):
         histories[:, kind, SIZE] = median * rng.lognormal(0, 0.8, (number, 13))
     return histories
 
@@ -217,7 +217,7 @@ def test_the_search_finds_a_spike_behind_a_heap_of_young_nodes(unit):
 
 
 def brute_log_likelihood(draws, ready):
-    number, medians = len(next(iter(draws.values()))), ready.facts.medians
+    number, medians = len(next(iter(draws.values()))), ready.scales.medians
     none = np.empty((number, 0))
 
     def used_ages(slots):
@@ -259,12 +259,12 @@ def brute_log_likelihood(draws, ready):
 def test_fit_gives_the_model_s_prior_weighted_by_brute_force(options):
     result = bd.fit(TREE, **options, chains=2, tune=200, random_seed=1, progressbar=False)
     assert result.accuracy.ok
-    assert not result._provenance.notes
+    assert not result._record.provenance.notes
     model, rng = result.model, np.random.default_rng(1)
     names = [variable.name for variable in model.free_RVs]
     sampled = dict(zip(names, free_draws(model, posterior_of(result.idata)), strict=True))
     prior = dict(zip(names, _draw_free(model, 40_000, rng), strict=True))
-    weights = special.softmax(brute_log_likelihood(prior, result._ready))
+    weights = special.softmax(brute_log_likelihood(prior, result._record.ready))
     for name in names:
         for ours, theirs in zip(
             *(x[name].reshape(len(x[name]), -1).T[:3] for x in (sampled, prior)), strict=True
@@ -304,5 +304,5 @@ def test_an_event_is_found_however_unlikely_the_prior_makes_it():
 def test_an_error_in_the_sampler_s_own_density_is_caught(monkeypatch):
     monkeypatch.setattr(likelihood, "_TOLERANCE", 10)
     result = bd.fit(bd.example_tree("anoles"), "shifts", draws=50, tune=50, progressbar=False)
-    assert "every node was summed" in result._provenance.notes[0]
+    assert "every node was summed" in result._record.provenance.notes[0]
     assert result.accuracy.ok

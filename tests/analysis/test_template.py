@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
 from twin import UNCOMPILED
@@ -12,7 +11,7 @@ import pymc_birthdeath as bd
 from pymc_birthdeath.analysis.draws import posterior_of
 from pymc_birthdeath.analysis.process_draws import ProcessDraws
 from pymc_birthdeath.analysis.rates import rates_at
-from pymc_birthdeath.ready_made import template
+from pymc_birthdeath.ready_made import model, template
 from pymc_birthdeath.ready_made.model import ReadyModel
 
 FIRST = bd.DatedTree([0.4, 1.0, 2.0, 3.5, 4.0, 7.0, 10.0], stem_age=12)
@@ -57,11 +56,11 @@ def test_one_template_gives_each_tree_s_own_density(mock_sampler, options, other
         assert found == pytest.approx(ready.model.compile_logp(mode=UNCOMPILED)(point), abs=1e-8)
         ages = np.array([0.1, 2.7, 5.9])
         expected = rates_at(ProcessDraws.of_posterior(result, None, None), ages)
-        assert_allclose(result._rates_at(ages), expected)
+        assert_allclose(shared.rates_at(posterior_of(result.idata), ages), expected)
 
 
 def test_models_that_differ_do_not_share_a_template(mock_sampler):
-    settings = replace(bd.fit(FIRST)._ready.settings, model="covariate", covariate=COVARIATE)
+    settings = replace(bd.fit(FIRST)._record.ready.settings, model="covariate", covariate=COVARIATE)
     changes = [
         {},
         {"covariate": bd.Covariate([0, 3, 8, 20], [1, 4, 2, 4])},
@@ -81,7 +80,8 @@ def test_models_that_differ_do_not_share_a_template(mock_sampler):
 def test_draws_do_not_depend_on_the_trees_that_were_fitted_before(monkeypatch):
     options = {"draws": 50, "tune": 100, "random_seed": 1, "progressbar": False}
     before = bd.fit(SECOND, "yule", **options)
-    monkeypatch.setattr(pm, "Model", None)  # Nothing more is built.
+    monkeypatch.setattr(template, "Template", None)  # No density is built again.
+    monkeypatch.setattr(model, "ReconstructedTree", None)
     tiny = bd.fit(bd.DatedTree([300.0]), "yule", **options)
     after = bd.fit(SECOND, "yule", **options)
     assert posterior_of(before.idata).equals(posterior_of(after.idata))

@@ -1,5 +1,7 @@
 """Unknown numbers of events: their priors, their sampler, and the support for them."""
 
+from pathlib import Path
+
 import arviz as az
 import brute_force
 import numpy as np
@@ -12,7 +14,7 @@ from scipy import special, stats
 from twin import UNCOMPILED
 
 import pymc_birthdeath as bd
-from pymc_birthdeath.analysis.support import doubts
+from pymc_birthdeath.analysis.support import doubts, two_log_bf
 from pymc_birthdeath.steps import EventAgeStep, ScanStep
 
 # A burst of young nodes, which a shift or a mass extinction could explain.
@@ -224,3 +226,15 @@ def test_bad_requests_for_support_are_refused(options, message):
 def test_bad_priors_are_refused(options, message):
     with pm.Model(), pytest.raises(ValueError, match=message):
         bd.priors.mass_extinctions("event", TREE, **options)
+
+
+def test_a_span_without_any_draw_gets_no_support():
+    saved = bd.load_fit(Path(__file__).parents[1] / "data" / "fit-format-1-scan.nc")
+    [span] = saved.mass_extinction_support(bins=[1, 1.0001]).itertuples()
+    assert (span.probability, span.two_log_bf) == (0, 0)
+    assert "No span of time" in str(saved.event_support("mass_extinction", bins=[1, 1.0001]))
+
+
+def test_a_bound_never_points_the_wrong_way():
+    found = two_log_bf(np.array([0, 0, 1, 1]), np.array([1e-6, 0.5, 1 - 1e-6, 0.5]), 100)
+    assert_allclose(found, [0, -2 * np.log(199), 0, 2 * np.log(199)])

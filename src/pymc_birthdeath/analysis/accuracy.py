@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 from pymc import Model
 
-from ..distributions.base import split
+from ..distributions.base import parts_of
 from ..process.parameters import whole_number
-from .draws import at_draws, free_draws, idata_and_model, posterior_of
-from .process_variables import log_density, process_of, process_variables
+from .draws import DrawFunction, free_draws, idata_and_model, posterior_of
+from .process_variables import count_nodes, log_density, process_of, process_variables
 
 # Errors in the log density. Below these, no probability is off by more than a millionth, and the
 # integration error is within its design even for a tree whose log density is in the millions.
@@ -88,7 +88,7 @@ def check_accuracy(idata: Any, model: Model | None = None, *, n_draws: int = 100
     for variable in process_variables(model):
         used.append(log_density(model, variable))
         full.append(log_density(model, variable, every_node=True))
-        if split(variable.owner.inputs[2:])[0].smooth:
+        if parts_of(variable).timeline.smooth:
             process = process_of(variable)
             finer = process._with(resolution=2 * process.resolution)
             refined.append(log_density(model, variable, process=finer, every_node=True))
@@ -97,7 +97,9 @@ def check_accuracy(idata: Any, model: Model | None = None, *, n_draws: int = 100
 
     draws = free_draws(model, posterior_of(idata))
     chosen = draws_to_check(draws, n_draws)
-    values = at_draws(model, [*used, *full, *refined], [draw[chosen] for draw in draws])
+    values = DrawFunction(model, [*used, *full, *refined])(
+        [x[chosen] for x in draws], count_nodes(model)
+    )
     return accuracy_of(*np.split(np.array(values), 3))
 
 

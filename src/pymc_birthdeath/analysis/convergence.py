@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 
 import arviz as az
 import numpy as np
@@ -94,6 +95,12 @@ def summarize(posterior: xr.Dataset, names: list[str]) -> pd.DataFrame:
         rows[label] = [*describe_draws(draws.ravel()), size, r_hat]
     columns = [*SUMMARY_COLUMNS, "effective_size", "r_hat"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+
+
+def by_variable(summary: pd.DataFrame) -> dict[str, list[str]]:
+    """The labels of such a table, under the name of their variable."""
+    grouped = groupby(summary.index, lambda label: label.partition("[")[0])
+    return {name: list(labels) for name, labels in grouped}
 
 
 def judge(

@@ -11,31 +11,32 @@ import xarray as xr
 from numpy.typing import NDArray
 from pymc import Model, draw, modelcontext
 from pymc.distributions.shape_utils import change_dist_size
-from pytensor.compile.mode import Mode
 from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.rewriting.basic import MergeOptimizer, SequentialGraphRewriter, in2out
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
-from pytensor.tensor.rewriting.basic import constant_folding
 
 from ..compat import group
 from ..process.evaluation import numpy_function
 from ..process.parameters import UNCOMPILED, current_shape
 
-# Compiling takes longer than a few thousand evaluations do, so only repeated work is removed.
-_UNCOMPILED = Mode("py", SequentialGraphRewriter(MergeOptimizer(), in2out(constant_folding)))
-_AT_A_TIME = 500
+# Draws are evaluated together, up to this many of them and of the values in their largest array.
+_DRAWS_AT_A_TIME, _VALUES_AT_A_TIME = 500, 200_000
+
+
+def is_fit(source: Any) -> bool:
+    """Whether this is the fit of one tree, which brings its draws and its model."""
+    return isinstance(getattr(source, "model", None), Model) and hasattr(source, "idata")
 
 
 def idata_and_model(idata: Any, model: Model | None) -> tuple[Any, Model]:
     """The draws and their model, from a `Fit`, or as given, or with the model in context."""
-    if isinstance(own := getattr(idata, "model", None), Model) and hasattr(idata, "idata"):
-        if model is not None and model is not own:
+    if is_fit(idata):
+        if model is not None and model is not idata.model:
             raise ValueError("A Fit brings its own model. Leave the other one out.")
-        return idata.idata, own
-    if hasattr(idata, "plot_rates"):
+        return idata.idata, idata.model
+    if hasattr(idata, "only_converged"):
         raise TypeError(
             "This needs the fit of one tree. A pooled fit has its own rates(), plot_rates() and "
             "event_support()."
@@ -84,7 +85,7 @@ def prior_of(
             "Draws from the prior would ignore the model's pm.Potential. Sample the model without "
             "its data, and use those draws."
         )
-    values = across_draws(model, [model[name] for name in names], _draw_free(model, number, rng))
+    values = DrawFunction(model, [model[name] for name in names])(_draw_free(model, number, rng))
     return xr.Dataset(
         {
             name: (("chain", "draw", *(f"{name}_dim_{i}" for i in range(x.ndim - 1))), x[None])
@@ -93,32 +94,11 @@ def prior_of(
     )
 
 
-def at_draws(
-    model: Model,
-    outputs: Sequence[TensorVariable],
-    draws: Sequence[NDArray],
-    mode: Any = _UNCOMPILED,
-) -> list[NDArray]:
-    """The value of each tensor at each of `free_draws`, on a new leading axis."""
-    _check_determined(outputs, model.free_RVs)
-    with np.errstate(all="ignore"):
-        function = pytensor.function(
-            model.free_RVs, list(outputs), mode=mode, on_unused_input="ignore"
-        )
-        return _one_by_one(function, draws)
-
-
-def across_draws(
-    model: Model, outputs: Sequence[TensorVariable], draws: Sequence[NDArray]
-) -> list[NDArray]:
-    """`at_draws` for small tensors: several times as fast, since it takes many draws at a time."""
-    return DrawFunction(model, outputs)(draws)
-
-
 class DrawFunction:
-    """`across_draws`, for tensors that are needed more than once.
+    """The value of each tensor at each of `free_draws`, on a new leading axis.
 
-    With `unconstrained`, it takes the draws on the sampler's scale.
+    It runs on NumPy, since compiling takes longer than a few thousand evaluations do. With
+    `unconstrained`, it takes the draws on the sampler's scale.
     """
 
     def __init__(
@@ -129,7 +109,9 @@ class DrawFunction:
         if unconstrained:
             self._inputs, self._outputs = model.value_vars, model.replace_rvs_by_values(outputs)
 
-    def __call__(self, draws: Sequence[NDArray], at_a_time: int = _AT_A_TIME) -> list[NDArray]:
+    def __call__(self, draws: Sequence[NDArray], n_nodes: int = 1) -> list[NDArray]:
+        """For tensors that sum over a tree, its number of nodes keeps the memory in bounds."""
+        at_a_time = int(np.clip(_VALUES_AT_A_TIME // n_nodes, 1, _DRAWS_AT_A_TIME))
         try:
             results = [
                 self._batch([values[first : first + at_a_time] for values in draws])
@@ -138,7 +120,10 @@ class DrawFunction:
         except Exception:
             # A graph cannot be batched if the shapes within it differ between draws. Any other
             # fault will show again.
-            return _one_by_one(self._single, draws)
+            results = [
+                [np.asarray(x)[None] for x in self._single(*point)]
+                for point in zip(*draws, strict=True)
+            ]
         return [np.concatenate(parts) for parts in zip(*results, strict=True)]
 
     def _batch(self, draws: list[NDArray]) -> list[NDArray]:
@@ -156,11 +141,6 @@ class DrawFunction:
     @cached_property
     def _single(self) -> Callable[..., list[NDArray]]:
         return numpy_function(self._inputs, self._outputs)
-
-
-def _one_by_one(function: Callable[..., list[NDArray]], draws: Sequence[NDArray]) -> list[NDArray]:
-    results = [function(*point) for point in zip(*draws, strict=True)]
-    return [np.array(values) for values in zip(*results, strict=True)]
 
 
 def _draw_free(model: Model, number: int, rng: np.random.Generator) -> list[NDArray]:

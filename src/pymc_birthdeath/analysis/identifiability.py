@@ -21,7 +21,7 @@ from ..process.smooth_rates import PiecewiseLinear
 from ..process.timeline import Place
 from .events import Events, mass_extinctions
 from .process_draws import ProcessDraws, at_ages
-from .rates import N_SPANS, middles, rate_table, rates_at, span_edges
+from .rates import N_SPANS, middles, named_rates, rate_table, rates_at, span_edges
 
 FITTED = "fitted"
 
@@ -140,13 +140,7 @@ def congruent_histories(
         raise ValueError(f"The name {FITTED!r} is that of the model's own history. Choose another.")
     for name, rate in extinction.items():
         histories[name] = _congruent(drawn, as_rate(rate, f"extinction {name!r}"), name, ages)
-    tables = {
-        name: rate_table(
-            {"speciation": births, "extinction": deaths, "net_diversification": births - deaths},
-            edges,
-        )
-        for name, (births, deaths) in histories.items()
-    }
+    tables = {name: rate_table(named_rates(*rates), edges) for name, rates in histories.items()}
     return pd.concat(tables, names=["history"]).reset_index(level=0).reset_index(drop=True)
 
 

@@ -69,7 +69,8 @@ class PredictiveCheck:
         return bool((self.table["least_tail_probability"] >= LEVEL).all())
 
     @property
-    def _verdict(self) -> str:
+    def verdict(self) -> str:
+        """What the checks found, in words."""
         if self.ok:
             return (
                 f"No check finds the tree unusual among those that the {self.group} predicts: "
@@ -89,7 +90,7 @@ class PredictiveCheck:
     def __repr__(self) -> str:
         shown = self.table[["observed", *_QUANTILES, "tail_probability"]]
         text = shown.to_string(float_format="{:.4g}".format, na_rep="", index_names=False)
-        return "\n".join([text, "", self._verdict, *self.notes])
+        return "\n".join([text, "", self.verdict, *self.notes])
 
 
 def predictive_check(

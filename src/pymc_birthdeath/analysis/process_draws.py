@@ -12,14 +12,14 @@ from numpy.typing import NDArray
 from pymc import Model
 from pytensor.tensor import TensorVariable
 
-from ..distributions.base import split
+from ..distributions.base import parts_of
 from ..distributions.tree import TreeVariable
 from ..process.birth_death import BirthDeath
 from ..process.evaluation import numpy_function
 from ..process.parameters import current_shape
 from ..process.timeline import Place, Timeline
 from ..simulation.batch import CORE_AXES
-from .draws import across_draws, free_draws, idata_and_model, posterior_of, spaced
+from .draws import DrawFunction, free_draws, idata_and_model, posterior_of, spaced
 from .process_variables import process_of, process_variables
 
 # The size of the largest intermediate array in `at_ages`.
@@ -62,7 +62,7 @@ class ProcessDraws:
     @cached_property
     def origin_ages(self) -> NDArray:
         """By draw. Where several clades share the process, the oldest."""
-        origins = [_origin(variable) for variable in self.variables]
+        origins = [parts_of(variable).origin_age for variable in self.variables]
         if self.member is None:
             origins = [origin.max() for origin in origins]
         return np.max(self.values(origins, [0] * len(origins)), axis=0)
@@ -77,7 +77,7 @@ class ProcessDraws:
 
     def values(self, tensors: Sequence[TensorVariable], n_axes: Sequence[int]) -> list[NDArray]:
         """Each tensor by draw, with only its last `n_axes` axes: those before them are a batch."""
-        found = across_draws(self.model, tensors, self.draws)
+        found = DrawFunction(self.model, tensors)(self.draws)
         return [self.pick(x, axes) for x, axes in zip(found, n_axes, strict=True)]
 
     def pick(self, values: NDArray, n_axes: int) -> NDArray:
@@ -89,7 +89,7 @@ class ProcessDraws:
 
     def timeline(self, process: BirthDeath | None = None) -> list[NDArray]:
         """The `Timeline.tensors` of the process, or of a variation on it, by draw."""
-        oldest = pt.stack([_origin(variable).max() for variable in self.variables]).max()
+        oldest = pt.stack([parts_of(x).origin_age.max() for x in self.variables]).max()
         return self.values((process or self.process)._timeline(oldest).tensors, CORE_AXES)
 
 
@@ -156,7 +156,7 @@ def _parse(var_name: str, names: list[str]) -> tuple[str, tuple[int, ...] | None
 
 
 def _check_member(variable: TensorVariable, member: tuple[int, ...] | None, one_tree: bool) -> None:
-    timeline, origin, _ = split(variable.owner.inputs[2:])
+    timeline, origin, _ = parts_of(variable)
     batched = any(x.ndim > n for x, n in zip(timeline.tensors, CORE_AXES, strict=True))
     shape = current_shape(timeline.batch_zeros) if batched else ()
     if member is not None or one_tree:
@@ -171,7 +171,3 @@ def _check_member(variable: TensorVariable, member: tuple[int, ...] | None, one_
         first = f"{variable.name}{[0] * len(shape) or ''}"
         what = f"a batch of shape {shape}. Choose a member" if shape else "not a batch. Name it"
         raise ValueError(f"{variable.name!r} is {what} as in var_name={first!r}.")
-
-
-def _origin(variable: TensorVariable) -> TensorVariable:
-    return split(variable.owner.inputs[2:])[1]

@@ -1,5 +1,6 @@
 """The birth-death terms of a model's log density, and variations on them."""
 
+import math
 from copy import copy
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ from pytensor.tensor import TensorVariable
 from ..distributions.base import ProcessVariable, split
 from ..distributions.tree import TreeVariable
 from ..process.birth_death import BirthDeath
+from ..process.parameters import current_shape
 
 
 def process_variables(model: Model) -> list[TensorVariable]:
@@ -25,6 +27,12 @@ def process_of(variable: TensorVariable) -> BirthDeath:
     if not hasattr(variable.tag, "birth_death"):
         raise ValueError(f"{variable.name!r} is a copy. Pass the model in which it was built.")
     return variable.tag.birth_death
+
+
+def count_nodes(model: Model) -> int:
+    """The number of node ages, or other values, that the model observes."""
+    observed = (model.rvs_to_values[variable] for variable in model.observed_RVs)
+    return max(1, sum(math.prod(current_shape(value)) for value in observed))
 
 
 def log_density(

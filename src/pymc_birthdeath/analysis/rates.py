@@ -1,6 +1,7 @@
 """Rates through time, as a table, for any model."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from .convergence import SUMMARY_COLUMNS, describe_draws
 from .process_draws import ProcessDraws
 
 N_SPANS = 100
+RATES = ("speciation", "extinction", "net_diversification")
 
 
 def rates_through_time(
@@ -57,9 +59,7 @@ def rates_through_time(
     """
     drawn = ProcessDraws.of_posterior(idata, model, var_name)
     edges = span_edges(drawn, bins)
-    births, deaths = rates_at(drawn, middles(edges))
-    rates = {"speciation": births, "extinction": deaths, "net_diversification": births - deaths}
-    return rate_table(rates, edges)
+    return rate_table(named_rates(*rates_at(drawn, middles(edges))), edges)
 
 
 def rates_at(drawn: ProcessDraws, ages: NDArray) -> list[NDArray]:
@@ -70,6 +70,11 @@ def rates_at(drawn: ProcessDraws, ages: NDArray) -> list[NDArray]:
 def rate_tensors(process: BirthDeath, ages: TensorVariable) -> list[TensorVariable]:
     """Both rates at each age, even where they are constant."""
     return [rate._at(ages) + 0 * ages for rate in (process.speciation, process.extinction)]
+
+
+def named_rates(births: NDArray, deaths: NDArray) -> dict[str, NDArray]:
+    """Both rates and their difference, by the names in `RATES`."""
+    return dict(zip(RATES, (births, deaths, births - deaths), strict=True))
 
 
 def middles(edges: NDArray) -> NDArray:
@@ -83,28 +88,37 @@ def span_edges(drawn: ProcessDraws, bins: Any, fewest_epochs: int = 1) -> NDArra
         if epochs is not None and len(epochs) > fewest_epochs:
             return epochs
         bins = N_SPANS
+    return parse_bins(bins, drawn.span)
+
+
+def parse_bins(bins: Any, oldest_age: float, *, clip: bool = False) -> NDArray:
+    """The edges of a number of equal spans, or those given. With `clip`, the last may be older."""
     if np.ndim(bins) == 0:
-        return np.linspace(0, drawn.span, whole_number(bins, "bins", 1) + 1)
-    edges = np.array(bins, dtype=np.float64)
+        return np.linspace(0, oldest_age, whole_number(bins, "bins", 1) + 1)
+    edges = np.minimum(np.array(bins, dtype=np.float64), oldest_age if clip else np.inf)
     if edges.ndim > 1 or len(edges) < 2 or not (edges[0] >= 0 and np.all(np.diff(edges) > 0)):
-        raise ValueError("bins must be a number of spans, or two or more ascending ages from 0 up.")
-    if edges[-1] > drawn.span:
         raise ValueError(
-            f"bins reach back to {edges[-1]:.10g}, beyond the origin at {drawn.span:.10g}."
+            "bins must be a number of spans, or two or more ages that ascend between 0 and "
+            f"{oldest_age:g}, not {bins}."
+        )
+    if edges[-1] > oldest_age:
+        raise ValueError(
+            f"bins reach back to {edges[-1]:.10g}, beyond the origin at {oldest_age:.10g}."
         )
     return edges
 
 
 def rate_table(rates: Mapping[str, NDArray], edges: NDArray) -> pd.DataFrame:
     """The table of named rates, each given by draw and span."""
-    tables = [
-        pd.DataFrame(
-            {"rate": name, "young": edges[:-1], "old": edges[1:]}
-            | dict(zip(SUMMARY_COLUMNS, describe_draws(draws).T, strict=True))
-        )
-        for name, draws in rates.items()
-    ]
-    return pd.concat(tables, ignore_index=True)
+    table = span_table(edges, rates)
+    table[SUMMARY_COLUMNS] = np.vstack([describe_draws(draws) for draws in rates.values()])
+    return table
+
+
+def span_table(edges: NDArray, names: Iterable[str] = RATES) -> pd.DataFrame:
+    """The first columns of that table, which has a row for each rate and span."""
+    rows = [(name, *span) for name in names for span in pairwise(edges)]
+    return pd.DataFrame(rows, columns=["rate", "young", "old"])
 
 
 def _fixed_epochs(drawn: ProcessDraws) -> NDArray | None:

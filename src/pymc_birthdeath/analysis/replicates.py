@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
-from ..distributions.base import split
+from ..distributions.base import parts_of
 from ..process.sampling import CladeSampling, DiversifiedSampling
 from ..process.timeline import Place, Timeline
 from ..simulation.ages import draw_ages
@@ -48,7 +48,7 @@ class Replicates:
         origins, stem = drawn.origin_ages, self.density.start == "stem"
         stem_age = max(np.median(origins), observed[-1]) if stem else None
         self.tree = DatedTree(observed, stem_age=stem_age)
-        n_tips = split(variable.owner.inputs[2:])[2][0]
+        n_tips = parts_of(variable).n_tips
         [n_species] = drawn.values([self.scheme._n_species(n_tips)], [0])
 
         # A prior may put the stem after the crown, but the curves must cover the observed tree.

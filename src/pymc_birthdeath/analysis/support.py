@@ -1,8 +1,8 @@
 """How strongly the posterior supports mass extinctions or rate shifts, and when."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import arviz as az
 import numpy as np
@@ -12,12 +12,17 @@ from numpy.typing import NDArray
 from pymc import Model
 from scipy.special import logit
 
-from ..process.parameters import whole_number
 from ..sampling.steps.slots import Slots, slots_of
 from .draws import idata_and_model, posterior_of
+from .rates import parse_bins
+
+Scan = TypeVar("Scan")
 
 # Kass and Raftery's words for 2 ln BF above these values.
-_STRENGTHS = ((10, "very strong"), (6, "strong"), (2, "positive"))
+STRONG = 6
+STRENGTHS = {10: "very strong", STRONG: "strong", 2: "positive"}
+
+_SURVIVAL_LEVELS = {"survival": 0.5, "survival_lower": 0.025, "survival_upper": 0.975}
 
 # The standard error that a 2 ln BF above 2 may have, and the share of draws that may be full.
 _LARGEST_ERROR = 1.0
@@ -50,7 +55,7 @@ class EventSupport:
     def __str__(self) -> str:
         probability = self.number["probability"]
         best = self.bins.loc[self.bins["two_log_bf"].idxmax()]
-        strength = next((word for least, word in _STRENGTHS if best.two_log_bf > least), None)
+        strength = next((STRENGTHS[least] for least in STRENGTHS if best.two_log_bf > least), None)
         head = (
             f"{self.name}: the most probable number is {probability.idxmax()} "
             f"(probability {probability.max():.2f})."
@@ -74,6 +79,7 @@ def event_support(
 
     Values above 2, 6 and 10 are read as positive, strong and very strong support. Where no draw
     has an event, or every draw, the Bayes factor counts half a draw as otherwise, and is a bound.
+    An upper bound is no support, and is given as at most 0; a lower one is given as at least 0.
 
     Parameters
     ----------
@@ -97,9 +103,14 @@ def event_support(
     scans = scans_of(model)
     if not scans:
         raise ValueError("The model has no bd.priors.mass_extinctions or bd.priors.rate_shifts.")
+    return support_of(posterior_of(idata), choose_scan(scans, name), bins)
+
+
+def choose_scan(scans: Mapping[str, Scan], name: str | None) -> Scan:
+    """The scan of that name, which may be left out if there is only one."""
     if name not in scans and (name is not None or len(scans) > 1):
         raise ValueError(f"name must be one of {', '.join(map(repr, scans))}, not {name!r}.")
-    return support_of(posterior_of(idata), scans[name or next(iter(scans))], bins)
+    return scans[name or next(iter(scans))]
 
 
 def scans_of(model: Model) -> dict[str, Slots]:
@@ -132,27 +143,42 @@ def support_of(posterior: xr.Dataset, slots: Slots, bins: Any = 100) -> EventSup
     held = np.zeros((len(edges) + 1, *counts.shape), dtype=bool)  # Two more for ages outside.
     held[places, chain, draw] = True
     probability, error = np.transpose([_share(draws) for draws in held[: len(prior)]])
-    bounded = probability.clip(0.5 / counts.size, 1 - 0.5 / counts.size)
-    table = pd.DataFrame(
-        {
-            "young": edges[:-1],
-            "old": edges[1:],
-            "probability": probability,
-            "two_log_bf": 2 * (logit(bounded) - logit(prior)),
-            "prior_probability": prior,
-            "probability_error": error,
-            "two_log_bf_error": 2 * error / (bounded * (1 - bounded)),
-        }
-    )
-    if slots.survival:
-        by_bin = events["survival"].groupby(places)
-        for column, level in (
-            ("survival", 0.5),
-            ("survival_lower", 0.025),
-            ("survival_upper", 0.975),
-        ):
-            table[column] = by_bin.quantile(level)
+    table = bins_table(edges, probability, error, prior, counts.size, events)
     return EventSupport(slots.name, table, number, events)
+
+
+def two_log_bf(probability: NDArray, prior: NDArray, n_draws: Any) -> NDArray:
+    """The Bayes factor that `event_support` defines, from the share of draws that have an event."""
+    value = 2 * (logit(_bounded(probability, n_draws)) - logit(prior))
+    # In a short span, half a draw is more than the prior expects. It must not pass for support.
+    bounds = [np.fmin(value, 0), np.fmax(value, 0)]
+    return np.select([probability == 0, probability == 1], bounds, value)
+
+
+def bins_table(
+    edges: NDArray,
+    probability: NDArray,
+    error: NDArray,
+    prior: NDArray,
+    n_draws: Any,
+    events: pd.DataFrame,
+) -> pd.DataFrame:
+    """`EventSupport.bins`, from each span's probability, its error and its prior probability."""
+    bounded = _bounded(probability, n_draws)
+    columns = {
+        "young": edges[:-1],
+        "old": edges[1:],
+        "probability": probability,
+        "two_log_bf": two_log_bf(probability, prior, n_draws),
+        "prior_probability": prior,
+        "probability_error": error,
+        "two_log_bf_error": 2 * error / (bounded * (1 - bounded)),
+    }
+    if "survival" not in events:
+        return pd.DataFrame(columns)
+    by_span = events["survival"].groupby(edges.searchsorted(events["age"]) - 1)
+    survival = {name: by_span.quantile(level) for name, level in _SURVIVAL_LEVELS.items()}
+    return pd.DataFrame(columns).assign(**survival)
 
 
 def doubts(support: EventSupport) -> Iterator[str]:
@@ -176,6 +202,10 @@ def doubts(support: EventSupport) -> Iterator[str]:
         )
 
 
+def _bounded(probability: NDArray, n_draws: Any) -> NDArray:
+    return probability.clip(0.5 / n_draws, 1 - 0.5 / n_draws)
+
+
 def _draws_of(posterior: xr.Dataset, name: str) -> NDArray:
     if name not in posterior:
         raise ValueError(f"The posterior has no draws of {name!r}. Is it from this model?")
@@ -185,13 +215,7 @@ def _draws_of(posterior: xr.Dataset, name: str) -> NDArray:
 def _edges(bins: Any, span: tuple[float, float]) -> NDArray:
     """Ascending edges, without the spans in which the prior allows no event."""
     youngest_age, oldest_age = span
-    if np.ndim(bins) == 0:
-        bins = np.linspace(0, oldest_age, whole_number(bins, "bins", 1) + 1)
-    edges = np.minimum(np.asarray(bins, dtype=float), oldest_age)
-    if edges.ndim != 1 or len(edges) < 2 or not (edges[0] >= 0 and np.all(np.diff(edges) > 0)):
-        raise ValueError(
-            f"bins must be a number, or ages that ascend between 0 and {oldest_age:g}, not {bins}."
-        )
+    edges = parse_bins(bins, oldest_age, clip=True)
     if edges[-1] <= youngest_age:
         raise ValueError(f"The prior allows no event younger than {youngest_age:g}, as in {bins}.")
     return edges[max(edges.searchsorted(youngest_age, side="right") - 1, 0) :]

@@ -9,9 +9,8 @@ from pymc import Model
 from scipy.special import softmax
 
 from ..compat import smooth_weights
-from ..notices import without_noise
-from .draws import at_draws, free_draws, idata_and_model, posterior_of
-from .process_variables import log_density, process_of, process_variables
+from .draws import DrawFunction, free_draws, idata_and_model, posterior_of
+from .process_variables import count_nodes, log_density, process_of, process_variables
 
 _LARGEST_PARETO_K = 0.7
 _SMALLEST_EFFICIENCY = 0.1
@@ -85,8 +84,8 @@ def abrupt_weights(idata: Any, model: Model | None = None) -> AbruptWeights:
     if not log_ratios:
         raise ValueError("No shift or mass extinction in this model has a duration.")
     posterior = posterior_of(idata)
-    with without_noise():
-        [log_ratio] = at_draws(model, [sum(log_ratios)], free_draws(model, posterior), mode=None)
+    draws = free_draws(model, posterior)
+    [log_ratio] = DrawFunction(model, [sum(log_ratios)])(draws, count_nodes(model))
     if not np.isfinite(log_ratio).any():
         raise ValueError("The tree is impossible under the abrupt model at every draw.")
 

@@ -1,4 +1,4 @@
-"""What the commands share: an option type, and plain warnings and errors."""
+"""What the commands share: option types, and plain warnings and errors."""
 
 import re
 import warnings
@@ -9,7 +9,6 @@ from typing import Any
 import click
 
 from ..trees import TreeWarning
-from .inspect import with_option_names
 
 
 class Share(click.ParamType):
@@ -23,6 +22,14 @@ class Share(click.ParamType):
             return float(numerator) / (float(denominator) if slash else 1)
         except (ValueError, ZeroDivisionError):
             self.fail(f"{value!r} is not a number such as 0.78 or a fraction such as 492/630.")
+
+
+class BurnIn(click.FloatRange):
+    """A fraction of the trees, or their number, which the readers take as an int."""
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> float:
+        number = super().convert(value, param, ctx)
+        return int(number) if number.is_integer() else number
 
 
 @contextmanager
@@ -44,6 +51,15 @@ def plain_messages() -> Iterator[list[str]]:
             raise click.ClickException(_reworded(str(error))) from error
         except RuntimeError as error:
             raise click.ClickException(f"Sampling failed: {error}") from error
+
+
+def with_option_names(message: str) -> str:
+    """Reword a reader's advice for the command line: ``tolerance=`` becomes ``--tolerance``."""
+    return re.sub(
+        r"(?<= )(drop_early_tips|tolerance|index|burn_in)=(?:True|(?=(\d))|(?=[\s.]))",
+        lambda match: f"--{match[1].replace('_', '-')}{' ' if match[2] else ''}",
+        message,
+    )
 
 
 def _reworded(message: str) -> str:

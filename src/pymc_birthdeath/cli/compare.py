@@ -30,8 +30,8 @@ def compare(fits: tuple[Path, ...], seed: int | None, csv: bool) -> None:
 
     with plain_messages():
         from ..analysis.evidence import comparison
+        from ..api import load_fit
         from ..results import Fit
-        from ..storage import load_fit
 
         loaded = {}
         for path in fits:

@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,12 @@ from ..readers.dating import DEFAULT_TOLERANCE
 from ..readers.selection import Selection
 from ..ready_made.entries import BACKGROUNDS, MODELS
 from ..trees import DatedTree
-from .common import Share, plain_messages
-from .inspect import with_option_names
+from .common import BurnIn, Share, plain_messages, with_option_names
+
+_LISTED = "\n".join(f"  {name:<18}{entry.description}" for name, entry in MODELS.items())
 
 
-@click.command(epilog="\b\nModels:\n" + "\n".join(f"  {n:<18}{text}" for n, text in MODELS.items()))
+@click.command(epilog=f"\b\nModels:\n{_LISTED}")
 @click.argument("file", required=False)
 @click.option(
     "--example", type=click.Choice([*EXAMPLES, *SAMPLES]), help="Fit this in place of FILE."
@@ -69,7 +71,7 @@ from .inspect import with_option_names
 @click.option("--index", type=int, help="Fit only this one of several trees, counted from 0.")
 @click.option(
     "--burn-in",
-    type=click.FloatRange(min=0),
+    type=BurnIn(min=0),
     help="Of several trees, skip this many, or below 1, this fraction.",
 )
 @click.option("--thin", type=click.IntRange(min=1), help="Then keep every N-th tree.", metavar="N")
@@ -145,7 +147,7 @@ def fit(
         if not quiet:
             click.echo(f"{start} Compiling may take a minute.", err=True)
 
-        from .. import api as fitting
+        from .. import api
         from ..analysis.convergence import ConvergenceWarning
         from ..modelling import DiversifiedSampling
         from ..results import Fit
@@ -158,7 +160,7 @@ def fit(
         warnings.simplefilter("ignore", ConvergenceWarning)  # The verdict is printed below.
         warnings.filterwarnings("ignore", "Left out, since")  # And so are the failed trees.
         try:
-            result = fitting.fit(trees, compress=not no_compress, progressbar=not quiet, **given)
+            result = api.fit(trees, compress=not no_compress, progressbar=not quiet, **given)
         except KeyboardInterrupt:
             if isinstance(trees, Selection):
                 click.echo(
@@ -168,10 +170,13 @@ def fit(
 
     if isinstance(result, Fit):
         name = example or (None if file == "-" else Path(str(file)).name)
-        result._came_from(name, notes).save(out)
-        tables = "rates.csv, events.csv" if result._scans else "rates.csv"
+        provenance = result._record.provenance  # The tree was read, and warned of, before the fit.
+        notes = list(dict.fromkeys([*notes, *provenance.notes]))
+        result._record.provenance = replace(provenance, source=name, notes=tuple(notes))
+        result.save(out)
+        tables = "rates.csv, events.csv" if result._record.scans else "rates.csv"
     else:
-        tables = "summary.csv, rates.csv, " + "events.csv, " * bool(result._pooled.scans)
+        tables = "summary.csv, rates.csv, " + "events.csv, " * bool(result._record.scans)
         tables += "trees.csv, tree_summaries.csv"
     click.echo(f"{with_option_names(str(result))}\n")
     click.echo(f"Wrote report.html, {tables} and posterior.nc to {click.format_filename(out)}")
@@ -213,8 +218,6 @@ def _prepare_many(trees: Selection, stem_age: float | None, options: dict[str, A
             "--stem-age is for one tree, and these are several. Choose one with --index, or use "
             "--start stem, which takes each tree's root edge."
         )
-    burn_in = options["burn_in"] or 0.0
-    options["burn_in"] = int(burn_in) if burn_in.is_integer() else burn_in
     options["client"] = options.pop("scheduler")
-    chosen = trees.thinned(options["burn_in"], options["thin"] or 1)
+    chosen = trees.thinned(options["burn_in"] or 0, options["thin"] or 1)
     return f"Fitting {len(chosen.indices):,} of {len(trees.indices):,} trees."

@@ -1,6 +1,5 @@
 """`birthdeath inspect`: say what was read from a file, without loading PyMC."""
 
-import re
 import statistics
 import sys
 import warnings
@@ -12,6 +11,7 @@ from ..readers import TreeSample, read_tree, read_trees
 from ..readers.dating import DEFAULT_TOLERANCE
 from ..trees import TreeError, TreeWarning
 from ..trees.summary import key_figures
+from .common import BurnIn, with_option_names
 
 
 @click.command()
@@ -19,7 +19,7 @@ from ..trees.summary import key_figures
 @click.option("--index", type=int, help="Describe only this tree, counted from 0.")
 @click.option(
     "--burn-in",
-    type=click.FloatRange(min=0),
+    type=BurnIn(min=0),
     default=0,
     help="Skip this many trees, or below 1, this fraction of them.",
 )
@@ -48,7 +48,7 @@ def inspect(
             if index is None:
                 sample = read_trees(
                     source,
-                    burn_in=int(burn_in) if burn_in.is_integer() else burn_in,
+                    burn_in=burn_in,
                     thin=thin,
                     tolerance=tolerance,
                     drop_early_tips=drop_early_tips,
@@ -68,15 +68,6 @@ def inspect(
     lines += [f"- {with_option_names(text.removeprefix(f'{file}: '))}" for text in problems]
     encoding = sys.stdout.encoding or "utf-8"
     click.echo("\n".join(lines).encode(encoding, "backslashreplace").decode(encoding))
-
-
-def with_option_names(message: str) -> str:
-    """Reword a reader's advice for the command line: ``tolerance=`` becomes ``--tolerance``."""
-    return re.sub(
-        r"(?<= )(drop_early_tips|tolerance|index|burn_in)=(?:True|(?=(\d))|(?=[\s.]))",
-        lambda match: f"--{match[1].replace('_', '-')}{' ' if match[2] else ''}",
-        message,
-    )
 
 
 def _describe(sample: TreeSample) -> dict[str, str]:

@@ -1,7 +1,7 @@
 """What the distributions share: a random variable whose inputs are a lowered process."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor
@@ -63,7 +63,7 @@ class ProcessVariable(SymbolicRandomVariable):
         _check_batch(parameters, ndims, size)
         inner = [parameter.type() for parameter in parameters]
         next_rng, draws = cls.draw(rng, size, options, *inner)
-        draws = _require_valid(draws, split(inner)[0].valid.all())
+        draws = _require_valid(draws, split(inner).timeline.valid.all())
         op = cls([rng, size, *inner], [next_rng, draws], extended_signature=signature)
         op.options = options
         return op(rng, size, *parameters)
@@ -95,11 +95,30 @@ def lowered(
     return [*timeline.tensors, origin]
 
 
-def split(
-    parameters: Sequence[TensorVariable],
-) -> tuple[Timeline, TensorVariable, Sequence[TensorVariable]]:
-    """The timeline, the origin age and the other parameters."""
-    return Timeline(*parameters[:5]), parameters[5], parameters[6:]
+class Parts(NamedTuple):
+    """The parameters of a `ProcessVariable`. Only a tree has any `further` ones."""
+
+    timeline: Timeline
+    origin_age: TensorVariable
+    further: Sequence[TensorVariable]
+
+    @property
+    def n_tips(self) -> TensorVariable:
+        return self.further[0]
+
+    @property
+    def scheme_tensors(self) -> Sequence[TensorVariable]:
+        return self.further[1:]
+
+
+def split(parameters: Sequence[TensorVariable]) -> Parts:
+    """Name the inputs that follow the generator and the size."""
+    return Parts(Timeline(*parameters[:5]), parameters[5], parameters[6:])
+
+
+def parts_of(variable: TensorVariable) -> Parts:
+    """The parameters of a model's variable."""
+    return split(variable.owner.inputs[2:])
 
 
 def origin_from(trees: Sequence[DatedTree], start: Start, origin_age: Parameter | None) -> Any:

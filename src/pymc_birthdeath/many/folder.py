@@ -78,7 +78,7 @@ class Folder:
         """A tree's record, unless it is missing, damaged, or another run's or tree's."""
         try:
             record = Record.from_bytes(self._file(index).read_bytes())
-            belongs = (record.facts["run"], record.facts["index"]) == (self.run, index)
+            belongs = (record.header["run"], record.header["index"]) == (self.run, index)
         except (FileNotFoundError, EOFError, ValueError, KeyError, zipfile.BadZipFile, zlib.error):
             return None
         return record if belongs else None

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,10 +10,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ..analysis.convergence import SUMMARY_COLUMNS
-from ..analysis.rates import middles
+from ..analysis.rates import RATES, middles, span_table
 from .folder import Folder
 from .mixture import Moments, Quantiles, allowance, interval, spread
-from .record import N_QUANTILES, RATES, Record
+from .record import N_QUANTILES, Record
 from .scans import PooledSupport, ScanMixture
 
 _NUMBERS = {
@@ -26,15 +25,14 @@ _NUMBERS = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class Pooled:
-    """The mixture of some trees' posteriors. `facts` are those of the first tree."""
+class Pooled(NamedTuple):
+    """The mixture of some trees' posteriors. `header` is that of the first tree."""
 
     summary: pd.DataFrame
     rates: pd.DataFrame
     scans: dict[str, PooledSupport]
     posterior: xr.Dataset
-    facts: dict[str, Any]
+    header: dict[str, Any]
 
 
 def tree_table(folder: Folder) -> pd.DataFrame:
@@ -42,14 +40,14 @@ def tree_table(folder: Folder) -> pd.DataFrame:
     rows = []
     for index in folder.plan.indices:
         record = folder.read(index)
-        facts = {} if record is None else record.facts
+        header = {} if record is None else record.header
         rows.append(
             (
                 "unfinished" if record is None else record.status,
-                *map(facts.get, _NUMBERS),
+                *map(header.get, _NUMBERS),
                 folder.plan.seed_of(index),
-                facts.get("error") or " ".join(facts.get("problems", [])),
-                " ".join(facts.get("notes", [])),
+                header.get("error") or " ".join(header.get("problems", [])),
+                " ".join(header.get("notes", [])),
             )
         )
     columns = ["status", *_NUMBERS, "random_seed", "problem", "notes"]
@@ -67,12 +65,12 @@ def records(folder: Folder, indices: Iterable[int]) -> Iterator[tuple[int, Recor
 def pool(folder: Folder, trees: pd.DataFrame) -> Pooled:
     """Mix the trees of these rows of `tree_table`, in their order and with equal weights."""
     [(_, first)] = records(folder, trees.index[:1])
-    labels, edges = first.facts["labels"], _rate_edges(folder, first)
+    labels, edges = first.header["labels"], _rate_edges(folder, first)
     ages = np.zeros(1) if len(edges) == 2 else middles(edges)
     reaching = len(trees) - np.sort(trees["origin_age"]).searchsorted(ages)
     counts = {"parameter": np.full(len(labels), len(trees)), "rate": np.tile(reaching, len(RATES))}
     mixtures = {name: (Moments(len(n)), Quantiles(n)) for name, n in counts.items()}
-    scans = {x: ScanMixture(x, np.array(folder.plan.edges), first) for x in first.facts["scans"]}
+    scans = {x: ScanMixture(x, np.array(folder.plan.edges), first) for x in first.header["scans"]}
 
     available = first.arrays["draws"].shape[1]
     each, stride = allowance(len(trees), available)
@@ -97,15 +95,15 @@ def pool(folder: Folder, trees: pd.DataFrame) -> Pooled:
                 scan.add(record, chosen, filled)
             filled += len(chosen)
 
-        rates = pd.concat([_spans(edges), _table(*mixtures["rate"])], axis=1)
+        rates = pd.concat([span_table(edges), _table(*mixtures["rate"])], axis=1)
         rates["trees"] = mixtures["rate"][0].count
         rates["old"] = rates["old"].clip(upper=trees["origin_age"].max())
         return Pooled(
             _table(*mixtures["parameter"]).set_axis(labels),
             rates[rates["trees"] > 0].reset_index(drop=True),
             {name: scan.result() for name, scan in scans.items()},
-            _posterior(first.facts["parameters"], draws, owners),
-            first.facts,
+            _posterior(first.header["parameters"], draws, owners),
+            first.header,
         )
 
 
@@ -115,7 +113,7 @@ def tree_summaries(folder: Folder, indices: Iterable[int]) -> Iterator[pd.DataFr
         yield pd.DataFrame(
             record.arrays["summary"],
             pd.MultiIndex.from_product(
-                [[index], record.facts["labels"]], names=["tree", "parameter"]
+                [[index], record.header["labels"]], names=["tree", "parameter"]
             ),
             [*SUMMARY_COLUMNS, "effective_size", "r_hat"],
         )
@@ -126,7 +124,7 @@ def tree_rates(folder: Folder, indices: Sequence[int]) -> Iterator[pd.DataFrame]
     for index, record in records(folder, indices):
         mean, variance, _ = record.arrays["rate_moments"]
         edges = _rate_edges(folder, record)[: mean.shape[1] + 1]
-        table = _spans(np.minimum(edges, record.facts["origin_age"]))
+        table = span_table(np.minimum(edges, record.header["origin_age"]))
         table.insert(0, "tree", index)
         quantiles = interval(record.arrays["rate_quantiles"]).reshape(-1, 3)
         table[SUMMARY_COLUMNS] = np.c_[mean.ravel(), np.sqrt(variance.ravel()), quantiles]
@@ -137,11 +135,6 @@ def _rate_edges(folder: Folder, record: Record) -> NDArray:
     """Constant rates have one span. Otherwise every tree reaches several."""
     edges = np.array(folder.plan.edges)
     return edges[[0, -1]] if record.arrays["rate_moments"].shape[-1] == 1 else edges
-
-
-def _spans(edges: NDArray) -> pd.DataFrame:
-    young, old = np.tile(edges[:-1], len(RATES)), np.tile(edges[1:], len(RATES))
-    return pd.DataFrame({"rate": np.repeat(RATES, len(edges) - 1), "young": young, "old": old})
 
 
 def _table(moments: Moments, quantiles: Quantiles) -> pd.DataFrame:

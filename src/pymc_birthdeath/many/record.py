@@ -10,8 +10,6 @@ from numpy.typing import NDArray
 
 FORMAT_VERSION = 1
 
-RATES = ("speciation", "extinction", "net_diversification")
-
 # A posterior is kept as its quantiles at 0.005, 0.015, ... 0.995.
 N_QUANTILES = 100
 
@@ -21,9 +19,9 @@ POOLED_DRAWS = 20_000
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """One tree's result. docs/many-trees.md lists the `facts` and the `arrays`."""
+    """One tree's result. docs/many-trees.md lists the `arrays`, and the `header`, or `facts`."""
 
-    facts: dict[str, Any]
+    header: dict[str, Any]
     arrays: dict[str, NDArray] = field(default_factory=dict)
 
     @classmethod
@@ -40,8 +38,8 @@ class Record:
 
     def to_bytes(self, run: str, index: int) -> bytes:
         """A NumPy .npz file that names the run and the tree to which it belongs."""
-        facts = {"format": FORMAT_VERSION, "run": run, "index": index, **self.facts}
-        arrays: dict[str, Any] = {"facts": np.frombuffer(json.dumps(facts).encode(), np.uint8)}
+        header = {"format": FORMAT_VERSION, "run": run, "index": index, **self.header}
+        arrays: dict[str, Any] = {"facts": np.frombuffer(json.dumps(header).encode(), np.uint8)}
         arrays |= self.arrays
         buffer = io.BytesIO()
         np.savez_compressed(buffer, **arrays)
@@ -49,6 +47,6 @@ class Record:
 
     @property
     def status(self) -> str:
-        if self.facts["error"] is not None:
+        if self.header["error"] is not None:
             return "failed"
-        return "unconverged" if self.facts["problems"] else "converged"
+        return "unconverged" if self.header["problems"] else "converged"

@@ -8,32 +8,32 @@ from numpy.typing import NDArray
 
 from ..analysis.convergence import scalar_draws
 from ..analysis.draws import posterior_of
-from ..analysis.rates import middles
+from ..analysis.rates import middles, named_rates
 from ..analysis.support import support_of
-from ..results import Fit
+from ..process.rates import Constant
+from ..ready_made.record import FitRecord
+from ..ready_made.template import template_for
 from ..sampling.steps.slots import Slots
 from .record import N_QUANTILES, Record
 
 # A lone chain is cut into this many parts, to stand for several.
 _PARTS = 4
 
-# The models in which one value of a rate stands for all ages.
-_CONSTANT = ("constant", "yule")
 
-
-def reduce_fit(fit: Fit, edges: NDArray, n_kept: int) -> Record:
+def reduce_fit(fit: FitRecord, edges: NDArray, n_kept: int) -> Record:
     """Moments and quantiles from all the draws, and up to `n_kept` of the draws themselves."""
-    ready, posterior = fit._ready, posterior_of(fit.idata)
-    names, summary = list(ready.parameters), fit.summary()
+    ready, process, posterior = fit.ready, fit.ready.process, posterior_of(fit.idata)
+    names, summary = list(ready.parameters), fit.summary
     values = np.stack([draws for _, draws in scalar_draws(posterior, names)], dtype=np.float64)
     _, n_chains, n_draws = values.shape
     total = n_chains * n_draws
     kept = np.linspace(0, total - 1, min(n_kept, total)).astype(int)
 
-    ages = np.zeros(1) if ready.settings.rates in _CONSTANT else middles(edges)
-    ages = ages[ages <= ready.origin_age]
-    births, deaths = fit._rates_at(ages)
-    rates = np.stack([births.T, deaths.T, (births - deaths).T])
+    constant = all(isinstance(x, Constant) for x in (process.speciation, process.extinction))
+    ages = np.zeros(1) if constant else middles(edges)
+    with template_for(ready) as template:
+        found = template.rates_at(posterior, ages[ages <= ready.origin_age])
+    rates = np.stack([draws.T for draws in named_rates(*found).values()])
 
     arrays = {
         "summary": summary.to_numpy(),
@@ -45,22 +45,22 @@ def reduce_fit(fit: Fit, edges: NDArray, n_kept: int) -> Record:
         arrays |= _scan(posterior, slots, edges, kept)
 
     verdict = fit.convergence
-    facts = {
+    header = {
         "error": None,
-        "n_tips": fit.tree.n_tips,
+        "n_tips": ready.tree.n_tips,
         "origin_age": float(ready.origin_age),
         "n_draws": total,
         "r_hat": _finite(verdict.r_hat),
         "effective_size": _finite(verdict.effective_size),
         "divergences": verdict.divergences,
         "problems": [*verdict.problems, *([] if fit.accuracy.ok else [str(fit.accuracy)])],
-        "notes": list(fit._provenance.notes),
-        "versions": fit._provenance.versions,
+        "notes": list(fit.provenance.notes),
+        "versions": fit.provenance.versions,
         "labels": list(summary.index),
         "parameters": {name: _parameter(fit, posterior[name]) for name in names},
         "scans": list(ready.scans),
     }
-    return Record(facts, arrays)
+    return Record(header, arrays)
 
 
 def moments(draws: NDArray) -> NDArray:
@@ -110,9 +110,9 @@ def _scan(posterior: Any, slots: Slots, edges: NDArray, kept: NDArray) -> dict[s
     }
 
 
-def _parameter(fit: Fit, draws: Any) -> dict[str, Any]:
+def _parameter(fit: FitRecord, draws: Any) -> dict[str, Any]:
     dims = {dim: size for dim, size in draws.sizes.items() if dim not in ("chain", "draw")}
-    meaning, prior = fit._ready.parameters[draws.name]
+    meaning, prior = fit.ready.parameters[draws.name]
     return {"meaning": meaning, "prior": prior, "dims": dims}
 
 

@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import closing
 from pathlib import Path
@@ -13,7 +14,7 @@ from .local import LocalWorkers, OwnProcess
 from .plan import Job, Plan
 from .progress import TreeProgress
 from .record import Record
-from .result import PooledFit
+from .result import PooledRecord
 from .task import perform
 from .workers import Workers, work_through
 
@@ -32,7 +33,8 @@ def fit_many(
     workers: int | None,
     client: Any,
     progressbar: bool,
-) -> PooledFit:
+    write_tables: Callable[[PooledRecord, Path], None],
+) -> PooledRecord:
     """Without `out`, the records go into a temporary folder that lasts as long as the result."""
     path = out or Path(tempfile.mkdtemp(prefix="birthdeath-"))
     try:
@@ -40,9 +42,9 @@ def fit_many(
             folder = Folder.begin(path, plan, any_seed=any_seed)
             _fit_missing(job, folder, pool, progressbar)
             pool.close()  # Their memory is free while the results are pooled.
-            result = PooledFit(folder)
+            result = PooledRecord(folder)
             if out is not None:
-                result._write_tables(out)
+                write_tables(result, out)
     except BaseException as error:
         begun = (path / MANIFEST).is_file() and any((path / RECORDS).glob("*.npz"))
         if begun and not isinstance(error, ValueError | BlockingIOError):

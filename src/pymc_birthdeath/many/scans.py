@@ -5,14 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy.special import logit
 
-from ..analysis.support import EventSupport
+from ..analysis.support import STRONG, EventSupport, bins_table, two_log_bf
 from .mixture import Moments
 from .record import Record
-
-_STRONG = 6
-_SURVIVAL = {"survival": 0.5, "survival_lower": 0.025, "survival_upper": 0.975}
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +31,7 @@ class ScanMixture:
     """Gathers one scan. A span's probability and prior are means over the trees that reach it."""
 
     def __init__(self, name: str, edges: NDArray, first: Record) -> None:
-        self._name, self._edges, self._n_draws = name, edges, first.facts["n_draws"]
+        self._name, self._edges, self._n_draws = name, edges, first.header["n_draws"]
         self._number_prior = first.arrays[f"{name}_number"][2]
         self._bins, self._number = Moments(len(edges) - 1), Moments(len(self._number_prior))
         self._prior, self._strong = np.zeros(len(edges) - 1), np.zeros(len(edges) - 1, dtype=int)
@@ -50,7 +46,7 @@ class ScanMixture:
         probability, error, prior = bins[:, where]
         self._bins.add(where, probability, probability * (1 - probability), error**2)
         self._prior[where] += prior
-        self._strong[where] += _two_log_bf(probability, prior, self._n_draws)[0] > _STRONG
+        self._strong[where] += two_log_bf(probability, prior, self._n_draws) > STRONG
         probability, error, _ = number
         everywhere = np.arange(len(probability))
         self._number.add(everywhere, probability, probability * (1 - probability), error**2)
@@ -65,22 +61,8 @@ class ScanMixture:
         events.insert(0, "chain", 0)
 
         count, probability, error = self._bins.count, self._bins.mean, self._bins.mean_error
-        prior = self._prior / count
-        two_log_bf, slope = _two_log_bf(probability, prior, self._n_draws * count)
-        bins = pd.DataFrame(
-            {
-                "young": self._edges[:-1],
-                "old": self._edges[1:],
-                "probability": probability,
-                "two_log_bf": two_log_bf,
-                "prior_probability": prior,
-                "probability_error": error,
-                "two_log_bf_error": slope * error,
-            }
-        )
-        if "survival" in events:
-            by_bin = events["survival"].groupby(self._edges.searchsorted(events["age"]) - 1)
-            bins = bins.assign(**{name: by_bin.quantile(q) for name, q in _SURVIVAL.items()})
+        prior, n_draws = self._prior / count, self._n_draws * count
+        bins = bins_table(self._edges, probability, error, prior, n_draws, events)
         bins = bins.assign(trees=count, strong_trees=self._strong)
         number = pd.DataFrame(
             {
@@ -96,11 +78,3 @@ class ScanMixture:
             events.astype({"draw": int}),
             int(self._number.count[0]),
         )
-
-
-def _two_log_bf(probability: NDArray, prior: NDArray, n_draws: NDArray) -> tuple[NDArray, NDArray]:
-    """As `event_support` defines it, and its derivative by the probability."""
-    bounded = probability.clip(0.5 / n_draws, 1 - 0.5 / n_draws)
-    value = 2 * (logit(bounded) - logit(prior))
-    # A span may be so short for an old tree that half a draw is more than the prior expects.
-    return np.where(probability > 0, value, np.minimum(value, 0)), 2 / (bounded * (1 - bounded))

@@ -8,6 +8,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from ..notices import noting_warnings
 from ..trees import DatedTree
 from .record import Record
 
@@ -49,12 +50,15 @@ def perform(task: Task) -> bytes:
     check_version(version(PACKAGE), task.version, "A worker")
     with _ONE_AT_A_TIME, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Nobody reads a worker's screen. The record has its notes.
+        from ..ready_made.fitting import fit_one
+        from ..ready_made.model import ReadyModel
         from ..ready_made.plain_settings import settings_from
-        from ..ready_made.run import fit_one
         from .reduction import reduce_fit
 
         try:
-            fit = fit_one(task.tree, settings_from(task.settings), cores=1)
+            with noting_warnings() as notes:
+                ready = ReadyModel(task.tree, settings_from(task.settings))
+            fit = fit_one(ready, notes=notes, cores=1)
             record = reduce_fit(fit, task.edges, task.n_kept)
         except (KeyboardInterrupt, SystemExit):
             raise

@@ -9,10 +9,8 @@ from pymc import Model
 from ..analysis.events import mass_extinctions, shifts
 from ..analysis.process_draws import ProcessDraws
 from ..analysis.rates import span_edges
-from ..analysis.support import EventSupport
+from ..analysis.support import STRENGTHS, EventSupport
 from .style import BLUE, GREEN, GREY, VERMILION, age_axis, axes, expect, legend
-
-_THRESHOLDS = {2: "positive", 6: "strong", 10: "very strong"}
 
 
 class NoEventsError(ValueError):
@@ -97,7 +95,7 @@ def event_support(support: EventSupport, *, ax: Axes | None = None) -> Axes:
     reach = 2 * above["two_log_bf_error"].fillna(0)
     middles, heights = (above["young"] + above["old"]) / 2, above["two_log_bf"]
     ax.vlines(middles, heights - reach, heights + reach, color="black", linewidth=0.6)
-    for level, word in _THRESHOLDS.items():
+    for level, word in STRENGTHS.items():
         ax.axhline(level, color=GREY, linewidth=0.7, linestyle=":")
         place = ax.get_yaxis_transform()
         ax.text(0.01, level, word, transform=place, va="bottom", fontsize="small", color="#444444")

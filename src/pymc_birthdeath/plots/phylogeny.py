@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..simulation import CompleteTree
 from ..trees import DatedTree
 from ..trees.arrays import count_below, count_children, finite_vector
+from ..trees.dated_tree import topology_of
 from .style import SKY, VERMILION, age_axis, axes, expect, legend
 
 _MOST_LABELS = 40
@@ -40,7 +41,7 @@ def tree(
     >>> ax = bd.plots.tree(complete)
     """
     expect(source, CompleteTree | DatedTree, "a CompleteTree or a DatedTree")
-    nodes = source if isinstance(source, CompleteTree) else source._known_topology("Drawing a tree")
+    nodes = source if isinstance(source, CompleteTree) else topology_of(source, "Drawing a tree")
     parents, ages = nodes.parents, nodes.ages
     is_tip = count_children(parents) == 0
     n_tips = int(is_tip.sum())

@@ -15,7 +15,7 @@ from ..analysis.rates import N_SPANS, rates_through_time
 from ..process.parameters import check_option
 from .style import BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION, age_axis, axes, legend
 
-_STYLES = {
+STYLES = {
     "speciation": (BLUE, "-"),
     "extinction": (VERMILION, "--"),
     "net_diversification": (GREEN, "-."),
@@ -75,10 +75,10 @@ def rates(
     ax = axes(ax)
     earlier = _earlier_limits(ax)
     for name in names:
-        colour, dashes = _STYLES.get(name, (GREY, "-"))
+        colour, dashes = STYLES.get(name, (GREY, "-"))
         _draw(ax, groups[name], name.replace("_", " "), colour, dashes, band=True)
     shown = table[table["rate"].isin(names)]
-    _frame(ax, shown["median"], shown[["lower", "upper"]], earlier)
+    frame(ax, shown["median"], shown[["lower", "upper"]], earlier)
     ax.set_ylabel("rate per lineage")
     legend(ax)
     return age_axis(ax, table["old"].max())
@@ -108,10 +108,19 @@ def histories(table: pd.DataFrame, rate: str = "speciation", *, ax: Axes | None 
         colour, dashes = ("black", "-") if name == FITTED else next(styles)
         _draw(ax, rows, str(name), colour, dashes, band=name == FITTED)
     band = shown.loc[shown["history"] == FITTED, ["lower", "upper"]]
-    _frame(ax, shown["median"], band, earlier)
+    frame(ax, shown["median"], band, earlier)
     ax.set_ylabel(f"{rate.replace('_', ' ')} rate")
     legend(ax, ncols=2)
     return age_axis(ax, table["old"].max())
+
+
+def curve(rows: pd.DataFrame, *, steps: bool = False) -> tuple[NDArray, NDArray]:
+    """Ages, and the lower, median and upper value at each: as steps, or through the middles."""
+    edges, values = rows[["young", "old"]].to_numpy(), rows[["lower", "median", "upper"]].to_numpy()
+    if steps:
+        return edges.ravel(), values.repeat(2, axis=0)
+    ages = np.r_[edges[0, 0], edges.mean(axis=1), edges[-1, 1]]
+    return ages, np.pad(values, [(1, 1), (0, 0)], "edge")
 
 
 def _check_table(table: Any, function: str, *further: str) -> None:
@@ -124,19 +133,14 @@ def _draw(
     ax: Axes, rows: pd.DataFrame, label: str, colour: str, dashes: Any, *, band: bool
 ) -> None:
     """A few spans as steps, and many as a line through their middles."""
-    edges = rows[["young", "old"]].to_numpy()
-    values = rows[["lower", "median", "upper"]].to_numpy()
-    if len(rows) < N_SPANS:
-        ages, values = edges.ravel(), values.repeat(2, axis=0)
-    else:
-        ages = np.r_[edges[0, 0], edges.mean(axis=1), edges[-1, 1]]
-        values = np.pad(values, [(1, 1), (0, 0)], "edge")
+    ages, values = curve(rows, steps=len(rows) < N_SPANS)
     if band:
         ax.fill_between(ages, values[:, 0], values[:, 2], color=colour, alpha=0.18, linewidth=0)
     ax.plot(ages, values[:, 1], color=colour, linestyle=dashes, label=label)
 
 
-def _frame(ax: Axes, medians: Any, bands: Any, earlier: tuple[float, float]) -> None:
+def frame(ax: Axes, medians: Any, bands: Any, earlier: tuple[float, float] = (0, 0)) -> None:
+    """Set the range of the rates, which takes in 0 and the earlier range."""
     centre, outer = _finite(medians), _finite(bands)
     reach = _REACH * (np.abs(centre).max() or np.inf)
     limits = np.r_[centre, outer.clip(-reach, reach)]

@@ -1,16 +1,142 @@
-"""The ready-made models by name, kept apart so that `--help` can list them without PyMC."""
+"""The ready-made models. Each is one entry: its options, its variables and its words.
 
-MODELS = {
-    "yule": "A constant speciation rate and no extinction.",
-    "constant": "Constant speciation and extinction rates.",
-    "exponential": "Speciation changes exponentially with age; extinction is constant.",
-    "shifts": "Speciation shifts abruptly at unknown ages; extinction is constant.",
-    "covariate": "Speciation depends exponentially on a covariate; extinction is constant.",
-    "horseshoe": "Both rates are mostly level, but may jump between any two epochs.",
-    "random-walk": "Both rates drift from epoch to epoch.",
-    "rate-shifts": "Both rates shift an unknown number of times, at unknown ages.",
-    "mass-extinctions": "An unknown number of mass extinctions, at unknown ages.",
-}
+Importing this does not load PyMC, so that `birthdeath fit --help` can list the models at once.
+"""
 
-# What the rates do between the mass extinctions of that model, and the model that does the same.
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ..modelling import BirthDeath
+    from .priors import Priors
+
+Build = Callable[["Priors"], "BirthDeath"]
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One model.
+
+    Attributes
+    ----------
+    build
+        Adds the model's variables, each with its meaning, and returns their process.
+    options
+        The settings that only some models take, with their defaults.
+    tempered
+        Whether `tempered.py` has the same priors. If not, `pm.sample` samples any unknown ages.
+    """
+
+    description: str
+    build: Build
+    options: Mapping[str, Any]
+    tempered: bool
+
+
+MODELS: dict[str, Entry] = {}
+
+# What the rates do between the mass extinctions of a scan, and the model that does the same.
 BACKGROUNDS = {"constant": "constant", "shifts": "rate-shifts", "horseshoe": "horseshoe"}
+
+
+def _entry(
+    name: str, description: str, *, tempered: bool = False, **options: Any
+) -> Callable[[Build], Build]:
+    def register(build: Build) -> Build:
+        MODELS[name] = Entry(description, build, options, tempered)
+        return build
+
+    return register
+
+
+@_entry("yule", "A constant speciation rate and no extinction.", tempered=True)
+def _yule(priors: "Priors") -> "BirthDeath":
+    extinction = priors.fixed("extinction", 0.0)
+    return priors.birth_death(priors.rate("speciation"), extinction)
+
+
+@_entry("constant", "Constant speciation and extinction rates.", tempered=True)
+def _constant(priors: "Priors") -> "BirthDeath":
+    return priors.birth_death(priors.rate("speciation"), priors.rate("extinction"))
+
+
+@_entry("exponential", "Speciation changes exponentially with age; extinction is constant.")
+def _exponential(priors: "Priors") -> "BirthDeath":
+    from ..modelling import ExponentialRate
+
+    present = priors.rate("speciation", "speciation rate at the present")
+    meaning = "change of the log speciation rate per unit of age; above 0 is a slowdown"
+    slope = priors.normal("slope", priors.spread / priors.scales.origin_age, meaning)
+    return priors.birth_death(ExponentialRate(present, slope), priors.rate("extinction"))
+
+
+@_entry(
+    "shifts",
+    "Speciation shifts abruptly at unknown ages; extinction is constant.",
+    tempered=True,
+    shifts=1,
+)
+def _shifts(priors: "Priors") -> "BirthDeath":
+    from ..modelling import Piecewise
+
+    number = priors.options["shifts"]
+    rates = priors.rate("speciation", "speciation rate, youngest epoch first", epochs=number + 1)
+    ages = priors.unknown_ages("shift_age", "shift", number, "age of each shift, youngest first")
+    return priors.birth_death(Piecewise(rates, ages), priors.rate("extinction"))
+
+
+@_entry(
+    "covariate",
+    "Speciation depends exponentially on a covariate; extinction is constant.",
+    covariate=None,
+)
+def _covariate(priors: "Priors") -> "BirthDeath":
+    from ..modelling import CovariateRate
+
+    covariate = priors.options["covariate"]
+    base = priors.rate("speciation", "speciation rate where the covariate is 0")
+    meaning = (
+        "change of the log speciation rate per unit of the covariate, which is "
+        f"(value - {covariate.center:.4g}) / {covariate.scale:.4g}"
+    )
+    speciation = CovariateRate(covariate, base, priors.effect("effect", covariate, meaning))
+    return priors.birth_death(speciation, priors.rate("extinction"))
+
+
+@_entry(
+    "horseshoe",
+    "Both rates are mostly level, but may jump between any two epochs.",
+    epochs=20,
+    slab=2,
+)
+def _horseshoe(priors: "Priors") -> "BirthDeath":
+    return priors.birth_death(*priors.fields("horseshoe"))
+
+
+@_entry("random-walk", "Both rates drift from epoch to epoch.", epochs=20, slab=2)
+def _random_walk(priors: "Priors") -> "BirthDeath":
+    return priors.birth_death(*priors.fields("random-walk"))
+
+
+@_entry(
+    "rate-shifts",
+    "Both rates shift an unknown number of times, at unknown ages.",
+    tempered=True,
+    expected_events=2,
+)
+def _rate_shifts(priors: "Priors") -> "BirthDeath":
+    return priors.birth_death(priors.shifting("speciation"), priors.shifting("extinction"))
+
+
+@_entry(
+    "mass-extinctions",
+    "An unknown number of mass extinctions, at unknown ages.",
+    tempered=True,
+    background="constant",
+    expected_events=2,
+    survival_prior=(5, 95),
+)
+def _mass_extinctions(priors: "Priors") -> "BirthDeath":
+    rates = MODELS[BACKGROUNDS[priors.options["background"]]].build(priors)
+    return priors.birth_death(rates.speciation, rates.extinction, priors.extinction_scan())

@@ -1,4 +1,4 @@
-"""The priors of the ready-made models. They scale with the tree's time unit."""
+"""The priors from which the ready-made models are built. They scale with the tree's time unit."""
 
 import math
 from typing import Any
@@ -9,13 +9,15 @@ import pytensor.tensor as pt
 from pymc.distributions.transforms import Transform, log_exp_m1
 from pytensor.tensor import TensorVariable
 
-from ..modelling import BirthDeath, CovariateRate, ExponentialRate, MassExtinctions, Piecewise
-from ..priors.events import add_extinctions, add_shifts
-from ..priors.fields import add_field
+from ..modelling import BirthDeath, MassExtinctions
+from ..priors.events import YOUNGEST_SHARE, add_extinctions, add_shifts, poisson_counts
+from ..priors.fields import add_field, global_scale
 from ..process.events import sort_ages
 from ..process.rates import Rate
+from ..sampling.steps.slots import Slots
 from ..trees import Covariate
-from .scales import TreeFacts
+from .entries import MODELS
+from .scales import PriorScales
 from .settings import Settings
 
 # The standard deviation of a log rate: 95% of the prior is within a factor of 50 of its median.
@@ -26,98 +28,141 @@ RECORDED_SPANS = 20
 
 
 class Priors:
-    """A new PyMC model with these priors and no data, and the process that they govern."""
+    """A new PyMC model with no data, to which an entry adds its variables through these methods.
 
-    def __init__(self, settings: Settings, facts: TreeFacts) -> None:
-        self._settings, self._facts, self._scans = settings, facts, facts.scans(settings)
+    Saved fits rebuild their model from its settings, so an existing prior must never change.
+
+    Attributes
+    ----------
+    parameters
+        The meaning and the prior, in words, of each parameter that a fit reports.
+    process
+        The process that the variables govern.
+    """
+
+    def __init__(self, settings: Settings, scales: PriorScales) -> None:
+        self._settings, self.options, self.scales = settings, settings.options, scales
+        self.spread = SPREAD
+        self.parameters: dict[str, tuple[str, str]] = {}
         with pm.Model(model=None) as self.model:
-            self.process = BirthDeath(
-                *self._rates(),
-                mass_extinctions=self._mass_extinctions(),
-                sampling=facts.sampling,
-                resolution=settings.resolution,
-            )
+            self.process = MODELS[settings.model].build(self)
 
-    def _rates(self) -> list[TensorVariable | Rate | float]:
-        medians = self._facts.medians
-        if self._settings.on_grid:
-            return [self._field(name) for name in medians]
-        if self._settings.rates == "rate-shifts":
-            return [self._shifting(name) for name in medians]
-        if self._settings.rates == "yule":
-            pm.Deterministic("extinction", pt.constant(np.float64(0)))
-            return [self._speciation(), 0.0]
-        return [self._speciation(), self._rate("extinction")]
+    def birth_death(
+        self, speciation: Any, extinction: Any, scan: MassExtinctions | None = None
+    ) -> BirthDeath:
+        """The process with these rates, and the sampling and mass extinctions of the settings."""
+        return BirthDeath(
+            speciation,
+            extinction,
+            mass_extinctions=scan or self._listed_extinctions(),
+            sampling=self.scales.sampling,
+            resolution=self._settings.resolution,
+        )
 
-    def _field(self, name: str) -> Rate:
-        settings, facts = self._settings, self._facts
-        assert settings.epochs is not None
-        assert settings.slab is not None
-        grid = facts.origin_age, facts.n_older, settings.epochs
-        local_scales = settings.rates == "horseshoe"
-        return add_field(name, self._relative(name), *grid, settings.slab, "epoch", local_scales)
+    def fixed(self, name: str, value: float) -> float:
+        """A value that is not estimated, but is recorded with the draws."""
+        pm.Deterministic(name, pt.constant(np.float64(value)))
+        return value
 
-    def _shifting(self, name: str) -> Rate:
-        rate = add_shifts(self._scans[f"{name}_shift"], self._facts.medians[name], SPREAD)
-        self.model.add_coord("epoch", range(RECORDED_SPANS))
-        ages = self._facts.origin_age * ((np.arange(RECORDED_SPANS) + 0.5) / RECORDED_SPANS)
-        pm.Deterministic(name, rate._at(pt.as_tensor(ages)), dims="epoch")
+    def rate(self, name: str, meaning: str = "", epochs: int | None = None) -> TensorVariable:
+        """The log-normal "speciation" or "extinction" rate, or one for each epoch."""
+        self.parameters[name] = meaning or f"{name} rate", self._log_normal(name)
+        dims = None if epochs is None else self._dimension("epoch", epochs)
+        centre, scale = np.log(self.scales.medians[name]), _SoftplusScale()
+        return pm.LogNormal(name, centre, SPREAD, shape=epochs, dims=dims, default_transform=scale)
+
+    def normal(self, name: str, sigma: Any, meaning: str) -> TensorVariable:
+        """A parameter with mean 0. The sampler gets it in units of sigma, as it starts near 1."""
+        self.parameters[name] = meaning, f"Normal(0, sigma {_shown(sigma, '.3g')})"
+        return pm.Deterministic(name, sigma * pm.Normal(f"{name}_standardized"))
+
+    def effect(self, name: str, covariate: Covariate, meaning: str) -> TensorVariable:
+        """A covariate's effect, whose standard deviation is one over its root mean square."""
+        grid = np.linspace(covariate.ages[0], covariate.ages[-1], 1001)
+        size = math.sqrt(np.mean(np.interp(grid, covariate.ages, covariate.values) ** 2))
+        return self.normal(name, 1 / (size or 1), meaning)
+
+    def unknown_ages(self, name: str, dims: str, number: int, meaning: str) -> TensorVariable:
+        """Uniform ages, youngest first. They are sampled unsorted, so one can pass the others."""
+        oldest = self.scales.origin_age
+        self.parameters[name] = meaning, f"Uniform(0, {_shown(oldest, '.6g')}) each, then sorted"
+        unsorted = pm.Uniform(f"{name}_unsorted", 0, oldest, shape=number)
+        return pm.Deterministic(name, sort_ages(unsorted), dims=self._dimension(dims, number))
+
+    def fields(self, kind: str) -> tuple[Rate, Rate]:
+        """Both rates as a "horseshoe" or "random-walk" field."""
+        return self._field("speciation", kind), self._field("extinction", kind)
+
+    def shifting(self, name: str) -> Rate:
+        """A rate that shifts an unknown number of times."""
+        self.parameters[name] = (
+            f"{name} rate at the middles of {RECORDED_SPANS} equal spans, youngest first",
+            f"{self._log_normal(name)} between shifts, each independent",
+        )
+        slots = self._slots(f"{name}_shift", 0, None, f"number of shifts of the {name} rate")
+        rate = add_shifts(slots, self.scales.medians[name], SPREAD)
+        ages = self.scales.origin_age * ((np.arange(RECORDED_SPANS) + 0.5) / RECORDED_SPANS)
+        dims = self._dimension("epoch", RECORDED_SPANS)
+        pm.Deterministic(name, rate._at(pt.as_tensor(ages)), dims=dims)
         return rate
 
-    def _speciation(self) -> TensorVariable | Rate:
-        settings = self._settings
-        if settings.model == "exponential":
-            present = self._rate("speciation")
-            return ExponentialRate(present, _normal("slope", SPREAD / self._facts.origin_age))
-        if settings.shifts is not None:
-            self.model.add_coord("epoch", range(settings.shifts + 1))
-            rates = self._rate("speciation", "epoch")
-            return Piecewise(rates, self._unknown_ages("shift_age", "shift", settings.shifts))
-        if (covariate := settings.covariate) is not None:
-            base = self._rate("speciation")
-            return CovariateRate(covariate, base, _normal("effect", effect_scale(covariate)))
-        return self._rate("speciation")
+    def extinction_scan(self) -> MassExtinctions:
+        """An unknown number of mass extinctions."""
+        youngest, survival = self.scales.origin_age * YOUNGEST_SHARE, self.options["survival_prior"]
+        meaning = "number of mass extinctions"
+        return add_extinctions(self._slots("mass_extinction", youngest, survival, meaning))
 
-    def _mass_extinctions(self) -> MassExtinctions | None:
-        if "mass_extinction" in self._scans:
-            return add_extinctions(self._scans["mass_extinction"])
+    def _field(self, name: str, kind: str) -> Rate:
+        epochs, slab, scales = self.options["epochs"], self.options["slab"], self.scales
+        local_scales = kind == "horseshoe"
+        self.parameters[name] = (
+            f"{name} rate in {epochs} equal epochs, youngest first",
+            f"{self._log_normal(name)} at the present, then a {kind} field with global scale "
+            f"{global_scale(epochs, slab, local_scales):.3g} and slab {slab:g}",
+        )
+        scale = {"default_transform": _SoftplusScale()} if name == "extinction" else {}
+        present = scales.medians[name] * pm.LogNormal(f"{name}_relative", 0, SPREAD, **scale)
+        grid = scales.origin_age, scales.n_older, epochs
+        return add_field(name, present, *grid, slab, "epoch", local_scales)
+
+    def _slots(
+        self, name: str, youngest: Any, survival: tuple[float, float] | None, meaning: str
+    ) -> Slots:
+        expected, span = self.options["expected_events"], (youngest, self.scales.origin_age)
+        slots = Slots(name, span, poisson_counts(expected), survival)
+        young, old = (_shown(age, ".6g") for age in span)
+        prior = f"Poisson({expected:g}), at ages Uniform({young}, {old})"
+        if survival:
+            prior += ", each with survival Beta({:g}, {:g})".format(*survival)
+        self.parameters[slots.count] = meaning, prior
+        return slots
+
+    def _listed_extinctions(self) -> MassExtinctions | None:
         given = self._settings.mass_extinctions
         if not given:
             return None
         ages: list[Any] = list(self._settings.fixed_extinctions)
         if n_unknown := len(given) - len(ages):
-            unknown = self._unknown_ages("mass_extinction_age", "unknown_event", n_unknown)
+            meaning = "age of each mass extinction of unknown age, youngest first"
+            unknown = self.unknown_ages("mass_extinction_age", "unknown_event", n_unknown, meaning)
             ages += [unknown[index] for index in range(n_unknown)]
-        self.model.add_coord("event", range(len(given)))
-        return MassExtinctions(ages, pm.Uniform("survival", 0, 1, shape=len(given), dims="event"))
+        listed = ", ".join(x if x == "unknown" else f"{x:g}" for x in given)
+        meaning = f"chance of surviving each mass extinction (ages: {listed})"
+        self.parameters["survival"] = meaning, "Uniform(0, 1)"
+        dims = self._dimension("event", len(given))
+        return MassExtinctions(ages, pm.Uniform("survival", 0, 1, shape=len(given), dims=dims))
 
-    def _rate(self, name: str, dims: str | None = None) -> TensorVariable:
-        shape = len(self.model.coords[dims]) if dims else None
-        centre = np.log(self._facts.medians[name])
-        scale = _SoftplusScale()
-        return pm.LogNormal(name, centre, SPREAD, shape=shape, dims=dims, default_transform=scale)
+    def _dimension(self, name: str, length: int) -> str:
+        self.model.add_coord(name, range(length))
+        return name
 
-    def _relative(self, name: str) -> TensorVariable:
-        """The present rate of a field."""
-        scale = {"default_transform": _SoftplusScale()} if name == "extinction" else {}
-        return self._facts.medians[name] * pm.LogNormal(f"{name}_relative", 0, SPREAD, **scale)
-
-    def _unknown_ages(self, name: str, dims: str, number: int) -> TensorVariable:
-        # Unsorted, an age can jump past the others. Only the sorted ages mean anything.
-        self.model.add_coord(dims, range(number))
-        unsorted = pm.Uniform(f"{name}_unsorted", 0, self._facts.origin_age, shape=number)
-        return pm.Deterministic(name, sort_ages(unsorted), dims=dims)
+    def _log_normal(self, name: str) -> str:
+        return f"LogNormal(median {_shown(self.scales.medians[name], '.3g')}, sigma {SPREAD:g})"
 
 
-def effect_scale(covariate: Covariate) -> float:
-    """The prior standard deviation of a covariate's effect: one over its root mean square."""
-    grid = np.linspace(covariate.ages[0], covariate.ages[-1], 1001)
-    return 1 / (math.sqrt(np.mean(np.interp(grid, covariate.ages, covariate.values) ** 2)) or 1)
-
-
-def _normal(name: str, sigma: Any) -> TensorVariable:
-    # The sampler starts a unit or so from 0, so it is given the value in units of sigma.
-    return pm.Deterministic(name, sigma * pm.Normal(f"{name}_standardized"))
+def _shown(scale: Any, style: str) -> str:
+    """A number in words. In a model that serves many trees it is a variable, and has none."""
+    return "by tree" if isinstance(scale, TensorVariable) else format(scale, style)
 
 
 class _SoftplusScale(Transform):

@@ -17,7 +17,7 @@ _POINTS = "unconstrained_draw"
 
 def sample(ready: ReadyModel, progressbar: bool, cores: int | None = None) -> Any:
     """All the draws that the settings ask for, or KeyboardInterrupt."""
-    run = {"nutpie": _nutpie, "tempering": _tempering, "pymc": _pymc}[ready.settings.sampler]
+    run = {"nutpie": _nutpie, "tempering": _tempering, "pymc": _pymc}[ready.sampler]
     # The samplers take an interrupt as a request to return the draws they have so far.
     with watching_interrupts(defer=False):
         return run(ready, progressbar, cores)

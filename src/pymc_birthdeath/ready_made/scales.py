@@ -4,17 +4,15 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from ..priors.events import YOUNGEST_SHARE, poisson_counts
 from ..priors.fields import count_older
 from ..process.origin import origin_of
 from ..process.sampling import Scheme
-from ..sampling.steps.slots import Slots
 from ..trees import DatedTree
 from .settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
-class TreeFacts:
+class PriorScales:
     """Each is a number or an array, or else a shared variable that holds one tree's at a time.
 
     Attributes
@@ -33,7 +31,7 @@ class TreeFacts:
     sampling: Any
 
     @classmethod
-    def of(cls, tree: DatedTree, settings: Settings) -> "TreeFacts":
+    def of(cls, tree: DatedTree, settings: Settings) -> "PriorScales":
         origin_age = origin_of(tree, settings.start)
         typical_rate = math.log(count_species(tree, origin_age, settings.sampling)) / origin_age
         n_older = count_older(tree, origin_age, settings.epochs or 1)
@@ -43,18 +41,6 @@ class TreeFacts:
     def medians(self) -> dict[str, Any]:
         """The prior median of each rate."""
         return {"speciation": self.typical_rate, "extinction": self.typical_rate / 2}
-
-    def scans(self, settings: Settings) -> dict[str, Slots]:
-        """The priors with an unknown number of events, by name."""
-        if settings.expected_events is None:
-            return {}
-        counts, oldest = poisson_counts(settings.expected_events), self.origin_age
-        shifting = self.medians if settings.rates == "rate-shifts" else {}
-        scans = [Slots(f"{name}_shift", (0, oldest), counts, None) for name in shifting]
-        if settings.survival_prior is not None:
-            span = oldest * YOUNGEST_SHARE, oldest
-            scans.append(Slots("mass_extinction", span, counts, settings.survival_prior))
-        return {slots.name: slots for slots in scans}
 
 
 def count_species(tree: DatedTree, origin_age: float, sampling: float | Scheme) -> float:

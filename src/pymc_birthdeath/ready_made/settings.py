@@ -14,13 +14,9 @@ from ..process.parameters import NOT_NEGATIVE, POSITIVE, check_option, fixed_num
 from ..process.sampling import Scheme
 from ..process.tree_density import TreeDensity
 from ..trees import Covariate
-from .entries import BACKGROUNDS, MODELS
+from .entries import BACKGROUNDS, MODELS, Entry
 
 EventAge: TypeAlias = float | Literal["unknown"]
-
-_GRIDS = ["horseshoe", "random-walk"]
-_SCANS = ["mass-extinctions", "rate-shifts"]
-_STEPWISE = ["yule", "constant", "shifts", "rate-shifts"]
 
 
 @dataclass(frozen=True)
@@ -51,64 +47,48 @@ class Settings:
         check_option(self.model, "model", list(MODELS))
         for name, least in ("draws", 1), ("tune", 1), ("chains", 1), ("random_seed", 0):
             object.__setattr__(self, name, whole_number(getattr(self, name), name, least))
+        for name in _CHECKS:
+            self._fill_in(name)
         if self.target_accept is None:
             object.__setattr__(self, "target_accept", 0.95 if self.on_grid else 0.9)
         if not (isinstance(self.target_accept, float) and 0 < self.target_accept < 1):
             raise ValueError(f"target_accept must be between 0 and 1, not {self.target_accept!r}.")
-
-        self._option("shifts", ["shifts"], 1, lambda x: whole_number(x, "shifts", 1))
-        self._option("covariate", ["covariate"], None, _needed_covariate)
-        self._option("background", ["mass-extinctions"], "constant", _background)
-        self._option("survival_prior", ["mass-extinctions"], (5, 95), beta_parameters)
-        self._option("epochs", _GRIDS, 20, lambda x: whole_number(x, "epochs", 2))
-        self._option("slab", _GRIDS, 2, lambda x: fixed_number(x, "slab", SLAB))
-        self._option(
-            "expected_events", _SCANS, 2, lambda x: fixed_number(x, "expected_events", POSITIVE)
-        )
         NOT_NEGATIVE.check(np.array(self.fixed_extinctions), "mass extinction ages")
         TreeDensity(self.start, self.condition, "ages")  # Checks these two.
-        if self.model == "mass-extinctions" and self.mass_extinctions:
+        if self.survival_prior is not None and self.mass_extinctions:
             raise ValueError(
-                "The model 'mass-extinctions' finds the events itself. Leave mass_extinctions out, "
+                f"The model {self.model!r} finds the events itself. Leave mass_extinctions out, "
                 "or add them to another model."
             )
 
     @property
-    def rates(self) -> str:
-        """The model that the speciation and extinction rates follow."""
-        return BACKGROUNDS.get(self.background or "", self.model)
+    def entries(self) -> list[Entry]:
+        """The model's entry, and then that of its background if it has one."""
+        own, background = MODELS[self.model], BACKGROUNDS.get(self.background or "")
+        return [own, MODELS[background]] if background else [own]
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The settings that those entries take."""
+        return {name: getattr(self, name) for entry in self.entries for name in entry.options}
 
     @property
     def on_grid(self) -> bool:
         """Whether the rates follow a random field."""
-        return self.rates in _GRIDS
+        return self.epochs is not None
 
     @property
     def fixed_extinctions(self) -> list[float]:
         """The ages of the mass extinctions whose ages are known."""
         return [age for age in self.mass_extinctions if age != "unknown"]
 
-    @property
-    def has_unknown_ages(self) -> bool:
-        """Whether the age of some abrupt event is unknown, so that NUTS alone will not do."""
-        return self.model in ("shifts", *_SCANS) or "unknown" in self.mass_extinctions
-
-    @property
-    def sampler(self) -> Literal["nutpie", "tempering", "pymc"]:
-        """Tempering needs few epochs with constant rates. `pm.sample` adds jumps to NUTS."""
-        if not self.has_unknown_ages:
-            return "nutpie"
-        return "tempering" if self.rates in _STEPWISE else "pymc"
-
-    def _option(
-        self, name: str, models: list[str], default: Any, checked: Callable[[Any], Any]
-    ) -> None:
-        """Fill in and check a setting that only some models have, and refuse it for the others."""
+    def _fill_in(self, name: str) -> None:
+        """Check a setting that only some models have, and refuse it for the others."""
         given = getattr(self, name)
-        if self.model in models or self.rates in models:
-            object.__setattr__(self, name, checked(default if given is None else given))
+        if defaults := [entry.options[name] for entry in self.entries if name in entry.options]:
+            object.__setattr__(self, name, _CHECKS[name](defaults[0] if given is None else given))
         elif given is not None:
-            owners = " or ".join(map(repr, models))
+            owners = " or ".join(repr(x) for x, entry in MODELS.items() if name in entry.options)
             raise ValueError(f"{name} belongs to the model {owners}, not to {self.model!r}.")
 
 
@@ -121,6 +101,18 @@ def _needed_covariate(covariate: Covariate | None) -> Covariate:
 def _background(background: str) -> str:
     check_option(background, "background", list(BACKGROUNDS))
     return background
+
+
+# The background comes first, since it may bring options of its own.
+_CHECKS: dict[str, Callable[[Any], Any]] = {
+    "background": _background,
+    "shifts": lambda x: whole_number(x, "shifts", 1),
+    "covariate": _needed_covariate,
+    "survival_prior": beta_parameters,
+    "epochs": lambda x: whole_number(x, "epochs", 2),
+    "slab": lambda x: fixed_number(x, "slab", SLAB),
+    "expected_events": lambda x: fixed_number(x, "expected_events", POSITIVE),
+}
 
 
 def event_ages(given: Any) -> tuple[EventAge, ...]:

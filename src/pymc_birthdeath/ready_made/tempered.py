@@ -52,15 +52,15 @@ def prior_of(ready: ReadyModel) -> Prior:
         kind: (inputs.exactly(number), (0, ready.origin_age)) for kind, number in known.items()
     }
     events |= {kind: (slots.count_prior, slots.span) for kind, slots in _slots(ready).items()}
-    speciation, extinction = ready.facts.medians.values()
-    medians = speciation, extinction * (settings.rates != "yule")
+    speciation, extinction = ready.scales.medians.values()
+    medians = speciation, extinction * ("extinction" in ready.parameters)
     survival, dated = settings.survival_prior, settings.fixed_extinctions
     return inputs.prior_of(events, medians, (SPREAD, SPREAD), survival, dated)
 
 
 def free_variables(ready: ReadyModel, histories: NDArray, rng: np.random.Generator) -> Draws:
     """Histories, on the last three axes, as the values of the model's variables."""
-    settings, medians, slots = ready.settings, ready.facts.medians, _slots(ready)
+    settings, medians, slots = ready.settings, ready.scales.medians, _slots(ready)
     ages, sizes = (np.moveaxis(histories[..., row, :], -2, 0) for row in (AGE, SIZE))
     draws: Draws = {}
     for kind, name in enumerate(medians):
@@ -70,7 +70,7 @@ def free_variables(ready: ReadyModel, histories: NDArray, rng: np.random.Generat
         elif kind == SPECIATION and settings.shifts:
             draws[name] = sizes[kind][..., : settings.shifts + 1]
             draws["shift_age_unsorted"] = rng.permuted(ages[kind][..., : settings.shifts], axis=-1)
-        elif kind == SPECIATION or settings.rates != "yule":
+        elif name in ready.parameters:
             draws[name] = sizes[kind][..., 0]
     if MASS in slots:
         draws |= _fill(slots[MASS], ages[MASS], sizes[MASS], rng)

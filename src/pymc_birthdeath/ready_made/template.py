@@ -25,16 +25,13 @@ from ..process.evaluation import numpy_function
 from ..process.sampling import Scheme
 from .model import ReadyModel
 from .priors import Priors
-from .scales import TreeFacts
+from .scales import PriorScales
 from .tree_data import Packed
 
 # A process keeps the templates that it used last.
 _KEPT = 8
 _templates: OrderedDict[Hashable, "Template"] = OrderedDict()
 _lock = threading.RLock()
-
-# The check of accuracy evaluates this many nodes, over all draws, at a time.
-_NODES_AT_A_TIME = 200_000
 
 
 @contextmanager
@@ -54,17 +51,18 @@ class Template:
 
     def __init__(self, ready: ReadyModel) -> None:
         settings = self._settings = ready.settings
+        self._fixed_ages = ready.sampler == "nutpie"
         self._packed = Packed(_numbers(ready))
         data = self._packed.parts
         sampling = [holder for name, holder in data.items() if name.startswith("sampling")]
         scheme = isinstance(settings.sampling, Scheme)
-        facts = TreeFacts(
+        scales = PriorScales(
             data["origin_age"],
             data["typical_rate"],
             data["n_older"],
             type(settings.sampling)(*sampling) if scheme else sampling[0],
         )
-        priors = Priors(settings, facts)
+        priors = Priors(settings, scales)
         self.model, self._process = priors.model, priors.process
         self._density = tree_density.TreeDensity(settings.start, settings.condition, "ages")
         self._origin = data["origin_age"]
@@ -80,7 +78,7 @@ class Template:
         self._held = None
         self._packed.set(_numbers(ready))
         self._ages.set_value(np.array(ready.tree.ages))
-        if not self._settings.has_unknown_ages:
+        if self._fixed_ages:
             nodes = self._density.below_origin(ready.tree.ages)
             weights = np.ones(len(nodes))
             if self._settings.compress and len(nodes):
@@ -132,8 +130,8 @@ class Template:
         """As `check_accuracy`. A sampler with its own sum gives what it `recorded` at each draw."""
         draws = free_draws(self.model, posterior)
         chosen = draws_to_check(draws, n_draws)
-        at_a_time = max(1, _NODES_AT_A_TIME // len(self._ages.get_value(borrow=True)))
-        used, full, refined = self._densities([x[chosen] for x in draws], at_a_time)
+        n_nodes = len(self._ages.get_value(borrow=True))
+        used, full, refined = self._densities([x[chosen] for x in draws], n_nodes)
         if recorded is not None:
             used = recorded.ravel()[chosen]
             used = used + np.median(full - used)  # It leaves out the constant terms.
@@ -178,7 +176,7 @@ class Template:
     def _densities(self) -> DrawFunction:
         process = self._process
         used = full = refined = self._log_likelihood(process)
-        if self._settings.compress and not self._settings.has_unknown_ages:
+        if self._settings.compress and self._fixed_ages:
             used = self._log_likelihood()
         if self._timeline.smooth:
             refined = self._log_likelihood(process._with(resolution=2 * process.resolution))
@@ -192,7 +190,7 @@ def _by_chain(variables: list[TensorVariable], values: list[NDArray], like: NDAr
 
 def _numbers(ready: ReadyModel) -> dict[str, NDArray]:
     """All that differs between the models of one template, but for the node ages."""
-    numbers = {field.name: getattr(ready.facts, field.name) for field in fields(ready.facts)}
+    numbers = {field.name: getattr(ready.scales, field.name) for field in fields(ready.scales)}
     sampling = numbers.pop("sampling")
     parts = sampling._numbers() if isinstance(sampling, Scheme) else [sampling]
     numbers |= {f"sampling_{index}": part for index, part in enumerate(parts)}

@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-from ..results import Fit
-
 
 class Citation(NamedTuple):
     purpose: str
@@ -53,11 +51,6 @@ _PYMC = Citation(
 )
 
 
-def citations(fit: Fit) -> list[Citation]:
-    """Those that apply to a fit."""
-    used = [_MODEL]
-    if fit._ready.settings.on_grid:
-        used.append(_FIELDS)
-    if fit._scans:
-        used.append(_SCAN)
-    return [*used, *_CHECKS, _PYMC]
+def citations(*, fields: bool, scans: bool, checks: bool) -> list[Citation]:
+    """Those that apply to a page."""
+    return [_MODEL, *[_FIELDS] * fields, *[_SCAN] * scans, *_CHECKS * checks, _PYMC]

@@ -8,7 +8,7 @@ import numpy as np
 
 from . import arrays
 from .arrays import Floats, Indices
-from .dated_tree import DatedTree
+from .dated_tree import DatedTree, topology_of
 from .errors import TreeError, plural, quote
 from .topology import Topology
 
@@ -99,7 +99,7 @@ class CladeCounts:
 
         missing = np.array([row.missing or 0 for row in self._rows], dtype=np.intp)
         if any(row.total is not None for row in self._rows):
-            self._apply_totals(tree._known_topology("a total of species"), rows_by_node, missing)
+            self._apply_totals(topology_of(tree, "a total of species"), rows_by_node, missing)
         return ResolvedClades(np.array(ages), missing)
 
     def _apply_totals(self, topology: Topology, rows: dict[int, int], missing: Indices) -> None:
@@ -137,7 +137,7 @@ def _locate(row: CladeRow, tree: DatedTree) -> tuple[int | None, float]:
     if row.age is not None and (topology is None or not (row.tips or labelled)):
         return _at_age(row, row.age, slack, tree)
 
-    topology = tree._known_topology("finding a clade by its labels")
+    topology = topology_of(tree, "finding a clade by its labels")
     node = _by_labels(row, topology)
     age = float(topology.ages[node])
     if row.age is not None and abs(row.age - age) > slack:

@@ -119,7 +119,7 @@ class DatedTree:
         >>> read_tree("(((A:1,B:1):1,C:2):3,D:5);").clade(["A", "C"])
         <DatedTree: 3 tips, crown age 2, stem age 5>
         """
-        topology = self._known_topology("clade")
+        topology = topology_of(self, "clade")
         node = topology.common_ancestor(topology.find_tips(tips))
         if node == 0:
             return self
@@ -143,7 +143,7 @@ class DatedTree:
         >>> read_tree("(((A:1,B:1):1,C:2):3,D:5);").prune(["A", "C", "D"]).ages
         array([2., 5.])
         """
-        topology = self._known_topology("prune")
+        topology = topology_of(self, "prune")
         pruned = topology.spanning(topology.find_tips(tips))
         if pruned.ages.max() > pruned.ages[0]:
             raise _older_than_crown(pruned)
@@ -201,7 +201,7 @@ class DatedTree:
         >>> read_tree("('Pinus nigra':1,B:1):0.5;").to_newick()
         "('Pinus nigra':1.0,B:1.0):0.5;"
         """
-        return write_newick(self._known_topology("to_newick"), self.stem_age)
+        return write_newick(topology_of(self, "to_newick"), self.stem_age)
 
     def to_ete3(self) -> Any:
         """Build a new ``ete3.Tree``, with the stem as the root's ``dist``.
@@ -212,15 +212,7 @@ class DatedTree:
         >>> read_tree("((A:1,B:1):1,C:2);").to_ete3().get_distance("A", "C")
         4.0
         """
-        return to_ete3(self._known_topology("to_ete3"), self.stem_age)
-
-    def _known_topology(self, purpose: str) -> Topology:
-        if self._topology is None:
-            raise TreeError(
-                f"{purpose} needs a topology, but this tree was made from node ages alone. "
-                "Read it from Newick or NEXUS instead."
-            )
-        return self._topology
+        return to_ete3(topology_of(self, "to_ete3"), self.stem_age)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _assemble, (self.ages, self.stem_age, self._topology)
@@ -243,6 +235,16 @@ class DatedTree:
 
     def _repr_html_(self) -> str:
         return summary_html(self)
+
+
+def topology_of(tree: DatedTree, purpose: str) -> Topology:
+    """The topology, or a TreeError that says what needed it."""
+    if tree._topology is None:
+        raise TreeError(
+            f"{purpose} needs a topology, but this tree was made from node ages alone. "
+            "Read it from Newick or NEXUS instead."
+        )
+    return tree._topology
 
 
 def from_topology(topology: Topology, stem_age: float | None) -> DatedTree:

@@ -37,10 +37,13 @@ def bridge(at_posterior: NDArray, at_proposal: NDArray) -> Bridge:
     low, high = both[np.isfinite(both)].min() - 50, both[np.isfinite(both)].max() + 50
 
     def imbalance(centre: float, log_odds: float) -> float:
-        """ln of: what the proposal's draws owe the posterior, over what its draws owe back."""
-        owed = logsumexp(log_expit(at_proposal - centre + log_odds)) - np.log(at_proposal.size)
-        back = logsumexp(log_expit(centre - log_odds - at_posterior)) - np.log(at_posterior.size)
-        return owed - back - log_odds
+        """The log ratio of the two sides of Meng and Wong's fixed-point equation.
+
+        Its root is the log evidence.
+        """
+        above = logsumexp(log_expit(at_proposal - centre + log_odds)) - np.log(at_proposal.size)
+        below = logsumexp(log_expit(centre - log_odds - at_posterior)) - np.log(at_posterior.size)
+        return above - below - log_odds
 
     # Each side counts for its effective number of draws, which needs a first estimate.
     first = brentq(imbalance, low, high, args=(0.0,))
@@ -48,14 +51,14 @@ def bridge(at_posterior: NDArray, at_proposal: NDArray) -> Bridge:
     estimate = brentq(imbalance, low, high, args=(log_odds,))
 
     posterior, proposal = at_posterior - estimate + log_odds, at_proposal - estimate + log_odds
-    back, owed = _relative(log_expit(-posterior)), _relative(log_expit(proposal))
+    denominators, numerators = _relative(log_expit(-posterior)), _relative(log_expit(proposal))
 
     # Centred so that the error of the estimate itself does not move the score.
     clipped = [np.clip(x, -_DECISIVE, _DECISIVE) for x in (posterior, proposal)]
-    middle = np.average(clipped[1], weights=owed * expit(-proposal) + 1e-300)
-    scores = back * (clipped[0] - middle), owed * (clipped[1] - middle)
+    middle = np.average(clipped[1], weights=numerators * expit(-proposal) + 1e-300)
+    scores = denominators * (clipped[0] - middle), numerators * (clipped[1] - middle)
     misfit = (scores[0].mean() - scores[1].mean()) / (_error_of_difference(*scores) + 1e-12)
-    return Bridge(float(estimate), _error_of_difference(back, owed), float(misfit))
+    return Bridge(float(estimate), _error_of_difference(denominators, numerators), float(misfit))
 
 
 def _relative(log_values: NDArray) -> NDArray:

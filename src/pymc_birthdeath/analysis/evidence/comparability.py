@@ -10,7 +10,7 @@ from pymc import Model
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from ...distributions.base import ProcessVariable, split
+from ...distributions.base import ProcessVariable, parts_of
 from ...distributions.tip_count import TipCountVariable
 from ...distributions.tree import TreeVariable
 from ...process.parameters import UNCOMPILED
@@ -33,25 +33,25 @@ _REASONS = {
 
 
 @dataclass(frozen=True)
-class _Term:
-    """An observed variable: its data, and what else decides which density it is."""
+class _Observation:
+    """An observed variable: its data, and what else is `given` that decides which density it is."""
 
     name: str
     kind: str
     data: NDArray
-    facts: dict[str, Any]
+    given: dict[str, Any]
 
 
 def check_comparable(models: Mapping[str, Model]) -> None:
     """Raise a ValueError that says how two of the models differ, and why that matters."""
-    (first, ours), *others = ((name, _terms(name, model)) for name, model in models.items())
+    (first, ours), *others = ((name, _observations(name, model)) for name, model in models.items())
     for name, theirs in others:
         if difference := _difference(ours, theirs):
             raise ValueError(f"Cannot compare {first!r} with {name!r}: {difference}")
 
 
-def _difference(ours: list[_Term], theirs: list[_Term]) -> str | None:
-    kinds = [" + ".join(term.kind for term in terms) for terms in (ours, theirs)]
+def _difference(ours: list[_Observation], theirs: list[_Observation]) -> str | None:
+    kinds = [" + ".join(x.kind for x in side) for side in (ours, theirs)]
     if kinds[0] != kinds[1]:
         return (
             f"they observe different things ({kinds[0]}, against {kinds[1]}). Each model must give "
@@ -63,14 +63,14 @@ def _difference(ours: list[_Term], theirs: list[_Term]) -> str | None:
                 f"their data differ ({one.name!r} is {_show(one.data)}, against "
                 f"{_show(other.data)}). Fit both to the same data, in the same time unit."
             )
-        for fact, reason in _REASONS.items():
-            a, b = one.facts.get(fact), other.facts.get(fact)
+        for name, reason in _REASONS.items():
+            a, b = one.given.get(name), other.given.get(name)
             if not _same(a, b):
-                return f"they differ in `{fact}` ({_show(a)}, against {_show(b)}). {reason}"
+                return f"they differ in `{name}` ({_show(a)}, against {_show(b)}). {reason}"
     return None
 
 
-def _terms(name: str, model: Model) -> list[_Term]:
+def _observations(name: str, model: Model) -> list[_Observation]:
     """The observed variables, in an order that does not depend on their names."""
     if model.potentials:
         raise ValueError(
@@ -79,11 +79,11 @@ def _terms(name: str, model: Model) -> list[_Term]:
         )
     if not model.observed_RVs:
         raise ValueError(f"Cannot compare {name!r}: it observes no data.")
-    terms = [_term(model, variable) for variable in model.observed_RVs]
-    return sorted(terms, key=lambda x: (x.kind, x.data.size, x.data.sum(), repr(x.facts)))
+    found = [_observation(model, variable) for variable in model.observed_RVs]
+    return sorted(found, key=lambda x: (x.kind, x.data.size, x.data.sum(), repr(x.given)))
 
 
-def _term(model: Model, variable: TensorVariable) -> _Term:
+def _observation(model: Model, variable: TensorVariable) -> _Observation:
     def value(x: TensorVariable) -> NDArray | str:
         unknown = not set(model.free_RVs).isdisjoint(ancestors([x]))
         return "unknown" if unknown else np.asarray(x.eval(mode=UNCOMPILED), dtype=float)
@@ -91,27 +91,29 @@ def _term(model: Model, variable: TensorVariable) -> _Term:
     op, data = variable.owner.op, np.asarray(value(model.rvs_to_values[variable]))
     if not isinstance(op, ProcessVariable):
         kind = "continuous data" if variable.dtype.startswith("float") else "discrete data"
-        return _Term(variable.name, kind, data, {})
+        return _Observation(variable.name, kind, data, {})
 
-    _, origin, rest = split(variable.owner.inputs[2:])
-    facts: dict[str, Any] = {"origin age": value(origin)}
+    parts = parts_of(variable)
+    given: dict[str, Any] = {"origin age": value(parts.origin_age)}
     if isinstance(op, TipCountVariable):
-        facts["start"] = "crown" if op.options.founders == 2 else "stem"
-        facts["condition"] = op.options.condition
+        given["start"] = "crown" if op.options.founders == 2 else "stem"
+        given["condition"] = op.options.condition
     elif isinstance(op, TreeVariable):
         density, scheme = op.options.density, op.options.scheme
-        facts.update(start=density.start, condition=density.condition, of=density.of)
+        given.update(start=density.start, condition=density.condition, of=density.of)
         # The probability of uniform sampling is a parameter like any other.
-        facts["sampling"] = "uniform or diversified" if density.condition == "tips" else "uniform"
+        given["sampling"] = "uniform or diversified" if density.condition == "tips" else "uniform"
         if scheme is CladeSampling:
-            ages, missing = value(rest[1]), value(rest[2])
+            ages, missing = map(value, parts.scheme_tensors)
             if isinstance(ages, np.ndarray) and isinstance(missing, np.ndarray) and ages.ndim == 1:
                 order = np.lexsort([missing, ages]) if missing.ndim == 1 else np.argsort(ages)
                 ages, missing = ages[order], missing[..., order]
-            facts.update({"sampling": "by clade", "clade ages": ages, "missing species": missing})
+            given.update({"sampling": "by clade", "clade ages": ages, "missing species": missing})
         elif scheme is DiversifiedSampling and density.condition != "tips":
-            facts.update({"sampling": "diversified", "number of species": value(rest[1])})
-    return _Term(variable.name, type(op).name, data, facts)
+            given.update(
+                {"sampling": "diversified", "number of species": value(*parts.scheme_tensors)}
+            )
+    return _Observation(variable.name, type(op).name, data, given)
 
 
 def _same(a: Any, b: Any) -> bool:

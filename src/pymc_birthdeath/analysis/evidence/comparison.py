@@ -11,9 +11,8 @@ from pymc import Model
 from scipy.special import softmax
 
 from ...notices import without_noise
-from ...results import Fit
 from ..convergence import ConvergenceWarning
-from ..draws import idata_and_model
+from ..draws import idata_and_model, is_fit
 from .comparability import check_comparable
 from .density import JointDensity
 from .estimate import Evidence, evidence_of
@@ -79,7 +78,7 @@ def compare(fits: Mapping[str, Any], *, random_seed: Any = None) -> pd.DataFrame
 
 
 def _pair(name: str, entry: Any) -> tuple[Any, Model]:
-    if isinstance(entry, Fit):
+    if is_fit(entry):
         return idata_and_model(entry, None)
     if isinstance(entry, tuple | list) and len(entry) == 2 and isinstance(entry[1], Model):
         return idata_and_model(*entry)

@@ -13,7 +13,7 @@ from pymc.pytensorf import compile as compile_function
 from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
-from ..draws import at_draws, free_draws
+from ..draws import DrawFunction, free_draws
 from .normalisation import log_prior_correction
 
 
@@ -57,7 +57,7 @@ class JointDensity:
             for x in model.free_RVs
         ]  # fmt: skip
         try:
-            parts = at_draws(model, outputs, draws)
+            parts = DrawFunction(model, outputs)(draws)
             points = np.hstack([part.reshape(len(part), -1) for part in parts]).astype(float)
             points = points.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
         except TypeError:

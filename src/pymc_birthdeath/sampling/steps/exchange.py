@@ -16,7 +16,7 @@ from pymc import Model
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from ...distributions.base import split
+from ...distributions.base import parts_of
 from ...distributions.tree import TreeVariable
 from ...process.logspace import is_log_zero
 from ...process.parameters import UNCOMPILED
@@ -64,7 +64,7 @@ class Exchange:
         scans: Sequence[Block],
         vector: Vector,
     ) -> None:
-        timeline, origin, (_, *scheme) = split(tree.owner.inputs[2:])
+        timeline, origin, (_, *scheme) = parts_of(tree)
         numbers = [model.rvs_to_values[tree], origin, pt.exp(timeline.log_kept[0]), *scheme]
         evaluate = target.compile(model.replace_rvs_by_values(numbers), mode=UNCOMPILED)
         ages, origin, kept, *scheme = evaluate(vector)

@@ -16,8 +16,8 @@ from .history import AGE, MASS, SIZE
 from .ladder import Ladder
 from .sweeps import LOG_LIKELIHOOD, TRADE_RATE
 
-# Chains go on for as long again, and keep every second draw, until this share of the draws is
-# effective or each would cost this many moves. Each time, the warm-up grows by the first draws.
+# If the effective sample size is below this share of the draws, the run is doubled and thinned by
+# two, until a draw would cost this many moves. Each time, the first draws join the warm-up.
 _EFFECTIVE_SHARE = 1 / 8
 _MOST_MOVES = 15_000
 _DROPPED_SHARE = 0.1

@@ -11,11 +11,10 @@ from ..analysis.accuracy import Accuracy, check_accuracy
 from ..analysis.draws import posterior_of
 from ..compat import group
 from ..notices import without_noise
-from ..results import Fit, Provenance
-from ..trees import DatedTree, TreeWarning
+from ..trees import TreeWarning
 from .model import ReadyModel
+from .record import FitRecord, Provenance
 from .samplers import sample
-from .settings import Settings
 from .template import template_for
 
 _SOFTWARE = ("pymc-birthdeath", "pymc", "pytensor", "nutpie", "arviz", "numpy")
@@ -25,22 +24,15 @@ _NODES_TO_CHECK = 20_000_000
 
 
 def fit_one(
-    tree: DatedTree,
-    settings: Settings,
+    ready: ReadyModel,
     *,
     source: str | None = None,
     notes: Sequence[str] = (),
     progressbar: bool = False,
     cores: int | None = None,
-) -> Fit:
+) -> FitRecord:
     """Sample, and again if the log density proves inaccurate. `cores` does not change the draws."""
-    with warnings.catch_warnings(record=True) as caught, without_noise():
-        warnings.simplefilter("always", TreeWarning)
-        ready = ReadyModel(tree, settings)
-    for warning in caught:
-        warnings.warn(warning.message, stacklevel=3)
-    notes = [*notes, *(str(x.message) for x in caught if x.category is TreeWarning)]
-
+    settings, notes = ready.settings, list(notes)
     with without_noise():
         warnings.simplefilter("ignore", TreeWarning)  # They were given with the first model.
         for last_attempt in False, False, True:
@@ -54,13 +46,15 @@ def fit_one(
             if not accuracy.integration_ok:
                 settings = replace(settings, resolution=4 * settings.resolution)
                 notes.append(f"The rates needed {settings.resolution} times the usual resolution.")
-            ready = ReadyModel(tree, settings)
-        return Fit(ready, idata, accuracy, Provenance(source, tuple(notes), dict(_versions())))
+            ready = ReadyModel(ready.tree, settings)
+        return FitRecord(
+            ready, idata, accuracy, Provenance(source, tuple(notes), dict(_versions()))
+        )
 
 
 def _accuracy(ready: ReadyModel, idata: Any) -> Accuracy:
     n_draws = min(100, max(20, _NODES_TO_CHECK // ready.tree.n_tips))
-    if ready.settings.sampler == "pymc":
+    if ready.sampler == "pymc":
         return check_accuracy(idata, ready.model, n_draws=n_draws)
     recorded = group(idata, "sample_stats").get("tree_log_likelihood")
     with template_for(ready) as template:

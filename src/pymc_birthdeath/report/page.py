@@ -1,0 +1,133 @@
+"""What both reports share: the page's frame, its figures, and its words for the settings."""
+
+import base64
+import io
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import matplotlib.style
+import numpy as np
+import pandas as pd
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
+
+from .. import plots
+from ..analysis.convergence import by_variable
+from ..analysis.support import EventSupport
+from ..ready_made.entries import MODELS
+
+Section = Callable[[Any], dict[str, Any]]
+
+WHOLE, HALF, THIRD = (6.4, 3.1), (4.6, 3.1), (3.1, 2.0)
+
+# A longer vector is shown in a table by its first and last elements.
+LONGEST_IN_TABLE = 8
+
+_MOST_BINS = 8
+_CONDITIONS = {
+    "survival": "every founding lineage has sampled descendants",
+    "tips": "the number of species",
+    "none": "nothing",
+}
+
+
+def render(
+    template: str,
+    record: Any,
+    sections: Mapping[str, Section],
+    settings: dict[str, Any],
+    **names: Any,
+) -> str:
+    """A page with its figures embedded. The settings are as from `plain_settings`."""
+    environment = Environment(
+        loader=PackageLoader("pymc_birthdeath"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+    )
+    environment.filters["number"] = _number
+    with matplotlib.style.context("default"), np.errstate(all="ignore"):
+        parts = {name: attempt(section, record) for name, section in sections.items()}
+    page = partial(
+        environment.get_template(template).render,
+        fit=record,
+        settings=settings,
+        description=MODELS[settings["model"]].description,
+        condition=_CONDITIONS[settings["condition"]],
+        sampling=_sampling(settings["sampling"]),
+        **names,
+    )
+    try:
+        return page(**parts)
+    except Exception as error:
+        return page(**dict.fromkeys(parts, _failure(error)))
+
+
+def attempt(section: Section, record: Any) -> dict[str, Any]:
+    """A section, or why there is none: the page is saved with the draws, and must not lose them."""
+    try:
+        return {"error": None, **section(record)}
+    except Exception as error:
+        return _failure(error)
+
+
+def image(plot: Callable[..., Any], size: tuple[float, float] = HALF, top: float = 0.3) -> str:
+    """One plot as a data URL. The page puts them side by side or, on a phone, one below another.
+
+    The margins are fixed, in inches, since a layout engine would draw everything twice.
+    """
+    figure = Figure(figsize=size)
+    ax = plot(ax=figure.add_subplot())
+    (width, height), left = size, 0.95 if ax.get_ylabel() else 0.2
+    figure.subplots_adjust(left / width, 0.52 / height, 1 - 0.2 / width, 1 - top / height)
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=160)
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode("ascii")
+
+
+def scan(support: EventSupport, size: tuple[float, float]) -> dict[str, Any]:
+    """A scan's finding, its figure, and the strongest of its spans."""
+    name, supported = support.name.replace("_", " "), support.bins.query("two_log_bf > 2")
+    return {
+        "name": name,
+        "finding": str(support).replace(support.name, name.capitalize() + "s", 1),
+        "image": image(partial(plots.event_support, support), size),
+        "bins": supported.nlargest(_MOST_BINS, "two_log_bf").sort_index(),
+        "n_supported": len(supported),
+        "number": support.number.query("probability >= 0.005 or prior_probability >= 0.05"),
+    }
+
+
+def shown_labels(summary: pd.DataFrame, longest: int) -> list[str]:
+    """The labels of a summary, with only the first and last elements of a longer vector."""
+    variables = by_variable(summary).values()
+    return [
+        x for each in variables for x in (each if len(each) <= longest else [each[0], each[-1]])
+    ]
+
+
+def _failure(error: Exception) -> dict[str, Any]:
+    return {"error": f"{type(error).__name__}: {error}"}
+
+
+def _number(value: float, style: str | None = None) -> str:
+    if math.isnan(value):
+        return "n/a"
+    return format(value, style or (",.0f" if 1000 <= abs(value) < 1e9 else ".4g"))
+
+
+def _sampling(sampling: Any) -> str:
+    if isinstance(sampling, dict):
+        number = np.sum(sampling["arguments"][-1])
+        if sampling["scheme"] == "clades":
+            return f"{number:,.0f} species are missing from named clades"
+        return f"the oldest splits among {number:,.0f} species"
+    words = {
+        "by clade": "species are missing from named clades, which are found in each tree",
+        "by tree": "given for each tree",
+        1: "every living species is in the tree",
+    }
+    chance = "each living species is in the tree with probability {:.4g}"
+    return words.get(sampling) or chance.format(sampling)
