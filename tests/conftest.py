@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -16,3 +17,26 @@ def real_trees():
     if not folder.is_dir():
         pytest.skip(f"no published trees in {folder}; set BIRTHDEATH_TREES to their folder")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def _interruptible():
+    """A shell starts background jobs with interrupts ignored, and some tests here send one."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+@pytest.fixture
+def draw_prior():
+    from stand_ins import prior_as_posterior  # The readers' tests do without PyMC.
+
+    return prior_as_posterior
+
+
+@pytest.fixture
+def mock_sampler(monkeypatch):
+    """The list of the models that `fit` has been asked to sample, and has not."""
+    from stand_ins import mock_sampler
+
+    return mock_sampler(monkeypatch)

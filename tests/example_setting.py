@@ -7,7 +7,7 @@ from pathlib import Path
 import matplotlib
 import nutpie
 import pymc as pm
-from analysis.conftest import mock_sampler, prior_as_posterior
+from stand_ins import mock_sampler, prior_as_posterior
 
 import pymc_birthdeath as bd
 from pymc_birthdeath.analysis.evidence import estimate
@@ -39,7 +39,7 @@ def mock_samplers(monkeypatch):
             module, name, lambda *args, **kwargs: function(signature.bind(*args, **kwargs))
         )
 
-    inspect.unwrap(mock_sampler)(monkeypatch)
+    mock_sampler(monkeypatch)
     replace(fitting, "sample", lambda call: draws(call.args[0].model))
     replace(pm, "sample", lambda call: draws(pm.modelcontext(call.arguments.get("model"))))
     replace(nutpie, "compile_pymc_model", lambda call: call.args[0])

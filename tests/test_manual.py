@@ -54,6 +54,7 @@ def has_code(page):
 
 @pytest.mark.usefixtures("cheap_examples")
 @pytest.mark.parametrize("page", list(filter(has_code, PAGES)), ids=lambda page: page.stem)
+@pytest.mark.slow
 def test_code_runs(page, monkeypatch):
     monkeypatch.setattr(bd, "find_initvals", create_autospec(bd.find_initvals))  # Takes seconds.
     languages = {language for language, _, _ in blocks(page)}
@@ -63,6 +64,7 @@ def test_code_runs(page, monkeypatch):
 
 
 @pytest.mark.skipif(pm.__version__.startswith("5."), reason="it takes two minutes to compile to C")
+@pytest.mark.slow
 def test_the_readmes_model_finds_the_slowdown(monkeypatch):
     monkeypatch.setattr(pm, "sample", partial(pm.sample, random_seed=1, chains=2, cores=1))
     posterior = run_page(README, {}, ["python"])["idata"].posterior

@@ -15,6 +15,7 @@ each_notebook = pytest.mark.parametrize(
 
 
 @each_notebook
+@pytest.mark.slow
 def test_every_cell_runs(path):
     before = path.read_bytes()
     assert RUNNER["run"](path, quick=True, seconds=1200)
@@ -70,6 +71,7 @@ def test_unfit_outputs_are_found(text, problem):
     ("code", "passes"),
     [("6 * 7", True), ("1 / 0", False), ("print('There were 3 divergences after tuning.')", False)],
 )
+@pytest.mark.slow
 def test_only_a_passing_notebook_is_written(tmp_path, code, passes):
     path = tmp_path / "small.ipynb"
     nbformat.write(new_notebook(cells=[new_code_cell(code)]), path)

@@ -235,15 +235,10 @@ def _settings(
 def _check_for_one(burn_in: float, thin: int, out: Any, workers: Any, client: Any) -> None:
     if out is not None:
         raise ValueError("out is for many trees. Save the fit of one with fit(...).save(folder).")
-    given = {
-        "burn_in": burn_in != 0,
-        "thin": thin != 1,
-        "workers": workers is not None,
-        "client": client is not None,
-    }
-    if any(given.values()):
-        name = next(name for name in given if given[name])
-        raise ValueError(f"{name} is for many trees, and this is one tree. Leave it out.")
+    given = {"burn_in": burn_in or None, "thin": None if thin == 1 else thin}
+    for name, value in (given | {"workers": workers, "client": client}).items():
+        if value is not None:
+            raise ValueError(f"{name} is for many trees, and this is one tree. Leave it out.")
 
 
 def _check_for_many(out: Path | None, workers: Any, client: Any) -> None:

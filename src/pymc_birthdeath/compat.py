@@ -53,9 +53,10 @@ def group(idata: Any, name: str) -> xr.Dataset:
     return found.to_dataset() if isinstance(found, xr.DataTree) else found
 
 
-def has_group(idata: Any, name: str) -> bool:
-    """Whether there is a group of this name."""
-    return name in (idata.children if isinstance(idata, xr.DataTree) else idata)
+def group_or_nothing(idata: Any, name: str) -> Any:
+    """The group, or an empty mapping if there is none of this name."""
+    names = idata.children if isinstance(idata, xr.DataTree) else idata
+    return group(idata, name) if name in names else {}
 
 
 def tail_size(draws: np.ndarray) -> float:

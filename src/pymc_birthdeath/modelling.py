@@ -4,6 +4,7 @@ The package takes them from here so that using any of them registers the step fo
 a model needs even if its density is a `pm.Potential`.
 """
 
+# ruff: noqa: F401
 from .distributions.node_age import NodeAge
 from .distributions.tip_count import TipCount
 from .distributions.tree import ReconstructedTree
@@ -12,19 +13,4 @@ from .process.events import MassExtinctions
 from .process.rates import Piecewise, RateFunction
 from .process.sampling import CladeSampling, DiversifiedSampling
 from .process.smooth_rates import CovariateRate, ExponentialRate, PiecewiseLinear
-from .sampling import steps  # noqa: F401
-
-__all__ = [
-    "BirthDeath",
-    "CladeSampling",
-    "CovariateRate",
-    "DiversifiedSampling",
-    "ExponentialRate",
-    "MassExtinctions",
-    "NodeAge",
-    "Piecewise",
-    "PiecewiseLinear",
-    "RateFunction",
-    "ReconstructedTree",
-    "TipCount",
-]
+from .sampling import steps

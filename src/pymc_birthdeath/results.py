@@ -1,6 +1,7 @@
 """What `fit` returns: a record, with the verbs that summarise, plot and save it."""
 
 import math
+from abc import ABC, abstractmethod
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -27,9 +28,11 @@ from .trees.errors import plural
 _ROWS_SHOWN, _POOLED_ROWS_SHOWN = 10, 20
 
 
-class _Result:
-    def __init__(self, record: Any) -> None:
-        self._record = record
+class _Result(ABC):
+    """The verbs that a fit of one tree and a pooled fit share."""
+
+    def __init__(self, record: Any, model: str) -> None:
+        self._record, self._model_name = record, model
         self.convergence: Convergence = record.convergence
 
     @property
@@ -40,6 +43,82 @@ class _Result:
     @idata.setter
     def idata(self, idata: Any) -> None:
         self._record.idata = idata
+
+    def event_support(self, name: str | None = None, *, bins: Any = 100) -> EventSupport:
+        """For a scan: what `bd.event_support` gives.
+
+        A pooled fit has only the spans of its common age axis. Their posterior and prior
+        probabilities are means over the `trees` that reach them, and `two_log_bf` compares those
+        means. `strong_trees` counts the trees whose own 2 ln BF is above 6. The errors include
+        that of having only so many trees.
+
+        Parameters
+        ----------
+        name : {"mass_extinction", "speciation_shift", "extinction_shift"}, optional
+            Needed if the model has several scans.
+        bins : int or vector
+            For one tree: the number of equal spans, or the ages of their edges.
+
+        Examples
+        --------
+        >>> pooled = bd.fit(bd.example_trees()[:2], "mass-extinctions", workers=0)
+        >>> ax = bd.plots.event_support(pooled.event_support())
+        """
+        if not self._record.scans:
+            raise ValueError(
+                f"The model {self._model_name!r} does not scan for events. Fit "
+                "model='mass-extinctions' or 'rate-shifts'."
+            )
+        return self._with_bins(choose_scan(self._record.scans, name), bins)
+
+    def mass_extinction_support(self, bins: Any = 100) -> pd.DataFrame:
+        """For the model "mass-extinctions": the `bins` table of `event_support`.
+
+        Each row has the `probability` of an event between the ages `young` and `old`, and
+        `two_log_bf`, with their Monte Carlo errors and the survival.
+
+        Examples
+        --------
+        >>> result = bd.fit(bd.example_tree("simulated-mass-extinction"), "mass-extinctions")
+        >>> strongest = result.mass_extinction_support().nlargest(3, "two_log_bf")
+        """
+        if "mass_extinction" not in self._record.scans:
+            raise ValueError(
+                f"The model {self._model_name!r} does not scan for mass extinctions. Fit "
+                "model='mass-extinctions'."
+            )
+        return self.event_support("mass_extinction", bins=bins).bins.copy()
+
+    def plot_rates(self, rate: str = "speciation", *, ax: Axes | None = None) -> Axes:
+        """The median and 95% band of "speciation", "extinction" or "net_diversification".
+
+        A pooled fit adds the medians of up to 50 trees, and hatches the ages that only some reach.
+
+        Examples
+        --------
+        >>> pooled = bd.fit(bd.example_trees()[:2], "exponential", workers=0)
+        >>> ax = pooled.plot_rates("net_diversification")
+        """
+        if isinstance(self._record, PooledRecord):
+            return pooled_plots.rates(self._record, rate, ax)
+        return through_time.rates(self._record.rates, rate=rate, ax=ax)
+
+    def save(self, directory: str | PathLike[str]) -> Path:
+        """Write `posterior.nc`, `rates.csv` and `report.html` into a folder, and return its path.
+
+        A scan also writes `events.csv`, and a pooled fit all that ``fit(..., out=directory)`` would
+        have. Earlier files of those names are replaced only once all the new ones are complete.
+
+        Examples
+        --------
+        >>> result = bd.fit(bd.example_tree("anoles"), "yule")
+        >>> sorted(file.name for file in result.save("anoles-yule").iterdir())
+        ['posterior.nc', 'rates.csv', 'report.html']
+        """
+        return storage.save(self._record, Path(directory))
+
+    @abstractmethod
+    def _with_bins(self, scan: EventSupport, bins: Any) -> EventSupport: ...
 
 
 class Fit(_Result):
@@ -64,7 +143,7 @@ class Fit(_Result):
     _record: FitRecord
 
     def __init__(self, record: FitRecord) -> None:
-        super().__init__(record)
+        super().__init__(record, record.ready.settings.model)
         self.tree: DatedTree = record.ready.tree
         self.accuracy = record.accuracy
 
@@ -108,59 +187,8 @@ class Fit(_Result):
         """
         return self._record.rates.copy()
 
-    def event_support(self, name: str | None = None, *, bins: Any = 100) -> EventSupport:
-        """For a scan: what `bd.event_support` gives.
-
-        Examples
-        --------
-        >>> result = bd.fit(bd.example_tree("simulated-mass-extinction"), "mass-extinctions")
-        >>> ax = bd.plots.event_support(result.event_support())
-        """
-        ready = self._record.ready
-        slots = choose_scan(_scans(ready.scans, ready.settings.model), name)
-        return support_of(posterior_of(self.idata), slots, bins)
-
-    def mass_extinction_support(self, bins: Any = 100) -> pd.DataFrame:
-        """For the model "mass-extinctions": the `bins` table of `event_support`.
-
-        Each row has the `probability` of an event between the ages `young` and `old`, and
-        `two_log_bf`, with their Monte Carlo errors and the survival.
-
-        Examples
-        --------
-        >>> result = bd.fit(bd.example_tree("simulated-mass-extinction"), "mass-extinctions")
-        >>> strongest = result.mass_extinction_support().nlargest(3, "two_log_bf")
-        """
-        ready = self._record.ready
-        if "mass_extinction" not in ready.scans:
-            raise ValueError(
-                f"The model {ready.settings.model!r} does not scan for mass extinctions. Fit "
-                "model='mass-extinctions'."
-            )
-        return self.event_support("mass_extinction", bins=bins).bins
-
-    def plot_rates(self, rate: str = "speciation", *, ax: Axes | None = None) -> Axes:
-        """A rate of the table `rates` through time, as `bd.plots.rates` draws it.
-
-        Examples
-        --------
-        >>> ax = bd.fit(bd.example_tree("anoles"), "exponential").plot_rates()
-        """
-        return through_time.rates(self._record.rates, rate=rate, ax=ax)
-
-    def save(self, directory: str | PathLike[str]) -> Path:
-        """Write `posterior.nc`, `rates.csv` and `report.html` into a folder, and return its path.
-
-        A scan also writes `events.csv`. Earlier files of those names are replaced only once all
-        the new ones are complete.
-
-        Examples
-        --------
-        >>> result = bd.fit(bd.example_tree("anoles"), "yule")
-        >>> sorted(file.name for file in result.save("anoles-yule").iterdir())
-        ['posterior.nc', 'rates.csv', 'report.html']
-        """
-        return storage.save_fit(self._record, Path(directory))
+    def _with_bins(self, scan: EventSupport, bins: Any) -> EventSupport:
+        return support_of(posterior_of(self.idata), self._record.ready.scans[scan.name], bins)
 
     def __repr__(self) -> str:
         variables = by_variable(self._record.summary).values()
@@ -214,7 +242,7 @@ class PooledFit(_Result):
     _record: PooledRecord
 
     def __init__(self, record: PooledRecord) -> None:
-        super().__init__(record)
+        super().__init__(record, record.settings["model"])
         self.trees = record.trees.copy()
 
     def summary(self, *, by_tree: bool = False) -> pd.DataFrame:
@@ -264,35 +292,6 @@ class PooledFit(_Result):
             )
         return self._record.rates.copy()
 
-    def event_support(self, name: str | None = None) -> EventSupport:
-        """For a scan: what `bd.event_support` gives, on the common age axis.
-
-        The posterior and prior probabilities of a span are means over the `trees` that reach it,
-        and `two_log_bf` compares those means. `strong_trees` counts the trees whose own 2 ln BF is
-        above 6. The errors include that of having only so many trees.
-
-        Parameters
-        ----------
-        name : {"mass_extinction", "speciation_shift", "extinction_shift"}, optional
-            Needed if the model has several scans.
-
-        Examples
-        --------
-        >>> pooled = bd.fit(bd.example_trees()[:2], "mass-extinctions", workers=0)
-        >>> ax = bd.plots.event_support(pooled.event_support())
-        """
-        return choose_scan(_scans(self._record.scans, self._record.settings["model"]), name)
-
-    def mass_extinction_support(self) -> pd.DataFrame:
-        """For the model "mass-extinctions": the `bins` table of `event_support`.
-
-        Examples
-        --------
-        >>> pooled = bd.fit(bd.example_trees()[:2], "mass-extinctions", workers=0)
-        >>> strongest = pooled.mass_extinction_support().nlargest(3, "two_log_bf")
-        """
-        return self.event_support("mass_extinction").bins.copy()
-
     def only_converged(self) -> "PooledFit":
         """The same run with only the converged trees, to see whether the others matter.
 
@@ -306,23 +305,6 @@ class PooledFit(_Result):
         if converged.empty:
             raise ValueError("No tree's fit converged. The table `trees` says why.")
         return PooledFit(PooledRecord(self._record.folder, converged))
-
-    def plot_rates(self, rate: str = "speciation", *, ax: Axes | None = None) -> Axes:
-        """A rate through time: the pooled median and 95% band, over the medians of up to 50 trees.
-
-        The ages that only some trees reach are hatched.
-
-        Parameters
-        ----------
-        rate : {"speciation", "extinction", "net_diversification"}
-        ax : matplotlib.axes.Axes, optional
-
-        Examples
-        --------
-        >>> pooled = bd.fit(bd.example_trees()[:2], "exponential", workers=0)
-        >>> ax = pooled.plot_rates("net_diversification")
-        """
-        return pooled_plots.rates(self._record, rate, ax)
 
     def plot_trees(self, parameter: str | None = None, *, ax: Axes | None = None) -> Axes:
         """Each tree's median and 95% interval against the age of its origin, over the pooled ones.
@@ -342,16 +324,10 @@ class PooledFit(_Result):
         """
         return pooled_plots.trees(self._record, parameter, ax)
 
-    def save(self, directory: str | PathLike[str]) -> Path:
-        """Write what ``fit(..., out=directory)`` would have, and return the folder's path.
-
-        Examples
-        --------
-        >>> pooled = bd.fit(bd.example_trees()[:2], "yule", workers=0)
-        >>> len(bd.load_fit(pooled.save("dating-fit")).trees)
-        2
-        """
-        return storage.save_pooled(self._record, Path(directory))
+    def _with_bins(self, scan: EventSupport, bins: Any) -> EventSupport:
+        if not (isinstance(bins, int) and bins == 100):
+            raise ValueError("A pooled fit keeps only its common age axis. Leave bins out.")
+        return scan
 
     def __repr__(self) -> str:
         record, summary = self._record, self._record.summary
@@ -365,12 +341,3 @@ class PooledFit(_Result):
         )
         findings = [*map(str, record.scans.values()), *record.cautions(), record.failures()]
         return "\n".join([head, table, "", *filter(None, findings), record.verdict()])
-
-
-def _scans(scans: dict[str, Any], model: str) -> dict[str, Any]:
-    if not scans:
-        raise ValueError(
-            f"The model {model!r} does not scan for events. Fit model='mass-extinctions' or "
-            "'rate-shifts'."
-        )
-    return scans

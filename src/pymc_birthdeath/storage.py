@@ -56,9 +56,21 @@ def check_writable(directory: Path, *, many: bool = False) -> None:
         raise OSError(f"Cannot write to {directory}: {error.strerror}.") from error
 
 
-def save_fit(fit: FitRecord, directory: Path) -> Path:
+def save(record: FitRecord | PooledRecord, directory: Path) -> Path:
     """Write a fit's draws, tables and report."""
-    check_writable(directory)
+    check_writable(directory, many=isinstance(record, PooledRecord))
+    if isinstance(record, FitRecord):
+        _write_fit(record, directory)
+    elif len(record.trees) < len(record.folder.plan.indices):
+        raise ValueError("A folder holds a whole run. Save that, and then call only_converged.")
+    else:
+        with locked(directory):
+            record.folder.copy_to(directory)
+            write_pooled(record, directory)
+    return directory
+
+
+def _write_fit(fit: FitRecord, directory: Path) -> None:
     directory.mkdir(parents=True, exist_ok=True)
     with _staging(directory, fit.scans) as staging:
         groups = as_data_tree(fit.idata)
@@ -67,18 +79,6 @@ def save_fit(fit: FitRecord, directory: Path) -> Path:
         groups.to_netcdf(staging / _POSTERIOR, engine=_ENGINE)
         fit.rates.to_csv(staging / _RATES, index=False)
         (staging / _REPORT).write_text(render_report(fit), encoding="utf-8")
-    return directory
-
-
-def save_pooled(pooled: PooledRecord, directory: Path) -> Path:
-    """Copy a run into a folder, with its tables and report."""
-    if len(pooled.trees) < len(pooled.folder.plan.indices):
-        raise ValueError("A folder holds a whole run. Save that, and then call only_converged.")
-    check_writable(directory, many=True)
-    with locked(directory):
-        pooled.folder.copy_to(directory)
-        write_pooled(pooled, directory)
-    return directory
 
 
 def write_pooled(pooled: PooledRecord, directory: Path) -> None:

@@ -41,6 +41,7 @@ def test_integration_error_is_measured(draw_prior, resolution, ok):
     assert ("higher `resolution`" in str(accuracy)) != ok
 
 
+@pytest.mark.slow
 def test_weights_are_distrusted_when_the_duration_is_long(draw_prior):
     with pm.Model() as model:
         events = bd.MassExtinctions([pm.Uniform("age", 1, 5)], [1e-4], duration=3)

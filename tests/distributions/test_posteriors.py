@@ -8,6 +8,8 @@ from reference_models import CASES, LEVELS, reference_model, reference_tree, sha
 
 import pymc_birthdeath as bd
 
+pytestmark = pytest.mark.slow
+
 # Among the hundred comparisons here, a correct sampler passes four standard errors for 99 seeds
 # in 100.
 STANDARD_ERRORS = 4

@@ -76,6 +76,7 @@ def test_expected_lineages_are_those_alive_times_their_chance_of_being_seen(seed
 
 
 @seeds
+@pytest.mark.slow
 def test_node_age_density_cdf_and_quantile_agree(seed):
     process, twin = random_stepwise(seed)
     for age in AGES[1:]:
@@ -113,6 +114,7 @@ def integrate_over_two_ages(process, twin, start, condition):
 
 @seeds
 @pytest.mark.parametrize("start", FOUNDERS)
+@pytest.mark.slow
 def test_tree_density_integrates_to_the_probability_of_its_tips(seed, start):
     process, twin = random_stepwise(seed)
     one = twin.counts(SPAN, 1)
@@ -126,6 +128,7 @@ def test_tree_density_integrates_to_the_probability_of_its_tips(seed, start):
 @pytest.mark.parametrize("start", FOUNDERS)
 @pytest.mark.parametrize("condition", ["survival", "tips"])
 @pytest.mark.parametrize("n_species", [4, 9])
+@pytest.mark.slow
 def test_diversified_density_integrates_to_the_probability_of_all_species(
     start, condition, n_species
 ):

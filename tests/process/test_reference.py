@@ -144,6 +144,7 @@ def test_with_fixed_event_ages(case, request):
 
 @pytest.mark.parametrize("case", [c for c in CASES if kind_of(c) == "stepwise"], ids=label)
 @pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.slow
 def test_compiled(case, backend, request):
     tree = tree_of(case, request)
     x, events = numbers_of(case)
@@ -155,6 +156,7 @@ def test_compiled(case, backend, request):
 
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("name", ["shifts-mass-extinctions", "smooth-rates"])
+@pytest.mark.slow
 def test_compiled_with_fixed_event_ages(backend, name, request):
     case = next(case for case in CASES if case["name"] == name)
     tree = tree_of(case, request)
@@ -171,6 +173,7 @@ rates = st.lists(st.floats(-8, 3).map(lambda power: 10**power), min_size=3, max_
 @example(births=[1e3] * 3, deaths=[1e-8] * 3, tie="free")
 @example(births=[1e-8] * 3, deaths=[1e3] * 3, tie="free")
 @example(births=[1e3, 1e-8, 1e3], deaths=[1e-8, 1e3, 1e-8], tie="free")
+@pytest.mark.slow
 def test_gradients_stay_finite(backend, births, deaths, tie):
     deaths = {"free": deaths, "critical": births, "pure birth": [0, 0, 0]}[tie]
     x = np.array([*births, *deaths, 0.3, 1e-6, 1, 0.5])
@@ -184,6 +187,7 @@ def test_gradients_stay_finite(backend, births, deaths, tie):
 
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("vanishing", [0.0, 5e-324, 1e-310])
+@pytest.mark.slow
 def test_a_rate_that_underflows_matters_only_where_there_are_nodes(backend, vanishing):
     graph = shared_graph(backend)
     events = np.array([4, 6, *[NEVER] * 5])
@@ -202,6 +206,7 @@ def test_a_rate_that_underflows_matters_only_where_there_are_nodes(backend, vani
 @pytest.mark.parametrize(
     ("index", "bad"), [(0, -0.3), (2, -0.3), (3, -0.1), (0, np.nan), (6, 1.5), (6, 0), (9, 1.1)]
 )
+@pytest.mark.slow
 def test_a_parameter_out_of_range_is_impossible(backend, index, bad):
     x = np.array([0.3, 0.3, 0.3, 0.1, 0.1, 0.1, 0.5, 0.5, 0.5, 0.5])
     rest = np.array([4.0, 20, 2, 3, 5, 6, 7]), np.array([1.0, 7, 10]), 10, 3

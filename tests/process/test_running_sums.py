@@ -39,6 +39,7 @@ def some_terms(rng):
 
 @pytest.mark.parametrize("first", [0.0, LOG_ZERO])
 @pytest.mark.parametrize("mode", MODES)
+@pytest.mark.slow
 def test_sums_and_gradients_of_a_batch(mode, first):
     rng = np.random.default_rng(1)
     terms, weights = some_terms(rng), rng.normal(size=SIZE) * (rng.random(SIZE) < 0.8)

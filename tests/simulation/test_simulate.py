@@ -12,6 +12,7 @@ from scipy import stats
 import pymc_birthdeath as bd
 from pymc_birthdeath.process.timeline import Timeline
 from pymc_birthdeath.simulation import ages as node_ages
+from pymc_birthdeath.simulation.batch import Batch
 from pymc_birthdeath.simulation.shapes import in_preorder
 
 PROCESS = bd.BirthDeath(1.0, 0.5)
@@ -147,7 +148,7 @@ def test_members_of_any_size_get_their_own_ages(monkeypatch):
 
 def test_tip_counts_may_be_one_or_astronomical():
     timeline, rng = timeline_of(bd.BirthDeath(np.array([0, 100.0])), 1), np.random.default_rng(1)
-    one, many = node_ages.count_tips(node_ages._batch_of(timeline, [1, 1]), 1, rng)
+    one, many = node_ages.count_tips(Batch.of([x.data for x in timeline.tensors], [1, 1]), 1, rng)
     assert one == 1
     assert 85 < np.log(many) < 104
     single, too_large = node_ages.draw_ages(timeline, [1, 1], start="stem", rng=rng)

@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ..compat import tail_size
+from .draws import by_chain
 
 _LARGEST_R_HAT = 1.01
 _SMALLEST_SAMPLE = 400
@@ -78,12 +79,12 @@ def describe_draws(draws: NDArray) -> NDArray:
 
 def scalar_draws(posterior: xr.Dataset, names: list[str]) -> Iterator[tuple[str, NDArray]]:
     """Each element of each variable, with its label and its (chain, draw) values."""
-    for name in names:
-        values = posterior[name].transpose("chain", "draw", ...).values
+    for name, values in zip(names, by_chain(posterior, names), strict=True):
         for index in np.ndindex(values.shape[2:]):
             yield f"{name}{list(index) if index else ''}", values[(..., *index)]
 
 
+@np.errstate(divide="ignore", invalid="ignore")  # Half of a very short chain may be constant.
 def summarize(posterior: xr.Dataset, names: list[str]) -> pd.DataFrame:
     """A row for each parameter, with its diagnostics. They are NaN for a chain that never moved."""
     rows = {}

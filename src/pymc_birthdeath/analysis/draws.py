@@ -12,14 +12,13 @@ from numpy.typing import NDArray
 from pymc import Model, draw, modelcontext
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
 from ..compat import group
 from ..process.evaluation import numpy_function
-from ..process.parameters import UNCOMPILED, current_shape
+from ..process.parameters import UNCOMPILED, current_shape, is_random
 
 # Draws are evaluated together, up to this many of them and of the values in their largest array.
 _DRAWS_AT_A_TIME, _VALUES_AT_A_TIME = 500, 200_000
@@ -58,12 +57,16 @@ def posterior_of(idata: Any) -> xr.Dataset:
         ) from None
 
 
+def by_chain(posterior: xr.Dataset, names: Sequence[str]) -> list[NDArray]:
+    """The draws of each of these variables, by chain and draw."""
+    if missing := [name for name in names if name not in posterior]:
+        raise ValueError(f"The posterior has no draws of {missing}. Is it from this model?")
+    return [posterior[name].transpose("chain", "draw", ...).values for name in names]
+
+
 def free_draws(model: Model, posterior: xr.Dataset) -> list[NDArray]:
     """The draws of each free variable, with all chains on one leading axis."""
-    missing = [rv.name for rv in model.free_RVs if rv.name not in posterior]
-    if missing:
-        raise ValueError(f"The posterior has no draws of {missing}. Is it from this model?")
-    arrays = (posterior[rv.name].transpose("chain", "draw", ...).values for rv in model.free_RVs)
+    arrays = by_chain(posterior, [rv.name for rv in model.free_RVs])
     return [array.reshape(-1, *array.shape[2:]) for array in arrays]
 
 
@@ -104,7 +107,11 @@ class DrawFunction:
     def __init__(
         self, model: Model, outputs: Sequence[TensorVariable], unconstrained: bool = False
     ) -> None:
-        _check_determined(outputs, model.free_RVs)
+        if is_random(outputs, model.free_RVs):
+            raise ValueError(
+                "The process depends on variables that are not free in this model. Pass the model "
+                "in which it was built, not a copy made by pm.do or pm.observe."
+            )
         self._inputs, self._outputs = list(model.free_RVs), list(outputs)
         if unconstrained:
             self._inputs, self._outputs = model.value_vars, model.replace_rvs_by_values(outputs)
@@ -152,9 +159,9 @@ def _draw_free(model: Model, number: int, rng: np.random.Generator) -> list[NDAr
             op, inputs = rv.owner.op, rv.owner.inputs
             parameters = [x for x in inputs if not isinstance(x.type, RandomType)]
             scalar = isinstance(op, RandomVariable) and not any([op.ndim_supp, *op.ndims_params])
-            if not _is_random(parameters, []):
+            if not is_random(parameters):
                 batched[rv] = change_dist_size(rv, number, expand=True)
-            elif scalar and not _is_random(parameters, list(batched)):
+            elif scalar and not is_random(parameters, list(batched)):
                 aligned = vectorize_graph(
                     [pt.atleast_Nd(x, n=rv.ndim) for x in inputs[2:]], batched
                 )
@@ -166,15 +173,3 @@ def _draw_free(model: Model, number: int, rng: np.random.Generator) -> list[NDAr
             return draw(list(batched.values()), random_seed=rng, mode=UNCOMPILED)
         values = draw(model.free_RVs, number + 1, random_seed=rng, mode=UNCOMPILED)
     return [x[:number] for x in values]
-
-
-def _is_random(outputs: Sequence[TensorVariable], inputs: Sequence[TensorVariable]) -> bool:
-    return any(isinstance(x.type, RandomType) for x in ancestors(outputs, blockers=inputs))
-
-
-def _check_determined(outputs: Sequence[TensorVariable], inputs: Sequence[TensorVariable]) -> None:
-    if _is_random(outputs, inputs):
-        raise ValueError(
-            "The process depends on variables that are not free in this model. Pass the model in "
-            "which it was built, not a copy made by pm.do or pm.observe."
-        )

@@ -13,14 +13,14 @@ from pymc import Model
 from scipy.special import logit
 
 from ..sampling.steps.slots import Slots, slots_of
-from .draws import idata_and_model, posterior_of
+from .draws import by_chain, idata_and_model, posterior_of
 from .rates import parse_bins
 
 Scan = TypeVar("Scan")
 
 # Kass and Raftery's words for 2 ln BF above these values.
 STRONG = 6
-STRENGTHS = {10: "very strong", STRONG: "strong", 2: "positive"}
+STRENGTHS = {2: "positive", STRONG: "strong", 10: "very strong"}
 
 _SURVIVAL_LEVELS = {"survival": 0.5, "survival_lower": 0.025, "survival_upper": 0.975}
 
@@ -55,16 +55,17 @@ class EventSupport:
     def __str__(self) -> str:
         probability = self.number["probability"]
         best = self.bins.loc[self.bins["two_log_bf"].idxmax()]
-        strength = next((STRENGTHS[least] for least in STRENGTHS if best.two_log_bf > least), None)
+        passed = [word for least, word in STRENGTHS.items() if best.two_log_bf > least]
         head = (
             f"{self.name}: the most probable number is {probability.idxmax()} "
             f"(probability {probability.max():.2f})."
         )
-        if strength is None:
+        if not passed:
             return f"{head} No span of time has a 2 ln BF above 2."
         return (
             f"{head} Support is greatest between ages {best.young:.4g} and {best.old:.4g}, where "
-            f"it is {strength}: probability {best.probability:.2f}, 2 ln BF {best.two_log_bf:.1f}."
+            f"it is {passed[-1]}: probability {best.probability:.2f}, "
+            f"2 ln BF {best.two_log_bf:.1f}."
         )
 
 
@@ -120,9 +121,7 @@ def scans_of(model: Model) -> dict[str, Slots]:
 
 def support_of(posterior: xr.Dataset, slots: Slots, bins: Any = 100) -> EventSupport:
     """`event_support` for one set of slots."""
-    counts, ages, sizes = (
-        _draws_of(posterior, name) for name in (slots.count, slots.ages, slots.sizes)
-    )
+    counts, ages, sizes = by_chain(posterior, [slots.count, slots.ages, slots.sizes])
     used = np.arange(slots.most) < counts[..., None]
     chain, draw, _ = np.nonzero(used)
     events = pd.DataFrame({"chain": chain, "draw": draw, "age": ages[used]})
@@ -204,12 +203,6 @@ def doubts(support: EventSupport) -> Iterator[str]:
 
 def _bounded(probability: NDArray, n_draws: Any) -> NDArray:
     return probability.clip(0.5 / n_draws, 1 - 0.5 / n_draws)
-
-
-def _draws_of(posterior: xr.Dataset, name: str) -> NDArray:
-    if name not in posterior:
-        raise ValueError(f"The posterior has no draws of {name!r}. Is it from this model?")
-    return posterior[name].transpose("chain", "draw", ...).values
 
 
 def _edges(bins: Any, span: tuple[float, float]) -> NDArray:

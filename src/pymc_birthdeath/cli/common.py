@@ -33,14 +33,15 @@ class BurnIn(click.FloatRange):
 
 
 @contextmanager
-def plain_messages() -> Iterator[list[str]]:
+def plain_messages(*, shown: bool = True) -> Iterator[list[str]]:
     """Print warnings as one line and collect those about input; name options as options."""
     notes = []
 
     def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
         if issubclass(category, TreeWarning):
             notes.append(str(message))
-        click.echo(f"Warning: {_reworded(str(message))}", err=True)
+        if shown:
+            click.echo(f"Warning: {_reworded(str(message))}", err=True)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", TreeWarning)

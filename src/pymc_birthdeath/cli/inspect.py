@@ -2,16 +2,15 @@
 
 import statistics
 import sys
-import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import click
 
 from ..readers import TreeSample, read_tree, read_trees
 from ..readers.dating import DEFAULT_TOLERANCE
-from ..trees import TreeError, TreeWarning
 from ..trees.summary import key_figures
-from .common import BurnIn, with_option_names
+from .common import BurnIn, plain_messages, with_option_names
 
 
 @click.command()
@@ -42,28 +41,14 @@ def inspect(
     if index is not None and (burn_in or thin > 1):
         raise click.UsageError("give --index, or --burn-in and --thin, but not both")
     source = sys.stdin.buffer if file == "-" else file
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", TreeWarning)
-        try:
-            if index is None:
-                sample = read_trees(
-                    source,
-                    burn_in=burn_in,
-                    thin=thin,
-                    tolerance=tolerance,
-                    drop_early_tips=drop_early_tips,
-                )
-                shown = _describe(sample)
-            else:
-                tree = read_tree(
-                    source, index=index, tolerance=tolerance, drop_early_tips=drop_early_tips
-                )
-                shown = {"Index": str(index), **key_figures(tree)}
-        except TreeError as error:
-            raise click.ClickException(with_option_names(str(error))) from None
+    options: dict[str, Any] = {"tolerance": tolerance, "drop_early_tips": drop_early_tips}
+    with plain_messages(shown=False) as problems:
+        if index is None:
+            shown = _describe(read_trees(source, burn_in=burn_in, thin=thin, **options))
+        else:
+            shown = {"Index": str(index), **key_figures(read_tree(source, index=index, **options))}
 
     lines = [f"{name + ':':<12}{value}" for name, value in {"File": file, **shown}.items()]
-    problems = [str(one.message) for one in caught if one.category is TreeWarning]
     lines.append(f"{'Warnings:':<12}{len(problems) or 'none'}")
     lines += [f"- {with_option_names(text.removeprefix(f'{file}: '))}" for text in problems]
     encoding = sys.stdout.encoding or "utf-8"

@@ -16,7 +16,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from ..compat import inner_graph
 from ..process.abrupt import mark_abrupt
-from ..process.birth_death import BirthDeath
+from ..process.birth_death import BirthDeath, as_process
 from ..process.conditions import Condition, Start
 from ..process.origin import origin_of
 from ..process.parameters import POSITIVE, UNCOMPILED, Parameter, as_parameter, current_shape
@@ -88,7 +88,7 @@ def lowered(
     if origin_age is None:
         raise ValueError("Give the age at which the process starts: observed=tree, or origin_age.")
     origin = as_parameter(origin_age, "origin_age", POSITIVE)
-    _checked(process)._check_against(n_tips, origin)
+    as_process(process)._check_against(n_tips, origin)
     timeline = process._timeline(origin)
     if condition == "none" and process.mass_extinctions is not None:
         origin = mark_abrupt(origin)  # The chance of survival jumps as the origin passes an event.
@@ -141,7 +141,7 @@ def broadcast_observed(
     observed: np.ndarray, process: BirthDeath, origin_age: Parameter, core_ndim: int = 0
 ) -> np.ndarray:
     """Repeat an observation for each process of a batch."""
-    timeline = _checked(process)._timeline(as_parameter(origin_age, "origin_age", POSITIVE))
+    timeline = as_process(process)._timeline(as_parameter(origin_age, "origin_age", POSITIVE))
     n_species = process._scheme._n_species(pt.constant(2.0))
     batch = current_shape(timeline.batch_zeros + pt.zeros_like(n_species))
     try:
@@ -158,12 +158,6 @@ def remember(variable: TensorVariable, process: BirthDeath) -> TensorVariable:
     """Keep the process with a model's variable, for checks that lower it in another way."""
     variable.tag.birth_death = process
     return variable
-
-
-def _checked(process: Any) -> BirthDeath:
-    if not isinstance(process, BirthDeath):
-        raise TypeError(f"process must be a bd.BirthDeath, not {process!r}.")
-    return process
 
 
 def _check_batch(

@@ -10,10 +10,10 @@ from pytensor.tensor import TensorVariable
 from scipy import special, stats
 
 from ..modelling import MassExtinctions, Piecewise
+from ..process.origin import span_of
 from ..process.parameters import POSITIVE, Domain, Parameter, as_scalar, fixed_number, whole_number
 from ..sampling.steps.slots import Slots
 from ..trees import DatedTree
-from .span import span_of
 
 # Without `most`, the Poisson prior is cut where this much of it is left.
 _TAIL = 1e-5

@@ -12,9 +12,9 @@ from pytensor.tensor import TensorVariable
 from scipy import optimize, special
 
 from ..modelling import Piecewise
+from ..process.origin import span_of
 from ..process.parameters import POSITIVE, Domain, Parameter, as_scalar, fixed_number, whole_number
 from ..trees import DatedTree
-from .span import span_of
 
 SLAB = Domain("above 0, or infinite", lambda x: x > 0)
 

@@ -372,6 +372,13 @@ class BirthDeath:
         warn_of_older_events([age for ages in fixed for age in ages], origin)
 
 
+def as_process(process: Any) -> BirthDeath:
+    """The process itself, or a TypeError."""
+    if not isinstance(process, BirthDeath):
+        raise TypeError(f"process must be a bd.BirthDeath, not {process!r}.")
+    return process
+
+
 def _checked(place: Place, value: TensorVariable) -> TensorVariable:
     return place.timeline.where_valid(value, np.nan)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..trees import DatedTree, TreeError, TreeWarning
 from .conditions import Start, count_founders
+from .parameters import POSITIVE, fixed_number
 
 
 def as_tree(tree: Any) -> DatedTree:
@@ -28,6 +29,12 @@ def origin_of(tree: DatedTree, start: Start) -> float:
             "tree.with_stem_age(age) or bd.DatedTree(ages, stem_age=age), or start at the crown."
         )
     return tree.stem_age
+
+
+def span_of(tree: DatedTree, oldest_age: float | None) -> float:
+    """The oldest age that a prior was given, or else the crown age."""
+    crown_age = as_tree(tree).crown_age
+    return crown_age if oldest_age is None else fixed_number(oldest_age, "oldest_age", POSITIVE)
 
 
 def warn_of_older_events(ages: Iterable[float], origin_age: float) -> None:

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike, NDArray
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.graph.utils import MissingInputError
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.type import RandomType
 
 from .shapes import with_last_axes
 
@@ -127,6 +128,11 @@ def describe(x: TensorVariable) -> str:
     if known is not None:
         return np.array2string(known, separator=", ", threshold=6, precision=6)
     return x.name or "<variable>"
+
+
+def is_random(tensors: Sequence[Variable], given: Sequence[Variable] = ()) -> bool:
+    """Whether any of the tensors depends on a random variable other than those given."""
+    return any(isinstance(x.type, RandomType) for x in ancestors(tensors, blockers=given))
 
 
 def is_known_to_be(x: TensorVariable, expected: ArrayLike) -> bool:

@@ -11,7 +11,7 @@ from .dating import DEFAULT_TOLERANCE, date_branches
 from .ete import from_ete3, is_ete3
 from .findings import Finding
 from .formats import Format, recognise
-from .sample import TreeSample, TreeStore, checked_sample
+from .sample import Items, TreeSample, TreeStore, checked_sample
 from .sources import as_source
 from .tree_file import TreeFile
 
@@ -132,23 +132,11 @@ def thinned(indices: range, burn_in: float, thin: int, name: str) -> range:
     return indices[skipped::thin]
 
 
-class _Objects:
+class _Objects(Items):
     """Trees that are in memory already."""
 
-    def __init__(
-        self, name: str, trees: Any, tolerance: float, drop_early_tips: bool, *found: Finding
-    ) -> None:
-        self.name, self.findings = name, list(found)
-        self._trees, self._options = trees, (tolerance, drop_early_tips)
-
-    def __len__(self) -> int:
-        return len(self._trees)
-
-    def close(self) -> None:
-        pass
-
     def load(self, index: int) -> tuple[DatedTree, list[Finding]]:
-        tree = self._trees[index]
+        tree = self._items[index]
         if isinstance(tree, DatedTree):
             return tree, []
         try:
@@ -169,13 +157,13 @@ def _open(
         raise TreeError(f"tolerance must be a fraction of the crown age, got {tolerance!r}")
     options = float(tolerance), drop_early_tips
     if isinstance(source, TreeSample):
-        return _Objects("<trees>", source, *options)
+        return _Objects("<trees>", source, options)
     if _is_tree(source):
-        return _Objects("<tree>", [source], *options)
+        return _Objects("<tree>", [source], options)
     if isinstance(source, list | tuple) and source and all(map(_is_tree, source)):
-        return _Objects("<trees>", list(source), *options)
+        return _Objects("<trees>", list(source), options)
     if isinstance(source, list | tuple) or getattr(source, "ndim", None) == 1:
-        return _Objects("<ages>", [DatedTree(source)], *options)
+        return _Objects("<ages>", [DatedTree(source)], options)
 
     content = as_source(source)
     with content.placing_errors():
@@ -183,7 +171,7 @@ def _open(
     if kind is not Format.TABLE:
         return TreeFile(content, kind, *options, most)
     tree, findings = read_ages(content)
-    return _Objects(content.name, [tree], *options, *findings)
+    return _Objects(content.name, [tree], options, findings)
 
 
 def _is_tree(source: object) -> bool:

@@ -1,7 +1,7 @@
 """Many trees from one source, held in memory only while they are few."""
 
 from collections.abc import Iterator, Sequence
-from typing import Protocol, overload
+from typing import Any, Protocol, overload
 
 from ..trees.dated_tree import DatedTree
 from ..trees.errors import plural
@@ -21,6 +21,21 @@ class TreeStore(Protocol):
     def __len__(self) -> int: ...
     def load(self, index: int) -> tuple[DatedTree, list[Finding]]: ...
     def close(self) -> None: ...
+
+
+class Items:
+    """A base for a store that holds a sequence, with any options for dating its trees."""
+
+    def __init__(
+        self, name: str, items: Any, options: tuple = (), findings: Sequence[Finding] = ()
+    ) -> None:
+        self.name, self._items, self._options, self.findings = name, items, options, list(findings)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def close(self) -> None:
+        pass
 
 
 class TreeSample(Sequence[DatedTree]):

@@ -11,7 +11,7 @@ from .dating import DEFAULT_TOLERANCE
 from .ete import is_ete3
 from .findings import Finding, Findings
 from .reading import _open, thinned
-from .sample import TreeSample, TreeStore, checked_sample
+from .sample import Items, TreeSample, TreeStore, checked_sample
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,10 @@ class Selection:
         if isinstance(source, Selection):
             return source
         if isinstance(source, TreeSample):
-            return cls(_Checked(source), source.indices, True)
+            return cls(_Checked(source._store.name, source), source.indices, True)
         if isinstance(source, list | tuple) and any(map(_is_source, source)):
-            return cls(_Sources(source, tolerance, drop_early_tips), range(len(source)), True)
+            store: TreeStore = _Sources("<trees>", source, (tolerance, drop_early_tips))
+            return cls(store, range(len(source)), True)
         store = _open(source, tolerance, drop_early_tips)
         return cls(store, range(len(store)), len(store) > 1)
 
@@ -75,37 +76,15 @@ class Selection:
         findings.warn()
 
 
-class _Checked:
+class _Checked(Items):
     """A sample, which has given its warnings already and may hold its trees in memory."""
 
-    def __init__(self, sample: TreeSample) -> None:
-        self.name, self._sample = sample._store.name, sample
-        self.findings: list[Finding] = []
-
-    def __len__(self) -> int:
-        return len(self._sample)
-
-    def close(self) -> None:
-        pass
-
     def load(self, index: int) -> tuple[DatedTree, list[Finding]]:
-        return self._sample[self._sample.indices.index(index)], []
+        return self._items[self._items.indices.index(index)], []
 
 
-class _Sources:
+class _Sources(Items):
     """A list in which each item holds one tree."""
-
-    name = "<trees>"
-
-    def __init__(self, items: Any, tolerance: float, drop_early_tips: bool) -> None:
-        self.findings: list[Finding] = []
-        self._items, self._options = items, (tolerance, drop_early_tips)
-
-    def __len__(self) -> int:
-        return len(self._items)
-
-    def close(self) -> None:
-        pass
 
     def load(self, index: int) -> tuple[DatedTree, list[Finding]]:
         store = _open(self._items[index], *self._options)

@@ -190,7 +190,7 @@ def _by_chain(variables: list[TensorVariable], values: list[NDArray], like: NDAr
 
 def _numbers(ready: ReadyModel) -> dict[str, NDArray]:
     """All that differs between the models of one template, but for the node ages."""
-    numbers = {field.name: getattr(ready.scales, field.name) for field in fields(ready.scales)}
+    numbers = dict(vars(ready.scales))
     sampling = numbers.pop("sampling")
     parts = sampling._numbers() if isinstance(sampling, Scheme) else [sampling]
     numbers |= {f"sampling_{index}": part for index, part in enumerate(parts)}

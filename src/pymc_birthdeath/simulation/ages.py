@@ -32,7 +32,8 @@ def draw_ages(
     splits of that many species. Either may hold one number for each member. A stem lineage that
     leaves one tip has an empty array.
     """
-    batch, founders = _batch_of(timeline, origin_ages), count_founders(start)
+    batch = Batch.of(numpy_function([], timeline.tensors)(), origin_ages)
+    founders = count_founders(start)
     if n_tips is None and n_species is not None:
         raise ValueError("n_species needs n_tips, the number of those species that the tree holds.")
     tips = count_tips(batch, founders, rng) if n_tips is None else n_tips
@@ -98,7 +99,3 @@ def _blocks(sizes: Indices) -> Iterator[tuple[Indices, slice]]:
         for first in range(0, largest, _BLOCK):
             yield members, slice(first, min(first + _BLOCK, largest))
         waiting = waiting[len(members) :]
-
-
-def _batch_of(timeline: Timeline, origin_ages: ArrayLike) -> Batch:
-    return Batch.of(numpy_function([], timeline.tensors)(), origin_ages)

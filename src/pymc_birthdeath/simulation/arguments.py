@@ -4,11 +4,9 @@ import math
 from typing import Any, TypeAlias
 
 import numpy as np
-from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.random.type import RandomType
 
-from ..process.birth_death import BirthDeath
+from ..process.birth_death import as_process
 from ..process.conditions import Start
 from ..process.parameters import POSITIVE, Parameter, as_parameter
 from ..process.sampling import CladeSampling
@@ -20,9 +18,7 @@ MAX_TIPS = 10_000_000
 
 def check_process(process: Any) -> None:
     """Refuse what is no process, or one whose sampling is not a matter of chance."""
-    if not isinstance(process, BirthDeath):
-        raise TypeError(f"process must be a bd.BirthDeath, not {process!r}.")
-    if isinstance(process.sampling, CladeSampling):
+    if isinstance(as_process(process).sampling, CladeSampling):
         raise ValueError(
             "CladeSampling describes the clades of one observed tree, which a simulated tree does "
             "not have. Simulate all species, with sampling=1, and keep some with tree.prune(tips)."
@@ -51,11 +47,6 @@ def generator(random_seed: Seed) -> np.random.Generator:
             "random_seed must be a whole number, 0 or more, or a NumPy Generator, "
             f"not {random_seed!r}."
         ) from None
-
-
-def is_random(tensors: list[TensorVariable]) -> bool:
-    """Whether any of the tensors depends on a random variable."""
-    return any(isinstance(root.type, RandomType) for root in graph_inputs(tensors))
 
 
 def check_size(log_tips: float, n_trees: int, max_tips: int, *, what: str = "tips") -> None:

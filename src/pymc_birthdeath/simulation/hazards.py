@@ -8,9 +8,8 @@ import pytensor.tensor as pt
 
 from ..process.birth_death import BirthDeath
 from ..process.evaluation import numpy_function
-from ..process.parameters import NOT_NEGATIVE, PROBABILITY
+from ..process.parameters import NOT_NEGATIVE, PROBABILITY, is_random
 from ..trees.arrays import Floats, Indices
-from .arguments import is_random
 
 # Smooth rates are bounded in this many cells of time, by their largest value at a few points of
 # each, with a margin. Every rate that is used is checked against its bound.

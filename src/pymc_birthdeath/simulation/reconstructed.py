@@ -13,7 +13,7 @@ from ..process.birth_death import BirthDeath
 from ..process.conditions import Start, count_founders
 from ..process.evaluation import numpy_function
 from ..process.logspace import is_log_zero
-from ..process.parameters import POSITIVE, Parameter, as_parameter, whole_number
+from ..process.parameters import POSITIVE, Parameter, as_parameter, is_random, whole_number
 from ..process.sampling import DiversifiedSampling
 from ..trees import DatedTree
 from ..trees.arrays import Floats
@@ -24,7 +24,6 @@ from .arguments import (
     check_process,
     check_size,
     generator,
-    is_random,
     origin_from,
     too_large,
 )

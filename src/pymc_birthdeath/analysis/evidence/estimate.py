@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pymc import Model
 
-from ...compat import group, has_group
+from ...compat import group_or_nothing
 from ...notices import without_noise
 from ...process.parameters import UNCOMPILED
 from ..convergence import ConvergenceWarning
@@ -163,7 +163,7 @@ def _check_data(model: Model, idata: Any) -> None:
     observed = {x.name: model.rvs_to_values[x] for x in model.observed_RVs}
     constant = {x.name: x for x in model.data_vars}
     for kind, variables in ("observed_data", observed), ("constant_data", constant):
-        recorded = _group_or_nothing(idata, kind)
+        recorded = group_or_nothing(idata, kind)
         for name in variables.keys() & set(recorded):
             now, then = np.ravel(variables[name].eval(mode=UNCOMPILED)), np.ravel(recorded[name])
             if now.shape != then.shape or not np.allclose(now, then, 1e-9, 0, equal_nan=True):
@@ -188,7 +188,7 @@ def _check_recorded_density(density: JointDensity, chains: NDArray, idata: Any) 
 
     PyMC's own record would not do: it is from before the other steps of a draw have had their turn.
     """
-    recorded = _group_or_nothing(idata, "sample_stats").get("logp")
+    recorded = group_or_nothing(idata, "sample_stats").get("logp")
     if recorded is not None and recorded.shape == chains.shape[:2]:
         changes = density(chains[0, :_FEWEST_DRAWS]) - recorded.values[0, :_FEWEST_DRAWS]
         if np.median(abs(changes - np.median(changes))) > _LARGEST_CHANGE:
@@ -196,10 +196,6 @@ def _check_recorded_density(density: JointDensity, chains: NDArray, idata: Any) 
                 "The sampler recorded other log densities than this model gives, so the draws are "
                 "from another model. Pass the one that was sampled, or sample this one."
             )
-
-
-def _group_or_nothing(idata: Any, name: str) -> Any:
-    return group(idata, name) if has_group(idata, name) else {}
 
 
 def _sampling_problems(density: JointDensity, chains: NDArray, idata: Any) -> tuple[str, ...]:
@@ -216,7 +212,7 @@ def _sampling_problems(density: JointDensity, chains: NDArray, idata: Any) -> tu
             f"The chains disagree about {density.names[r_hats.argmax()]!r} (R-hat "
             f"{r_hats.max():.2f}). Sample for longer."
         )
-    statistics = _group_or_nothing(idata, "sample_stats")
+    statistics = group_or_nothing(idata, "sample_stats")
     share = float(statistics["diverging"].mean()) if "diverging" in statistics else 0.0
     jumps = "age_jumps" in statistics or "event_jumps" in statistics
     if share > (_LARGEST_DIVERGENT_SHARE_WITH_JUMPS if jumps else _LARGEST_DIVERGENT_SHARE):

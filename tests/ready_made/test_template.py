@@ -37,6 +37,7 @@ COVARIATE = bd.Covariate([0, 3, 8, 20], [1, 4, 2, 3])
     ],
     ids=lambda x: x["model"] if isinstance(x, dict) else "",
 )
+@pytest.mark.slow
 def test_one_template_gives_each_tree_s_own_density(mock_sampler, options, other_sampling):
     first = bd.fit(FIRST, **options, chains=2, draws=10)
     second = bd.fit(SECOND, **options | {"sampling": other_sampling}, chains=1, draws=20)

@@ -17,7 +17,7 @@ import pymc_birthdeath as bd
 from pymc_birthdeath.cli import main
 from pymc_birthdeath.many import folder as folders
 from pymc_birthdeath.many import task
-from pymc_birthdeath.ready_made import fitting, template
+from pymc_birthdeath.ready_made import model, template
 from pymc_birthdeath.report import page
 from pymc_birthdeath.report.pooled import render_pooled_report
 
@@ -45,13 +45,13 @@ def fitted(tmp_path, monkeypatch, mock_sampler):
     monkeypatch.setattr(template, "_templates", TEMPLATES)
     Path("four.trees").write_text("\n".join(NEWICKS))
     Path("one.nwk").write_text(NEWICKS[0])
-    calls, fit_one = [], fitting.fit_one
+    calls, build = [], model.ReadyModel
 
-    def recording(ready, **options):
-        calls.append((ready.tree.crown_age, ready.settings))
-        return fit_one(ready, **options)
+    def recording(tree, settings):
+        calls.append((tree.crown_age, settings))
+        return build(tree, settings)
 
-    monkeypatch.setattr(fitting, "fit_one", recording)
+    monkeypatch.setattr(model, "ReadyModel", recording)
     return calls
 
 

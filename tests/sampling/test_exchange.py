@@ -12,6 +12,8 @@ import pymc_birthdeath as bd
 from pymc_birthdeath.sampling.steps.slots import slots_of
 from pymc_birthdeath.steps import ScanStep
 
+pytestmark = pytest.mark.slow
+
 TREE = bd.DatedTree([*np.linspace(0.2, 2.4, 12), 4.5, 6.0, 8.5, 10.0])
 FEW = {"expected_events": 1, "most": 2}
 

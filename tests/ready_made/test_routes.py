@@ -12,6 +12,8 @@ from scipy import optimize, special
 
 import pymc_birthdeath as bd
 
+pytestmark = pytest.mark.slow
+
 # Rates count as constant in cells of 0.05. Nodes lie on their even edges, and events on the odd.
 CROWN, WIDTH, N_DRAWS = 9.0, 0.05, 150_000
 AGES = [0.2, 0.5, 0.9, 1.0, 1.4, 1.8, 2.1, 2.7, 3.9, 4.4, 6.0, 7.5, CROWN]

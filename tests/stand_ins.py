@@ -1,14 +1,12 @@
-import signal
+"""Draws from the prior, in place of those of a sampler."""
 
 import numpy as np
 import pymc as pm
-import pytest
 import xarray as xr
 from twin import UNCOMPILED
 
 from pymc_birthdeath.compat import as_inference_data
-from pymc_birthdeath.ready_made import fitting, template
-from pymc_birthdeath.ready_made import priors as ready_priors
+from pymc_birthdeath.ready_made import fitting, priors, template
 
 
 def prior_as_posterior(model, chains=4, draws=250):
@@ -30,20 +28,6 @@ def prior_as_posterior(model, chains=4, draws=250):
     return as_inference_data(xr.DataTree.from_dict(groups))
 
 
-@pytest.fixture(autouse=True)
-def _interruptible():
-    """A shell starts background jobs with interrupts ignored, and some tests here send one."""
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, previous)
-
-
-@pytest.fixture
-def draw_prior():
-    return prior_as_posterior
-
-
-@pytest.fixture
 def mock_sampler(monkeypatch):
     """Make `fit` return prior draws without compiling. Gives the list of models it sampled."""
     sampled = []
@@ -55,8 +39,6 @@ def mock_sampler(monkeypatch):
         )
 
     monkeypatch.setattr(fitting, "sample", sample)
-    monkeypatch.setattr(
-        ready_priors, "SPREAD", 0.5
-    )  # The true priors reach rates that no tree has.
+    monkeypatch.setattr(priors, "SPREAD", 0.5)  # The true priors reach rates that no tree has.
     monkeypatch.setattr(template, "_templates", type(template._templates)())
     return sampled

@@ -164,6 +164,7 @@ def traits(histories):
         *((move, SPECIATION) for move in ("LIFT", "JUMP_PAIR", "CONVERT")),
     ],
 )
+@pytest.mark.slow
 def test_each_move_alone_keeps_the_prior(move, kind):
     ready, rng = ready_model(TREE, **COMET), np.random.default_rng(1)
     prior = tempered.prior_of(ready)
@@ -256,6 +257,7 @@ def brute_log_likelihood(draws, ready):
     ],
     ids=["CoMET", "constant background", "known numbers", "no extinction"],
 )
+@pytest.mark.slow
 def test_fit_gives_the_model_s_prior_weighted_by_brute_force(options):
     result = bd.fit(TREE, **options, chains=2, tune=200, random_seed=1, progressbar=False)
     assert result.accuracy.ok

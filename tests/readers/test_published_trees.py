@@ -111,6 +111,7 @@ def ages_and_tips(postorder, children, length, label):
 
 
 @ignore_oddities
+@pytest.mark.slow
 def test_every_tree_agrees_with_dendropy(readable):
     for row in readable:
         text = text_of(row["path"])
@@ -141,6 +142,7 @@ def test_every_tree_agrees_with_dendropy(readable):
 
 
 @ignore_oddities
+@pytest.mark.slow
 def test_every_newick_file_agrees_with_ete3(readable):
     ete3_tree = type(read_tree("(A:1,B:1);").to_ete3())
     plain = [(row, text) for row in readable if (text := text_of(row["path"])).startswith("(")]

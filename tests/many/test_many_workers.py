@@ -26,6 +26,7 @@ from pymc_birthdeath.ready_made import fitting
 from pymc_birthdeath.report import page
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.filterwarnings("ignore::pymc_birthdeath.ConvergenceWarning"),
     pytest.mark.skipif(os.name != "posix", reason="the tests send POSIX signals"),
 ]
