@@ -8,10 +8,12 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
 from scipy.integrate import solve_ivp
 
 import pymc_birthdeath as bd
+from pymc_birthdeath.process.tree_density import TreeDensity
 
 UNCOMPILED = Mode(linker="py", optimizer=None)
 
@@ -19,6 +21,13 @@ UNCOMPILED = Mode(linker="py", optimizer=None)
 def value(tensor):
     with np.errstate(all="ignore"):
         return tensor.eval(mode=UNCOMPILED)
+
+
+def expression(process, tree, *, start="crown", condition="survival", of="ages"):
+    """`process.log_density` as the PyTensor expression, which defines the compiled loop."""
+    origin = pt.constant(np.float64(tree.crown_age if start == "crown" else tree.stem_age))
+    density = TreeDensity(start, condition, of)
+    return density.log(process._timeline(origin), process._scheme, pt.constant(tree.ages), origin)
 
 
 def steps(values, shift_ages):

@@ -1,10 +1,15 @@
 """Making sure that an interrupt is neither swallowed nor arrives halfway through a change."""
 
+import os
+import secrets
 import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
+
+PARTIAL = ".partial"
 
 
 @contextmanager
@@ -31,3 +36,17 @@ def watching_interrupts(*, defer: bool) -> Iterator[None]:
         signal.signal(signal.SIGINT, previous)
         if received:
             raise KeyboardInterrupt
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """A reader finds the old file or the new one, whenever the writer is stopped."""
+    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}{PARTIAL}")
+    with watching_interrupts(defer=True):
+        try:
+            with partial.open("xb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(partial, path)
+        finally:
+            partial.unlink(missing_ok=True)

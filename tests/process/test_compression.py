@@ -8,7 +8,7 @@ import pytest
 from pytensor.graph.basic import Constant
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import graph_inputs
-from twin import UNCOMPILED, value
+from twin import UNCOMPILED, expression, value
 
 import pymc_birthdeath as bd
 from pymc_birthdeath.process.compression import weighted_ages
@@ -72,14 +72,14 @@ def test_tied_ages_and_nodes_on_events(ages):
     process = bd.BirthDeath(
         bd.Piecewise([0.5, 0.2, 0.4], [1, 3]), 0.1, mass_extinctions=bd.MassExtinctions(2, 0.1)
     )
-    assert abs(value(compressed(process, tree) - process.log_density(tree))) < 1e-8
+    assert abs(value(compressed(process, tree) - expression(process, tree))) < 1e-8
 
 
 def test_smooth_rates_are_compressed_too():
     rng = np.random.default_rng(0)
     process = bd.BirthDeath(bd.ExponentialRate(0.1, 0.02), bd.PiecewiseLinear([0.2, 0], [0, 30]))
     tree = bd.DatedTree([*value(process.node_age_quantile(rng.random(5000), 60)), 60])
-    assert abs(value(compressed(process, tree) - process.log_density(tree))) < 1e-6
+    assert abs(value(compressed(process, tree) - expression(process, tree))) < 1e-6
 
 
 @pytest.mark.parametrize("decimals", [1, 12], ids=["tied ages", "distinct ages"])
@@ -91,7 +91,7 @@ def test_events_of_unknown_age_need_only_the_nodes_beside_them(duration, decimal
     nodes = value(process.node_age_quantile(rng.random(8000), 60)).round(decimals)
     tree = bd.DatedTree([*nodes, 60])
     on_nodes = [rng.choice(nodes, 3) for _ in range(6)]
-    gap = pytensor.function([], compressed(process, tree) - process.log_density(tree), UNCOMPILED)
+    gap = pytensor.function([], compressed(process, tree) - expression(process, tree), UNCOMPILED)
     gaps = []
     for events in [
         [0, 0, 0],

@@ -19,10 +19,11 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from pytensor.graph.rewriting.utils import rewrite_graph
-from twin import UNCOMPILED
+from twin import UNCOMPILED, expression
 from twin import value as uncompiled
 
 import pymc_birthdeath as bd
+from pymc_birthdeath.process.stepwise.op import StepwiseDensity
 
 CASES = json.loads((Path(__file__).parents[1] / "data" / "densities.json").read_text())
 OPTIONS = list(
@@ -134,12 +135,15 @@ def own_graph(case, tree, mode):
 def test_with_fixed_event_ages(case, request):
     tree = tree_of(case, request)
     x, events = numbers_of(case)
-    if kind_of(case) == "stepwise":  # `test_compiled` has the gradients of these.
-        found = uncompiled(density_of(case, tree, process_of("stepwise", x, events)))
+    if kind_of(case) != "smooth":  # This is the expression. `test_compiled` has its gradients.
+        options = {key: case[key] for key in ("start", "condition", "of")}
+        found = uncompiled(expression(process_of(kind_of(case), x, events), tree, **options))
         assert found == pytest.approx(case["log_density"], rel=1e-9, abs=1e-12)
-    else:
-        with np.errstate(all="ignore"):
-            check(own_graph(case, tree, UNCOMPILED), x, case["log_density"], tree.crown_age)
+    function = own_graph(case, tree, UNCOMPILED)
+    has_loop = any(isinstance(x.op, StepwiseDensity) for x in function.maker.fgraph.apply_nodes)
+    assert has_loop == (kind_of(case) != "smooth")
+    with np.errstate(all="ignore"):
+        check(function, x, case["log_density"], tree.crown_age)
 
 
 @pytest.mark.parametrize("case", [c for c in CASES if kind_of(c) == "stepwise"], ids=label)

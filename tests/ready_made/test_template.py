@@ -11,7 +11,7 @@ import pymc_birthdeath as bd
 from pymc_birthdeath.analysis.draws import posterior_of
 from pymc_birthdeath.analysis.process_draws import ProcessDraws
 from pymc_birthdeath.analysis.rates import rates_at
-from pymc_birthdeath.ready_made import model, template
+from pymc_birthdeath.ready_made import model, native, template
 from pymc_birthdeath.ready_made.model import ReadyModel
 
 FIRST = bd.DatedTree([0.4, 1.0, 2.0, 3.5, 4.0, 7.0, 10.0], stem_age=12)
@@ -69,7 +69,8 @@ def test_models_that_differ_do_not_share_a_template(mock_sampler):
         {"condition": "tips"},
         {"start": "stem"},
         {"mass_extinctions": (3.0,)},
-        {"mass_extinctions": (4.0,)},
+        {"mass_extinctions": (3.0, 4.0)},
+        {"mass_extinctions": ("unknown",)},
         {"compress": False},
         {"resolution": 4},
     ]
@@ -87,3 +88,11 @@ def test_draws_do_not_depend_on_the_trees_that_were_fitted_before(monkeypatch):
     after = bd.fit(SECOND, "yule", **options)
     assert posterior_of(before.idata).equals(posterior_of(after.idata))
     assert tiny.summary()["upper"].item() < before.summary()["lower"].item() / 10
+
+
+@pytest.mark.filterwarnings("ignore::pymc_birthdeath.ConvergenceWarning")
+def test_an_unknown_version_of_nutpie_gets_the_same_density_through_python(monkeypatch):
+    options = {"draws": 50, "tune": 100, "random_seed": 1, "progressbar": False}
+    direct = bd.fit(SECOND, "yule", **options)
+    monkeypatch.setattr(native, "_CHECKED_NUTPIE", ())
+    assert posterior_of(bd.fit(SECOND, "yule", **options).idata).equals(posterior_of(direct.idata))

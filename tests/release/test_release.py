@@ -107,7 +107,11 @@ def test_a_saved_fit_gives_the_same_results(folder):
     density = model.compile_fn(terms, inputs=model.free_RVs, mode=UNCOMPILED, point_fn=False)
     with np.errstate(all="ignore"):
         found = [density(*(posterior[x.name].values[0, k] for x in model.free_RVs)) for k in (0, 2)]
-    assert_allclose(found, np.transpose(list(expected["log_densities"].values()))[::2], rtol=1e-9)
+    found = np.array(found)
+    saved = np.transpose(list(expected["log_densities"].values()))[::2]
+    assert_allclose(found[:, -1], saved[:, -1], rtol=1e-9)
+    # The values are PyMC 6's. PyMC 5 holds some constants of the priors in single precision.
+    assert_allclose(found, saved, rtol=0, atol=1e-6 if pm.__version__[0] == "5" else 1e-9)
 
 
 @pytest.mark.parametrize("folder", POOLED, ids=lambda folder: folder.name)

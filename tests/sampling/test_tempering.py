@@ -9,23 +9,16 @@ import brute_force
 import numpy as np
 import pytest
 from scipy import special, stats
-from twin import value
+from twin import expression, value
 
 import pymc_birthdeath as bd
 from pymc_birthdeath.analysis.draws import _draw_free, free_draws, posterior_of
+from pymc_birthdeath.process.stepwise.kernel import AGE, DATED, EXTINCTION, MASS, SIZE, SPECIATION
 from pymc_birthdeath.ready_made import priors as ready_priors
 from pymc_birthdeath.ready_made import tempered, template
 from pymc_birthdeath.ready_made.model import ReadyModel
 from pymc_birthdeath.ready_made.settings import Settings
-from pymc_birthdeath.sampling.tempering import chains, likelihood, moves
-from pymc_birthdeath.sampling.tempering.history import (
-    AGE,
-    DATED,
-    EXTINCTION,
-    MASS,
-    SIZE,
-    SPECIATION,
-)
+from pymc_birthdeath.sampling.tempering import chains, inputs, moves
 from pymc_birthdeath.sampling.tempering.ladder import Ladder
 from pymc_birthdeath.sampling.tempering.modes import Mode, mixture_of
 from pymc_birthdeath.sampling.tempering.sweeps import LOG_LIKELIHOOD, N_STATISTICS, Plan, advance
@@ -124,7 +117,7 @@ def test_blocks_of_nodes_give_the_sum_over_every_node(n_tips, extinction):
         found = log_likelihood(
             ready_model(tree, sampling=sampling), history_of(rates, ([12], [0.05]))
         )
-        expected = value(process(factor).log_density(tree, of="oriented_tree"))
+        expected = value(expression(process(factor), tree, of="oriented_tree"))
         assert found == pytest.approx(expected, abs=1e-6)
 
 
@@ -304,7 +297,7 @@ def test_an_event_is_found_however_unlikely_the_prior_makes_it():
 
 @pytest.mark.filterwarnings("ignore::pymc_birthdeath.ConvergenceWarning")
 def test_an_error_in_the_sampler_s_own_density_is_caught(monkeypatch):
-    monkeypatch.setattr(likelihood, "_TOLERANCE", 10)
+    monkeypatch.setattr(inputs, "_BLOCK_ERROR", 10)
     result = bd.fit(bd.example_tree("anoles"), "shifts", draws=50, tune=50, progressbar=False)
     assert "every node was summed" in result._record.provenance.notes[0]
     assert result.accuracy.ok

@@ -45,9 +45,10 @@ def log_density(
     """A variable's summed log density, optionally under another process or over every node."""
     op = variable.owner.op
     rng, size, *parameters = variable.owner.inputs
-    if process is not None:
-        _, origin, rest = split(parameters)
-        parameters = [*process._timeline(origin).tensors, origin, *rest]
+    timeline, origin, further = parts = split(parameters)
+    if process is not None or every_node:  # These take the expression, which checks the loop.
+        timeline = timeline if process is None else process._timeline(origin)
+        parameters = [*timeline.tensors, origin, *further[:1], *parts.scheme_tensors]
     if every_node and isinstance(op, TreeVariable):
         # The density reads only the op's options. A new op would build its draws again, slowly.
         op = copy(op)

@@ -1,5 +1,6 @@
 """The `birthdeath` command. Nothing heavy is imported until a command needs it."""
 
+import atexit
 import gc
 from typing import Any
 
@@ -30,6 +31,7 @@ def main() -> None:
     """Infer speciation and extinction rates from dated phylogenies."""
     # Importing and compiling make millions of lasting objects, which Python would keep inspecting.
     gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
 
 main.add_command(fit)

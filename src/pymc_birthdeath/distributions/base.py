@@ -1,6 +1,7 @@
 """What the distributions share: a random variable whose inputs are a lowered process."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,15 @@ from ..process.abrupt import mark_abrupt
 from ..process.birth_death import BirthDeath, as_process
 from ..process.conditions import Condition, Start
 from ..process.origin import origin_of
-from ..process.parameters import POSITIVE, UNCOMPILED, Parameter, as_parameter, current_shape
+from ..process.parameters import (
+    POSITIVE,
+    UNCOMPILED,
+    Parameter,
+    as_parameter,
+    current_shape,
+    known_value,
+)
+from ..process.stepwise.op import Steps
 from ..process.timeline import Timeline
 from ..trees import DatedTree
 
@@ -61,12 +70,21 @@ class ProcessVariable(SymbolicRandomVariable):
         if rv_size_is_none(size):
             size = implicit_size_from_params(*parameters, ndims_params=ndims)
         _check_batch(parameters, ndims, size)
-        inner = [parameter.type() for parameter in parameters]
+        types = tuple(parameter.type for parameter in parameters)
+        if (known := known_value(size)) is None:
+            return cls._build(options, types, size)(rng, size, *parameters)
+        return _shared_op(cls, options, types, tuple(known.tolist()))(rng, size, *parameters)
+
+    @classmethod
+    def _build(cls, options: Any, types: tuple, size: TensorVariable) -> "ProcessVariable":
+        rng, inner = normalize_rng_param(None), [kind() for kind in types]
         next_rng, draws = cls.draw(rng, size, options, *inner)
         draws = _require_valid(draws, split(inner).timeline.valid.all())
-        op = cls([rng, size, *inner], [next_rng, draws], extended_signature=signature)
+        op = cls(
+            [rng, size, *inner], [next_rng, draws], extended_signature=cls.signature_for(options)
+        )
         op.options = options
-        return op(rng, size, *parameters)
+        return op
 
     def make_thunk(self, *args: Any, **kwargs: Any) -> Any:
         """Skip compiling in an unoptimised graph, as when `model_to_graphviz` asks for a shape."""
@@ -76,6 +94,12 @@ class ProcessVariable(SymbolicRandomVariable):
 
     def rebuild_rv(self, *parameters: TensorVariable, **kwargs: Any) -> TensorVariable:
         return self.rv_op(*parameters, options=self.options, **kwargs)
+
+
+@lru_cache(maxsize=64)
+def _shared_op(kind: type[ProcessVariable], options: Any, types: tuple, size: tuple) -> Any:
+    """Most of the time that a variable takes goes on its draws, which similar clades share."""
+    return kind._build(options, types, normalize_size_param(size))
 
 
 def lowered(
@@ -96,7 +120,10 @@ def lowered(
 
 
 class Parts(NamedTuple):
-    """The parameters of a `ProcessVariable`. Only a tree has any `further` ones."""
+    """The parameters of a `ProcessVariable`. Only a tree has any `further` ones.
+
+    They are its number of tips, the tensors of its sampling scheme, and any `Steps`.
+    """
 
     timeline: Timeline
     origin_age: TensorVariable
@@ -108,7 +135,13 @@ class Parts(NamedTuple):
 
     @property
     def scheme_tensors(self) -> Sequence[TensorVariable]:
-        return self.further[1:]
+        return self.further[1 : len(self.further) - len(self.steps or ())]
+
+    @property
+    def steps(self) -> Steps | None:
+        """The timeline's process again, as the compiled density takes it."""
+        number = len(Steps._fields)
+        return Steps(*self.further[-number:]) if len(self.further) > number else None
 
 
 def split(parameters: Sequence[TensorVariable]) -> Parts:
@@ -141,7 +174,10 @@ def broadcast_observed(
     observed: np.ndarray, process: BirthDeath, origin_age: Parameter, core_ndim: int = 0
 ) -> np.ndarray:
     """Repeat an observation for each process of a batch."""
-    timeline = as_process(process)._timeline(as_parameter(origin_age, "origin_age", POSITIVE))
+    origin = as_parameter(origin_age, "origin_age", POSITIVE)
+    if as_process(process)._steps and not process._scheme._is_batch and not origin.ndim:
+        return np.array(observed)
+    timeline = process._timeline(origin)
     n_species = process._scheme._n_species(pt.constant(2.0))
     batch = current_shape(timeline.batch_zeros + pt.zeros_like(n_species))
     try:

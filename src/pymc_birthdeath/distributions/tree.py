@@ -17,8 +17,10 @@ from ..process import node_ages
 from ..process.birth_death import BirthDeath
 from ..process.conditions import Condition, Of, Start
 from ..process.origin import as_tree
-from ..process.parameters import Domain, Parameter, as_parameter, known_value
+from ..process.parameters import Domain, Parameter, as_parameter, is_known_to_be, known_value
 from ..process.sampling import Scheme
+from ..process.shapes import length
+from ..process.stepwise import op as stepwise
 from ..process.timeline import Timeline
 from ..process.tree_density import TreeDensity
 from ..trees import DatedTree
@@ -31,18 +33,18 @@ _TIPS = Domain("a whole number, 2 or more", lambda x: (x >= 2) & (x % 1 <= 0))
 class TreeOptions:
     density: TreeDensity
     scheme: type[Scheme]
+    steps_signature: str
 
 
 class TreeVariable(ProcessVariable):
-    """Further parameters: the number of tips, then the tensors of the sampling scheme."""
-
     name = "ReconstructedTree"
     extended_signature = f"[rng],[size],{Timeline.SIGNATURE},(),()->[rng],(n)"
     _print_name = ("ReconstructedTree", "\\operatorname{ReconstructedTree}")
 
     @classmethod
     def signature_for(cls, options: TreeOptions) -> str:
-        return cls.extended_signature.replace("->", f"{options.scheme._signature}->")
+        further = options.scheme._signature + options.steps_signature
+        return cls.extended_signature.replace("->", f"{further}->")
 
     @classmethod
     def draw(
@@ -56,7 +58,7 @@ class TreeVariable(ProcessVariable):
 
 
 def _mean_gaps(size: TensorVariable, options: TreeOptions, parameters: Any) -> TensorVariable:
-    _, _, (n_tips, *scheme) = split(parameters)
+    n_tips, scheme = split(parameters).n_tips, split(parameters).scheme_tensors
     skipped = options.scheme(*scheme)._n_ranked(n_tips) - n_tips + pt.zeros(tuple(size))
     first = pt.eq(pt.arange(n_tips.astype("int64") - options.density.founders + 1), 0)
     return 1 + pt.shape_padright(first, skipped.ndim) * skipped
@@ -76,15 +78,18 @@ def _logp(
     op: TreeVariable, values: Any, rng: Variable, size: TensorVariable, *parameters: Any, **_: Any
 ) -> TensorVariable:
     [ages] = values
-    timeline, origin, (n_tips, *scheme) = split(parameters)
-    density = op.options.density
-    value = density.log(timeline, op.options.scheme(*scheme), ages, origin)
-    oldest = ages[..., -1]
+    parts, density = split(parameters), op.options.density
+    arguments = op.options.scheme(*parts.scheme_tensors), ages, parts.origin_age
+    if ages.ndim == 1 and is_known_to_be(parts.n_tips, (length(ages) or 0) + 1):
+        value = stepwise.log_density(density, *arguments, parts.steps)
+        if value is not None:
+            return maybe_resize(value, size)
+    value = density.log(parts.timeline, *arguments)
     possible = (
-        pt.eq(ages.shape[-1] + 1, n_tips)
+        pt.eq(ages.shape[-1] + 1, parts.n_tips)
         & (ages[..., 0] >= 0)
         & (ages[..., 1:] >= ages[..., :-1]).all(axis=-1)
-        & (pt.eq(oldest, origin) if density.start == "crown" else oldest <= origin)
+        & density.can_start(ages[..., -1], parts.origin_age)
     )
     return maybe_resize(pt.switch(possible, value, -np.inf), size)
 
@@ -180,9 +185,10 @@ class ReconstructedTree(Continuous):
             raise ValueError("n_tips must be one number: the trees of a batch are equally large.")
         known = known_value(number)
         parameters = lowered(process, origin_age, None if known is None else int(known), condition)
-        scheme = process._scheme
-        options = TreeOptions(density, type(scheme))
-        return super().dist([*parameters, number, *scheme._tensors], options=options, **kwargs)
+        scheme, steps = process._scheme, process._steps or ()
+        cores = "".join(f",(s{index})" if x.ndim else ",()" for index, x in enumerate(steps))
+        parameters += [number, *scheme._tensors, *steps]
+        return super().dist(parameters, options=TreeOptions(density, type(scheme), cores), **kwargs)
 
 
 def _observation(

@@ -1,7 +1,6 @@
 """The folder of a run: its plan, and a file for each tree that has finished."""
 
 import json
-import os
 import secrets
 import shutil
 import weakref
@@ -14,14 +13,12 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from ..interrupts import watching_interrupts
+from ..interrupts import PARTIAL, write_whole
 from .plan import Plan
 from .record import FORMAT_VERSION, Record
 
 MANIFEST = "many-trees.json"
 RECORDS = "tree-fits"
-
-_PARTIAL = ".partial"
 
 
 @dataclass(frozen=True)
@@ -69,7 +66,7 @@ class Folder:
                     "Repeat that run exactly to resume it, or choose another folder."
                 )
         folder = cls(path.absolute(), plan, run)
-        for leftover in (path / RECORDS).glob(f"*{_PARTIAL}"):
+        for leftover in (path / RECORDS).glob(f"*{PARTIAL}"):
             leftover.unlink()
         folder._write_manifest()
         return folder
@@ -88,7 +85,7 @@ class Folder:
         return record is not None and record.status != "failed"
 
     def write(self, index: int, content: bytes) -> None:
-        _write_whole(self._file(index), content)
+        write_whole(self._file(index), content)
 
     def copy_to(self, path: Path) -> None:
         """Copy the plan and the records into a folder that holds no other run."""
@@ -107,7 +104,7 @@ class Folder:
     def _write_manifest(self) -> None:
         (self.path / RECORDS).mkdir(exist_ok=True)
         stored = {"format": FORMAT_VERSION, "run": self.run, **asdict(self.plan)}
-        _write_whole(self.path / MANIFEST, json.dumps(stored).encode())
+        write_whole(self.path / MANIFEST, json.dumps(stored).encode())
 
     def _file(self, index: int) -> Path:
         return self.path / RECORDS / f"{index:06d}.npz"
@@ -131,17 +128,3 @@ def locked(path: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
-
-
-def _write_whole(path: Path, content: bytes) -> None:
-    """A reader finds the old file or the new one, whenever the writer is stopped."""
-    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}{_PARTIAL}")
-    with watching_interrupts(defer=True):
-        try:
-            with partial.open("xb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-            os.replace(partial, path)
-        finally:
-            partial.unlink(missing_ok=True)

@@ -30,6 +30,7 @@ from .parameters import (
 )
 from .rates import Rate, RateLike, as_rate
 from .sampling import Scheme
+from .stepwise import op as stepwise
 from .timeline import Place, Timeline
 from .tree_density import TreeDensity
 
@@ -144,7 +145,9 @@ class BirthDeath:
         origin = pt.constant(np.float64(origin_of(tree, start)))
         self._check_against(tree.n_tips, origin)
         self._scheme._check_ages(tree)
-        return density.log(self._timeline(origin), self._scheme, pt.constant(tree.ages), origin)
+        arguments = self._scheme, pt.constant(tree.ages), origin
+        value = stepwise.log_density(density, *arguments, self._steps)
+        return density.log(self._timeline(origin), *arguments) if value is None else value
 
     def speciation_rate(self, age: Parameter) -> TensorVariable:
         """The speciation rate at an age.
@@ -337,16 +340,17 @@ class BirthDeath:
             mass_extinctions=events and events._abrupt(),
         )
 
+    @property
+    def _parts(self) -> tuple[Rate, Rate, MassExtinctions | None, TensorVariable]:
+        kept = pt.constant(np.float64(1)) if isinstance(self.sampling, Scheme) else self.sampling
+        return self.speciation, self.extinction, self.mass_extinctions, kept
+
+    @property
+    def _steps(self) -> stepwise.Steps | None:
+        return stepwise.Steps.of(*self._parts)
+
     def _timeline(self, oldest_age: TensorVariable) -> Timeline:
-        probability = pt.constant(np.float64(1))
-        timeline = lower(
-            self.speciation,
-            self.extinction,
-            self.mass_extinctions,
-            probability if isinstance(self.sampling, Scheme) else self.sampling,
-            oldest_age,
-            self.resolution,
-        )
+        timeline = lower(*self._parts, oldest_age, self.resolution)
         return timeline.requiring(NOT_NEGATIVE.contains(oldest_age))
 
     def _up_to(self, origin_age: Parameter) -> tuple[Timeline, TensorVariable]:

@@ -42,6 +42,8 @@ class Rate(ABC):
         Whether any of those events has a duration.
     _valid
         Whether the symbolic parameters are in range, beyond the rate not being negative.
+    _steps
+        If the rate is a plain list of values: those, and its shift ages in any order.
     """
 
     _stepwise: bool = False
@@ -49,6 +51,7 @@ class Rate(ABC):
     _shift_ages: Sequence[TensorVariable] = ()
     _gradual: bool = False
     _valid: TensorVariable = pt.constant(np.array(True))
+    _steps: tuple[TensorVariable, TensorVariable] | None = None
 
     @abstractmethod
     def _at(self, ages: TensorVariable) -> TensorVariable:
@@ -69,6 +72,8 @@ class Constant(Rate):
 
     def __init__(self, value: Parameter, name: str) -> None:
         self.value = as_parameter(value, name, NOT_NEGATIVE)
+        if self.value.ndim == 0:
+            self._steps = self.value, pt.constant(np.zeros(0))
 
     def __repr__(self) -> str:
         return describe(self.value)
@@ -161,7 +166,7 @@ class Piecewise(Rate):
         *,
         duration: Parameter | None = None,
     ) -> None:
-        ages = as_vector(shift_ages, "shift_ages", NOT_NEGATIVE)
+        ages = unsorted = as_vector(shift_ages, "shift_ages", NOT_NEGATIVE)
         known_ages = known_value(ages)
         if known_ages is None:
             ages = sort_ages(ages)
@@ -186,6 +191,8 @@ class Piecewise(Rate):
 
         self._timing = Timing(ages, duration)
         self._stepwise = duration is None and all(part._stepwise for part in self._parts)
+        if duration is None and not self._parts:
+            self._steps = self.values, unsorted
         self._gradual = duration is not None or any(part._gradual for part in self._parts)
         self._breaks = self._timing.breaks + [b for part in self._parts for b in part._breaks]
         self._shift_ages = [ages] + [a for part in self._parts for a in part._shift_ages]

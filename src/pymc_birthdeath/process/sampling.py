@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
+from scipy.special import gammaln
 
 from ..trees import DatedTree
 from .parameters import (
@@ -32,17 +33,25 @@ class Scheme(ABC):  # noqa: B024
     _signature: ClassVar[str] = ""
     _tensors: tuple[TensorVariable, ...] = ()
 
+    @property
+    def _is_batch(self) -> bool:
+        cores = self._signature.split(",")[1:]
+        return any(x.ndim > (core != "()") for x, core in zip(self._tensors, cores, strict=True))
+
     def _numbers(self) -> list[np.ndarray]:
         """The values of `_tensors`, or a ValueError if they are variables or make a batch."""
         values = [known_value(x) for x in self._tensors]
-        if self._n_species(pt.constant(2.0)).ndim or any(value is None for value in values):
+        if self._is_batch or any(value is None for value in values):
             raise ValueError(f"fit needs plain numbers in {self}. Build the model by hand.")
         return [np.asarray(value) for value in values]
 
     def _count_species(self, n_tips: int) -> float:
         """`_n_species` of a scheme that has `_numbers`."""
-        self._numbers()
-        return float(np.asarray(known_value(self._n_species(pt.constant(np.float64(n_tips))))))
+        return n_tips + sum(number for _, number in self._missing_terms(np.zeros(n_tips - 1))[0])
+
+    def _missing_terms(self, ages: np.ndarray) -> tuple[list[tuple[float, float]], float]:
+        """`_log_missing` of such a scheme: each age with its multiple of ln G, and a constant."""
+        return [], 0.0
 
     def _n_species(self, n_tips: TensorVariable) -> TensorVariable:
         """The number of species that the process produced."""
@@ -100,6 +109,12 @@ class DiversifiedSampling(Scheme):
         ways = pt.gammaln(n_tips + missing) - pt.gammaln(n_tips) - pt.gammaln(missing + 1)
         value = ways + missing * timeline.at(ages.min(axis=-1)).log_g
         return pt.switch(self.n_species >= n_tips, value, -np.inf)
+
+    def _missing_terms(self, ages: np.ndarray) -> tuple[list[tuple[float, float]], float]:
+        n_tips = len(ages) + 1
+        missing = float(self._numbers()[0]) - n_tips
+        ways = gammaln(n_tips + missing) - gammaln(n_tips) - gammaln(missing + 1)
+        return [(ages[0], missing)], ways
 
     def _check_tree(self, n_tips: int, origin_age: float | None) -> None:
         known = known_value(self.n_species)
@@ -159,6 +174,9 @@ class CladeSampling(Scheme):
         value = (leading_axis(self.missing, batch_ndim) * log_g).sum(axis=0)
         valid = (POSITIVE.contains(self.ages) & NOT_NEGATIVE.contains(self.missing)).all(axis=-1)
         return pt.switch(valid, value, -np.inf)
+
+    def _missing_terms(self, ages: np.ndarray) -> tuple[list[tuple[float, float]], float]:
+        return list(zip(*self._numbers(), strict=True)), 0.0
 
     def _check_tree(self, n_tips: int, origin_age: float | None) -> None:
         known = known_value(self.ages)

@@ -1,8 +1,9 @@
 """The density of a reconstructed tree."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar, get_args
+from typing import Any, TypeVar, get_args
 
 import numpy as np
 import pytensor.tensor as pt
@@ -89,14 +90,24 @@ class TreeDensity:
             terms += weighted(0, 1) * (self.founders - n_species) * log_g
         value = terms.sum(axis=0)
         value += scheme._log_missing(timeline, ages)
+        return timeline.log_probability(value + self.log_constant(n_tips, n_species))
 
-        if self.condition == "tips" and self.start == "crown":
-            value -= pt.log(n_species - 1)
+    def log_constant(
+        self, n_tips: Any, n_species: Any, log: Callable = pt.log, gammaln: Callable = pt.gammaln
+    ) -> Any:
+        """The terms that depend on nothing but these two numbers."""
+        value = -log(n_species - 1) if (self.condition, self.start) == ("tips", "crown") else 0.0
         if self.of == "ages":
-            value += pt.gammaln(n_tips)
+            value += gammaln(n_tips)
         elif self.of == "labeled_history":
-            value += (n_tips - 1) * math.log(2) - pt.gammaln(n_tips + 1)
-        return timeline.log_probability(value)
+            value += (n_tips - 1) * math.log(2) - gammaln(n_tips + 1)
+        return value
+
+    def can_start(self, oldest_node: Any, origin_age: TensorVariable) -> TensorVariable:
+        """Whether a process with this origin can give a tree with that oldest node."""
+        return (
+            pt.eq(origin_age, oldest_node) if self.start == "crown" else origin_age >= oldest_node
+        )
 
 
 def _every(nodes: TensorVariable) -> tuple[TensorVariable, TensorVariable]:

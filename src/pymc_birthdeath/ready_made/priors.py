@@ -141,11 +141,11 @@ class Priors:
         given = self._settings.mass_extinctions
         if not given:
             return None
-        ages: list[Any] = list(self._settings.fixed_extinctions)
-        if n_unknown := len(given) - len(ages):
+        ages = self.scales.event_ages
+        if n_unknown := given.count("unknown"):
             meaning = "age of each mass extinction of unknown age, youngest first"
             unknown = self.unknown_ages("mass_extinction_age", "unknown_event", n_unknown, meaning)
-            ages += [unknown[index] for index in range(n_unknown)]
+            ages = pt.concatenate([ages, unknown]) if n_unknown < len(given) else unknown
         listed = ", ".join(x if x == "unknown" else f"{x:g}" for x in given)
         meaning = f"chance of surviving each mass extinction (ages: {listed})"
         self.parameters["survival"] = meaning, "Uniform(0, 1)"

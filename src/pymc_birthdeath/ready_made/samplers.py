@@ -10,9 +10,8 @@ import xarray as xr
 from ..compat import as_inference_data, group, nutpie_adaptation
 from ..interrupts import watching_interrupts
 from .model import ReadyModel
+from .native import POINT
 from .template import template_for
-
-_POINTS = "unconstrained_draw"
 
 
 def sample(ready: ReadyModel, progressbar: bool, cores: int | None = None) -> Any:
@@ -40,15 +39,14 @@ def _nutpie(ready: ReadyModel, progressbar: bool, cores: int | None) -> Any:
             target_accept=settings.target_accept,
             progress_bar=progressbar,
             save_warmup=False,
-            store_unconstrained=True,
             # Scaled by the gradients too, a field's trajectories end before they cross the long
             # lower tail of the extinction rate. The other models have few, correlated, parameters.
             **nutpie_adaptation("draw_diag" if settings.on_grid else "low_rank"),
         )
         cpu_time = time.process_time() - started
-        statistics = group(trace, "sample_stats")
-        draws = template.with_deterministics(template.constrained(statistics[_POINTS].values))
-    statistics = statistics.drop_dims(statistics[_POINTS].dims[2:])
+        points = group(trace, "posterior")[POINT].values
+        draws = template.with_deterministics(template.constrained(points))
+    statistics = group(trace, "sample_stats")
     return _assemble(ready, _dataset(draws, template.model), statistics, cpu_time)
 
 

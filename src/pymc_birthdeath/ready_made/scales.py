@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ..priors.fields import count_older
 from ..process.origin import origin_of
 from ..process.sampling import Scheme
@@ -21,6 +23,8 @@ class PriorScales:
         The rate at which one lineage would have grown into the clade, had nothing died.
     n_older
         As from `count_older`, for the models that have a grid.
+    event_ages
+        Those of the mass extinctions that the settings fix.
     sampling
         A probability, or a scheme.
     """
@@ -28,6 +32,7 @@ class PriorScales:
     origin_age: Any
     typical_rate: Any
     n_older: Any
+    event_ages: Any
     sampling: Any
 
     @classmethod
@@ -35,7 +40,8 @@ class PriorScales:
         origin_age = origin_of(tree, settings.start)
         typical_rate = math.log(count_species(tree, origin_age, settings.sampling)) / origin_age
         n_older = count_older(tree, origin_age, settings.epochs or 1)
-        return cls(origin_age, typical_rate, n_older, settings.sampling)
+        event_ages = np.array(settings.fixed_extinctions, dtype=np.float64)
+        return cls(origin_age, typical_rate, n_older, event_ages, settings.sampling)
 
     @property
     def medians(self) -> dict[str, Any]:

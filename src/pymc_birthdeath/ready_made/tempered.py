@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..process.sampling import Scheme
+from ..process.stepwise.kernel import AGE, DATED, EXTINCTION, MASS, SIZE, SPECIATION
 from ..process.tree_density import TreeDensity
 from ..sampling.steps.slots import Slots
 from ..sampling.tempering import inputs
 from ..sampling.tempering.chains import Chains
-from ..sampling.tempering.history import AGE, DATED, EXTINCTION, MASS, SIZE, SPECIATION, Prior
+from ..sampling.tempering.history import Prior
+from ..sampling.tempering.inputs import Data
 from ..sampling.tempering.ladder import Ladder
-from ..sampling.tempering.likelihood import Data
 from .model import ReadyModel
 from .priors import SPREAD
 

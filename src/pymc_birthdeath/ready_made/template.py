@@ -14,6 +14,7 @@ import pymc as pm
 import pytensor
 import xarray as xr
 from numpy.typing import NDArray
+from pymc.initial_point import make_initial_point_expression
 from pytensor.tensor import TensorVariable
 
 from ..analysis.accuracy import Accuracy, accuracy_of, draws_to_check
@@ -23,7 +24,10 @@ from ..process import tree_density
 from ..process.birth_death import BirthDeath
 from ..process.evaluation import numpy_function
 from ..process.sampling import Scheme
+from ..process.stepwise.op import from_table, load_loop
+from ..process.stepwise.table import tree_table
 from .model import ReadyModel
+from .native import NativeDensity
 from .priors import Priors
 from .scales import PriorScales
 from .tree_data import Packed
@@ -60,15 +64,18 @@ class Template:
             data["origin_age"],
             data["typical_rate"],
             data["n_older"],
+            data["event_ages"],
             type(settings.sampling)(*sampling) if scheme else sampling[0],
         )
         priors = Priors(settings, scales)
+        self._key = _structure(ready), priors.parameters
         self.model, self._process = priors.model, priors.process
         self._density = tree_density.TreeDensity(settings.start, settings.condition, "ages")
+        self._steps = self._process._steps
         self._origin = data["origin_age"]
         self._timeline = self._process._timeline(self._origin)
-        vectors = (pytensor.shared(np.ones(2)) for _ in range(4))
-        self._ages, self._nodes, self._weights, self._asked = vectors
+        vectors = (pytensor.shared(np.ones(2)) for _ in range(5))
+        self._ages, self._nodes, self._weights, self._table, self._asked = vectors
         self._held: ReadyModel | None = None
 
     def hold(self, ready: ReadyModel) -> None:
@@ -78,7 +85,11 @@ class Template:
         self._held = None
         self._packed.set(_numbers(ready))
         self._ages.set_value(np.array(ready.tree.ages))
-        if self._fixed_ages:
+        if self._fixed_ages and self._steps:
+            density = replace(self._density, compress=self._settings.compress)
+            arguments = ready.process._scheme, ready.tree.ages, *self._epoch_ends()
+            self._table.set_value(tree_table(density, *arguments), borrow=True)
+        elif self._fixed_ages:
             nodes = self._density.below_origin(ready.tree.ages)
             weights = np.ones(len(nodes))
             if self._settings.compress and len(nodes):
@@ -89,9 +100,9 @@ class Template:
 
     def compiled(self) -> Any:
         """The posterior of the tree that is held, for `nutpie.sample`."""
-        vector = self._packed.vector
         self.add_likelihood()
-        return self._compiled.with_data(**{vector.name: vector.get_value()})
+        centre = np.concatenate(self._initial_point(), axis=None)
+        return self._native.for_nutpie(self._packed.vector.get_value(), centre)
 
     def add_likelihood(self) -> None:
         """Make `model` the posterior of the tree that is held."""
@@ -105,12 +116,8 @@ class Template:
 
     def constrained(self, points: NDArray) -> dict[str, NDArray]:
         """Draws of the free variables, by chain and draw, from nutpie's points."""
-        names = [value.name for value in self.model.value_vars]
-        shapes = [self._compiled.shapes[name] for name in names]
+        shapes = self._shapes
         stops = np.cumsum([math.prod(shape) for shape in shapes])
-        labels = np.split(np.array(self._compiled.coords["unconstrained_parameter"]), stops[:-1])
-        if not all(x.startswith(name) for name, xs in zip(names, labels, strict=True) for x in xs):
-            raise RuntimeError("This version of nutpie holds the variables in an unknown order.")
         parts = np.split(points.reshape(-1, stops[-1]), stops[:-1], axis=1)
         values = self._free([x.reshape(-1, *shape) for x, shape in zip(parts, shapes, strict=True)])
         return _by_chain(self.model.free_RVs, values, points)
@@ -141,6 +148,8 @@ class Template:
         """As sampled, or for a given process over every node."""
         origin, scheme = self._origin, self._process._scheme
         arguments = scheme, self._ages, origin
+        if process is None and self._steps:
+            return from_table(self._table, origin, self._steps)
         if process is None:
             weighted = self._nodes, self._weights
             return self._density.log_weighted(self._timeline, *arguments, *weighted)
@@ -148,13 +157,27 @@ class Template:
         return self._density.log(timeline, *arguments)
 
     @cached_property
-    def _compiled(self) -> Any:
-        import nutpie  # Slow to import, and only sampling needs it.
+    def _native(self) -> NativeDensity:
+        if self._steps:
+            load_loop()
+        key = self._key, self._packed.layout
+        return NativeDensity(key, self.model, self._packed.vector, self._shapes)
 
-        # The mode is that of the starting points. nutpie compiles the density with Numba. It would
-        # take seconds more to compile the variables, which NumPy computes in no time.
-        with pytensor.config.change_flags(mode="FAST_COMPILE"):
-            return nutpie.compile_pymc_model(self.model, var_names=[])
+    @cached_property
+    def _initial_point(self) -> Any:
+        """Each variable's usual starting value, on the sampler's scale."""
+        model = self.model
+        values = make_initial_point_expression(
+            free_rvs=model.free_RVs,
+            rvs_to_transforms=model.rvs_to_transforms,
+            initval_strategies={},
+            return_transformed=True,
+        )
+        return numpy_function([], values)
+
+    @cached_property
+    def _shapes(self) -> list[tuple[int, ...]]:
+        return [x.shape for x in self._initial_point()]
 
     @cached_property
     def _epoch_ends(self) -> Any:
@@ -201,7 +224,8 @@ def _structure(ready: ReadyModel) -> tuple:
     """All that the models of one template share."""
     settings, covariate = ready.settings, ready.settings.covariate
     run: dict[str, Any] = {"draws": 1, "tune": 1, "chains": 1, "target_accept": None}
-    plain = replace(settings, sampling=1, random_seed=0, **run)
+    events = tuple(x if x == "unknown" else 0.0 for x in settings.mass_extinctions)
+    plain = replace(settings, sampling=1, random_seed=0, mass_extinctions=events, **run)
     shapes = tuple(x.shape for x in _numbers(ready).values())
     curve = covariate and (covariate.ages.tobytes(), covariate.values.tobytes())
     values = (getattr(plain, field.name) for field in fields(plain) if field.name != "covariate")

@@ -2,7 +2,7 @@
 
 What depends on the tree alone is taken out of the graph, and computed once for each tree. PyTensor
 does as much for constants, but then compiles their values into the function. There is only one
-shared variable because nutpie takes about a second to compile its access to each.
+vector because nutpie passes a C function one address.
 """
 
 import math
@@ -47,6 +47,7 @@ class Packed:
             (-1, *value.shape[1:]) if part.type.shape[:1] == (None,) else value.shape
             for part, value in zip(parts, self._evaluate(), strict=True)
         ]
+        self.layout = shapes
         self._order = sorted(range(len(parts)), key=lambda index: -1 in shapes[index])
         fixed = self._size + sum(math.prod(shape) for shape in shapes if -1 not in shape)
         columns = -sum(math.prod(shape) for shape in shapes if -1 in shape)

@@ -20,8 +20,8 @@ from ...distributions.base import parts_of
 from ...distributions.tree import TreeVariable
 from ...process.logspace import is_log_zero
 from ...process.parameters import UNCOMPILED
+from ...process.stepwise.kernel import AGE, EXTINCTION, MASS, SIZE, SPECIATION, History
 from ..tempering import inputs
-from ..tempering.history import AGE, EXTINCTION, MASS, SIZE, SPECIATION, History
 from ..tempering.ladder import Ladder
 from .levels import Levels
 from .slots import Block, ExtinctionBlock, Line
@@ -64,7 +64,7 @@ class Exchange:
         scans: Sequence[Block],
         vector: Vector,
     ) -> None:
-        timeline, origin, (_, *scheme) = parts_of(tree)
+        (timeline, origin, _), scheme = parts_of(tree), parts_of(tree).scheme_tensors
         numbers = [model.rvs_to_values[tree], origin, pt.exp(timeline.log_kept[0]), *scheme]
         evaluate = target.compile(model.replace_rvs_by_values(numbers), mode=UNCOMPILED)
         ages, origin, kept, *scheme = evaluate(vector)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from rich.console import Console
 from rich.progress import track
 
-from .history import AGE, MASS, SIZE
+from ...process.stepwise.kernel import AGE, MASS, SIZE
 from .ladder import Ladder
 from .sweeps import LOG_LIKELIHOOD, TRADE_RATE
 

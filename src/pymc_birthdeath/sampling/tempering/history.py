@@ -1,26 +1,21 @@
-"""A history of rates and events as one array, and its prior.
-
-``history[kind, AGE]`` holds ascending ages and then infinities. ``history[kind, SIZE]`` holds the
-rate in each epoch, youngest first, or the chance of surviving each mass extinction.
-"""
+"""The prior of a history, which `process/stepwise/kernel.py` lays out, and changes to one."""
 
 import math
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
-History = NDArray[np.float64]
-
-# The kinds of event. DATED ones are mass extinctions whose ages are known. Numba would compile a
-# function once for each Python int that it is passed.
-N_KINDS = 4
-SPECIATION, EXTINCTION, MASS, DATED = cast(list[int], np.arange(N_KINDS))
-AGE, SIZE = cast(list[int], np.arange(2))
-
-# For functions that allocate nothing, and that only compiled code calls: from Python they crash.
-compiled = njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+from ...process.stepwise.kernel import (
+    AGE,
+    DATED,
+    EXTINCTION,
+    MASS,
+    N_KINDS,
+    SIZE,
+    History,
+    compiled,
+)
 
 
 class Prior(NamedTuple):

@@ -2,33 +2,37 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import betaln, gammaln
 
-from ...process.sampling import CladeSampling, DiversifiedSampling, Scheme
+from ...process.sampling import Scheme
+from ...process.stepwise.kernel import DATED, N_KINDS
+from ...process.stepwise.table import tree_table
 from ...process.tree_density import TreeDensity
-from .history import DATED, N_KINDS, Prior
-from .likelihood import Data, blocks_of
+from .history import Prior
+
+# The largest error of one block of nodes. `fit` measures that of the whole sum at its draws.
+_BLOCK_ERROR = 2e-7
+
+
+class Data(NamedTuple):
+    """The arguments of the density, and the ages of the nodes below the origin."""
+
+    table: NDArray[np.float64]
+    origin_age: float
+    log_sampling: float
+    nodes: NDArray[np.float64]
 
 
 def data_of(
     ages: NDArray, origin_age: float, kept: float, scheme: Scheme, density: TreeDensity
 ) -> Data:
     """From all node ages, the sampling probability, and a scheme that holds plain numbers."""
-    nodes, n_tips = np.array(density.below_origin(ages)), len(ages) + 1
-    n_species = scheme._count_species(n_tips)
-    terms = [(origin_age, density.founders - n_species)] * (density.condition == "tips")
-    if isinstance(scheme, DiversifiedSampling):
-        terms.append((ages[0], n_species - n_tips))
-    elif isinstance(scheme, CladeSampling):
-        terms += zip(*scheme._numbers(), strict=True)
-    g_ages, g_weights = np.array(sorted(term for term in terms if term[1])).reshape(-1, 2).T
-    blocks, first_block = blocks_of(nodes, density.compress)
-    of_growth, of_f = map(float, density.at_origin)
-    at_origin = float(origin_age), math.log(kept), of_growth, of_f
-    return Data(nodes, blocks, first_block, *at_origin, g_ages.copy(), g_weights.copy())
+    table = tree_table(density, scheme, ages, None, _BLOCK_ERROR)
+    return Data(table, float(origin_age), math.log(kept), np.array(density.below_origin(ages)))
 
 
 def prior_of(

@@ -5,9 +5,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from ...process.stepwise.kernel import AGE, DATED, EXTINCTION, MASS, SIZE, SPECIATION, History
 from . import moves
-from .history import AGE, DATED, EXTINCTION, MASS, SIZE, SPECIATION, History, Prior
-from .likelihood import Data
+from .history import Prior
+from .inputs import Data
 from .modes import Mode, coordinates, distinct, mixture_of
 from .sweeps import LOG_POSTERIOR, N_STATISTICS, Plan, advance
 

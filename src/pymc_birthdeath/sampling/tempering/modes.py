@@ -17,7 +17,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy.special import gammaln, softmax
 
-from .history import (
+from ...process.stepwise.kernel import (
     AGE,
     DATED,
     EXTINCTION,
@@ -26,10 +26,9 @@ from .history import (
     SIZE,
     SPECIATION,
     History,
-    Prior,
     compiled,
-    count,
 )
+from .history import Prior, count
 
 _FREEDOM = 6
 _MOST_COMPONENTS = 32

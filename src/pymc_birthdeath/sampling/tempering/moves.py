@@ -9,22 +9,8 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from .history import (
-    AGE,
-    EXTINCTION,
-    MASS,
-    SIZE,
-    SPECIATION,
-    History,
-    Prior,
-    compiled,
-    count,
-    insert,
-    log_survival_prior,
-    n_sizes,
-    place,
-    remove,
-)
+from ...process.stepwise.kernel import AGE, EXTINCTION, MASS, SIZE, SPECIATION, History, compiled
+from .history import Prior, count, insert, log_survival_prior, n_sizes, place, remove
 
 # The last of these is in `modes`.
 RESIZE, LIFT, SLIDE, JUMP, RELOCATE, SLIDE_PAIR, JUMP_PAIR, CONVERT, REDRAW = range(9)

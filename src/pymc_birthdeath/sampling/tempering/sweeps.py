@@ -1,8 +1,6 @@
 """Parallel tempering: histories under ever flatter powers of the likelihood, which trade places."""
 
 import math
-import zlib
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -10,18 +8,17 @@ from numba import njit
 from numpy.random import Generator
 from numpy.typing import NDArray
 
+from ...caching import kept_on_disk
+from ...process.stepwise.kernel import EXTINCTION, MASS, SPECIATION, compiled, log_density
 from . import moves
-from .history import EXTINCTION, MASS, SPECIATION, Prior, compiled, copy, count, log_prior
-from .likelihood import Data, log_likelihood
+from .history import Prior, copy, count, log_prior
+from .inputs import Data
 from .modes import Mixture, redraw
 
 _FIXED, _TEMPERED = range(2)
 
 N_STATISTICS = 3
 LOG_LIKELIHOOD, LOG_POSTERIOR, TRADE_RATE = range(N_STATISTICS)
-
-# Numba's cache notices changes only to this file, but a default argument is a part of its key.
-_SOURCES = zlib.crc32(b"".join(x.read_bytes() for x in sorted(Path(__file__).parent.glob("*.py"))))
 
 
 class Plan(NamedTuple):
@@ -46,7 +43,8 @@ class Plan(NamedTuple):
     event_cost: float = 2.0
 
 
-@njit(cache=True, nogil=True, no_cfunc_wrapper=True, error_model="numpy")
+@kept_on_disk
+@njit(nogil=True, no_cfunc_wrapper=True, error_model="numpy")
 def advance(
     data: Data,
     prior: Prior,
@@ -56,7 +54,6 @@ def advance(
     rng: Generator,
     draws: NDArray,
     statistics: NDArray,
-    _version: int = _SOURCES,
 ) -> None:
     """Move the histories, one for each power, and fill `draws` from the first.
 
@@ -79,6 +76,11 @@ def advance(
         statistics[draw, LOG_LIKELIHOOD] = log_likelihood(data, histories[0])
         statistics[draw, LOG_POSTERIOR] = values[0, _FIXED] + values[0, _TEMPERED]
         statistics[draw, TRADE_RATE] = trades / (plan.sweeps * max(n_powers - 1, 1))
+
+
+@compiled
+def log_likelihood(data: Data, history: NDArray) -> float:
+    return log_density(data.table, history, data.origin_age, data.log_sampling, None)
 
 
 @compiled

@@ -1,0 +1,245 @@
+"""The loop as a PyTensor operation, which also sorts the events and checks their ranges."""
+
+import ctypes
+import hashlib
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import llvmlite.binding
+import numba
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.compile import optdb
+from pytensor.gradient import DisconnectedType, grad_undefined
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.link.numba.cache import compile_numba_function_src
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.tensor import TensorVariable
+
+from ...caching import SOURCES, c_function
+from ...compat import WithPullback
+from ..abrupt import ADVICE
+from ..events import MassExtinctions, sort_ages
+from ..lowering import lower
+from ..parameters import known_value
+from ..rates import Constant, Piecewise, Rate
+from ..sampling import Scheme
+from ..shapes import length
+from ..tree_density import TreeDensity
+from . import kernel
+from .table import tree_table
+
+# The origin age, and the fields of `Steps` before the ages, have derivatives.
+_N_DERIVATIVES = 5
+
+# Compiled graphs call the loop by this name. Were it a part of them, each would optimise it again.
+_SYMBOL = f"birthdeath_stepwise_{SOURCES[:16]}"
+
+
+class Steps(NamedTuple):
+    """One process with stepwise rates and abrupt events. A constant rate is a scalar."""
+
+    sampling: TensorVariable
+    speciation: TensorVariable
+    extinction: TensorVariable
+    survival: TensorVariable
+    speciation_ages: TensorVariable
+    extinction_ages: TensorVariable
+    event_ages: TensorVariable
+
+    @classmethod
+    def of(
+        cls,
+        speciation: Rate,
+        extinction: Rate,
+        events: MassExtinctions | None,
+        sampling: TensorVariable,
+    ) -> "Steps | None":
+        """None for a batch of processes, and for any other kind."""
+        births, deaths = speciation._steps, extinction._steps
+        if births is None or deaths is None or (events and events._timing.duration is not None):
+            return None
+        ages = survival = pt.constant(np.zeros(0))
+        if events is not None:
+            ages, survival = events.ages, events.survival
+            if length(survival) != length(ages):
+                survival = survival + np.zeros(length(ages))
+        steps = cls(sampling, births[0], deaths[0], survival, births[1], deaths[1], ages)
+        return steps if steps.is_single else None
+
+    @property
+    def is_single(self) -> bool:
+        return self.sampling.ndim == 0 and all(x.ndim <= 1 for x in self)
+
+    def known_ends(self) -> NDArray | None:
+        """The ages of all events, unless they can change."""
+        ages = [known_value(x) for x in self[-3:]]
+        return None if any(x is None for x in ages) else np.hstack(ages)  # type: ignore[arg-type]
+
+
+def log_density(
+    density: TreeDensity,
+    scheme: Scheme,
+    ages: TensorVariable,
+    origin_age: TensorVariable,
+    steps: Steps | None,
+) -> TensorVariable | None:
+    """`density.log` as one operation, or None if that does not cover these arguments."""
+    known, numbers = known_value(ages), [known_value(x) for x in scheme._tensors]
+    if steps is None or known is None or any(x is None for x in numbers):
+        return None
+    if known.ndim > 1 or origin_age.ndim or not steps.is_single or scheme._is_batch:
+        return None
+    if not (len(known) and known[0] >= 0 and np.all(known[1:] >= known[:-1])):
+        return None
+    youngest_origin = known_value(origin_age) or known[-1]
+    if any(age > youngest_origin for age, _ in scheme._missing_terms(known)[0]):
+        return None
+    table = pt.constant(tree_table(density, scheme, known, steps.known_ends()))
+    return from_table(table, origin_age, steps, (density, scheme, known))
+
+
+def from_table(
+    table: TensorVariable, origin_age: TensorVariable, steps: Steps, source: Any = None
+) -> TensorVariable:
+    """The log density. Without the `source` of the table, it has no `definition`."""
+    # Each input and output of an operation takes time to compile, so the numbers that are known go
+    # before the table, where they fill their places in the loop's buffer.
+    arguments = origin_age, *steps
+    known = [known_value(x) for x in arguments]
+    sizes = [length(x) if x.ndim else 1 for x in arguments]
+    filled = [np.zeros(size) if x is None else x for x, size in zip(known, sizes, strict=True)]
+    buffer = np.concatenate([sizes, *filled], axis=None)
+    unknown = tuple(index for index, x in enumerate(known) if x is None)
+    if source is None:
+        data, digest = pt.concatenate([buffer, table]), ""
+    else:
+        data = pt.constant(np.concatenate([buffer, table.data]))
+        digest, source = hashlib.sha256(data.data).hexdigest(), (*source, known)
+    op = StepwiseDensity(tuple(sizes), unknown, digest, source)
+    return op(data, *(arguments[index] for index in unknown), return_list=True)[0]
+
+
+class StepwiseDensity(WithPullback, Op):
+    """From the data and the `unknown` arguments, to the log density and its derivatives by those.
+
+    The arguments, of these `sizes`, are the origin age and the fields of `Steps`. `digest` stands
+    for the `source`, so that operations are equal only if their definitions are.
+    """
+
+    __props__ = ("sizes", "unknown", "digest")
+
+    def __init__(
+        self, sizes: tuple[int, ...], unknown: tuple[int, ...], digest: str, source: Any
+    ) -> None:
+        self.sizes, self.unknown, self.digest, self.source = sizes, unknown, digest, source
+        edges = (len(sizes) + np.cumsum([0, *sizes])).tolist()
+        self.places, self.buffer_size = [slice(*edges[k : k + 2]) for k in unknown], edges[-1]
+        self.n_derivatives = sum(index < _N_DERIVATIVES for index in unknown)
+
+    def __str__(self) -> str:
+        return "StepwiseDensity"
+
+    def make_node(self, data: TensorVariable, *arguments: TensorVariable) -> Apply:
+        derivatives = [x.type() for x in arguments[: self.n_derivatives]]
+        return Apply(self, [data, *arguments], [pt.dscalar(), *derivatives])
+
+    def infer_shape(self, *arguments: Any) -> Any:
+        return [(), *arguments[-1][1 : 1 + self.n_derivatives]]
+
+    def perform(self, node: Apply, inputs: Sequence[NDArray], outputs: Any) -> None:
+        buffer = inputs[0][: self.buffer_size].copy()
+        table = np.ascontiguousarray(inputs[0][self.buffer_size :])
+        for place, x in zip(self.places, inputs[1:], strict=True):
+            buffer[place] = x
+        outputs[0][0] = np.array(load_loop()(table.ctypes.data, buffer.ctypes.data))
+        for output, place, x in zip(outputs[1:], self.places, inputs[1:], strict=False):
+            output[0] = buffer[place].reshape(x.shape)
+
+    def pullback(self, inputs: Any, outputs: Any, gradients: Any) -> list[Any]:
+        given = {k: x for k, x in enumerate(gradients) if not isinstance(x.type, DisconnectedType)}
+        if list(given) == [0]:
+            found = [given[0] * derivative for derivative in outputs[1:]]
+        else:
+            copies = [x.copy() for x in inputs[1:]]
+            defined = self.definition(*copies)
+            total = sum((defined[k] * gradient).sum() for k, gradient in given.items())
+            found = pt.grad(total, copies[: self.n_derivatives], disconnected_inputs="ignore")
+        undefined = [grad_undefined(self, k, x, ADVICE) for k, x in enumerate(inputs)]
+        return [undefined[0], *found, *undefined[len(outputs) :]]
+
+    def definition(self, *unknown: TensorVariable) -> list[TensorVariable]:
+        """The outputs as the expression of `TreeDensity` and its gradient."""
+        density, scheme, ages, known = self.source
+        copies = [x.copy() for x in unknown]  # One variable may be several of the arguments.
+        given = iter(copies)
+        origin_age, *fields = (next(given) if x is None else pt.constant(x) for x in known)
+        steps = Steps(*fields)
+        speciation, extinction = (
+            Piecewise(values, sort_ages(shift_ages)) if values.ndim else Constant(values, "rate")
+            for values, shift_ages in zip(steps[1:3], steps[4:6], strict=True)
+        )
+        events = MassExtinctions(steps.event_ages, steps.survival)
+        timeline = lower(speciation, extinction, events, steps.sampling, origin_age, 1)
+        value = density.log(timeline, scheme, pt.constant(ages), origin_age)
+        value = pt.switch(density.can_start(ages[-1], origin_age), value, -np.inf)
+        smooth = copies[: self.n_derivatives]
+        return [value, *(pt.grad(value, smooth, disconnected_inputs="ignore") if smooth else [])]
+
+
+@cache
+def load_loop() -> Any:
+    """`kernel.evaluate` as a C function. Compiled code that holds the operation needs it loaded."""
+    pointer = numba.types.CPointer(numba.float64)
+    signature = numba.float64(pointer, pointer)
+    address, owner = c_function(("stepwise",), signature, lambda: kernel.evaluate)
+    llvmlite.binding.add_symbol(_SYMBOL, address)
+    function: Any = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_void_p)(address)
+    function.owner = owner
+    return function
+
+
+@register_funcify_and_cache_key(StepwiseDensity)
+def _in_numba(op: StepwiseDensity, node: Apply, **_: Any) -> tuple[Any, str]:
+    """`perform`, written out for these arguments, since Numba has no lists of mixed arrays."""
+    load_loop()
+    size, is_scalar = op.buffer_size, [x.ndim == 0 for x in node.inputs[1:]]
+    lines = [
+        f"def stepwise_density(data, {', '.join(f'x{k}' for k in range(len(op.places)))}):",
+        f"buffer = np.empty({size})",
+        f"for i in range({size}): buffer[i] = data[i]",
+    ]
+    results = ["np.asarray(value)"]
+    for k, place in enumerate(op.places):
+        first, stop = place.start, place.stop
+        if is_scalar[k]:
+            lines.append(f"buffer[{first}] = x{k}.item()")
+            results.append(f"np.asarray(buffer[{first}])")
+        else:
+            lines.append(f"assert len(x{k}) == {stop - first}")
+            lines.append(f"for i in range({stop - first}): buffer[{first} + i] = x{k}[i]")
+            results.append(f"buffer[{first}:{stop}]")
+    lines += [
+        f"value = evaluate(data.ctypes.data + np.uintp({8 * size}), buffer.ctypes.data)",
+        "buffer[0] = value",  # Numba could otherwise free the buffer before the call.
+        f"return {', '.join(results[: len(node.outputs)])}",
+    ]
+    source = "\n    ".join(lines)
+    evaluate = numba.types.ExternalFunction(_SYMBOL, numba.float64(numba.uintp, numba.uintp))
+    function = compile_numba_function_src(
+        source, "stepwise_density", {"np": np, "evaluate": evaluate}
+    )
+    key = hashlib.sha256(f"{_SYMBOL} {source}".encode()).hexdigest()
+    return numba_njit(function, fastmath=False), key
+
+
+@node_rewriter([StepwiseDensity])
+def _spell_out(_: Any, node: Apply) -> list[TensorVariable]:
+    return node.op.definition(*node.inputs[1:])
+
+
+optdb.register("spell_out_stepwise", in2out(_spell_out), "jax", "pytorch", "mlx", position=0.4)
