@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import Any
 
 from speed import draws, markdown
-from speed.rows import JOBS, PEERS, ROWS
+from speed.rows import JOBS, PEERS, ROWS, WAITS
 from speed.run import Figures, Run
 from speed.trees import Skipped
 from speed.usage import Failed
@@ -67,7 +67,8 @@ def update(folder: Path, caches: Path | None, options: argparse.Namespace) -> di
     """Run the chosen rows, and merge each job into the folder's results as it ends."""
     path = folder / "results.json"
     results = json.loads(path.read_text()) if path.exists() else {"jobs": {}, "agreement": {}}
-    chosen = [] if options.show else [row for x in options.rows or ROWS for row in ROWS[x]]
+    names = options.rows or (WAITS if options.waits else ROWS)
+    chosen = [] if options.show else [row for name in names for row in ROWS[name]]
     for job in dict.fromkeys(job for row in chosen for job in row.jobs):
         if options.keep_peers and job in PEERS and "process" in results["jobs"].get(job, {}):
             continue
@@ -89,6 +90,7 @@ def parse() -> argparse.Namespace:
     )
     add = parser.add_argument
     add("rows", nargs="*", metavar="ROW", help=f"{', '.join(ROWS)}; by default all")
+    add("--waits", action="store_true", help="run only the rows on the time to an answer")
     add("--scale", type=float, default=1, help="multiply the length of every chain by this")
     add("--seed", type=int, default=1)
     add("--warm", action="store_true", help="use the usual compile cache, not an empty one")

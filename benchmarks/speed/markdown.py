@@ -6,7 +6,7 @@ from typing import Any
 
 from .draws import FEWEST
 from .likelihood import TOLERANCE
-from .rows import BASELINES, EFFICIENCY, JOBS, PEERS, ROWS, Row
+from .rows import BASELINES, EFFICIENCY, JOBS, PEERS, ROWS, WAITS, Row
 from .run import Figures
 
 _JOB_COLUMNS = {
@@ -23,13 +23,17 @@ def render(results: dict[str, Any]) -> str:
     jobs = {name: results["jobs"][name] for name in JOBS if name in results["jobs"]}
     measured = {name: job for name, job in jobs.items() if "process" in job}
     rows = [row for group in ROWS.values() for row in group if set(row.jobs) <= set(jobs)]
+    waits = [row for group in WAITS.values() for row in group]
     compared = [row for row in rows if row.title in results["agreement"]]
     machines = dict.fromkeys(job["machine"] for job in measured.values())
     peers = dict.fromkeys(job["version"] for job in measured.values() if "version" in job)
     parts = [
-        _table(
-            ["Job", "Here", "Compared with", "Ratio", "Target", "Result"],
-            ([row.title, *_comparison(row, jobs)] for row in rows),
+        *(
+            _table(
+                ["Job", "Here", "Compared with", "Ratio", "Target", "Result"],
+                ([row.title, *_comparison(row, jobs)] for row in rows if (row in waits) == wanted),
+            )
+            for wanted in (True, False)
         ),
         _table(
             [
@@ -69,28 +73,30 @@ def verdict(row: Row, results: dict[str, Any]) -> str:
 
 
 def _comparison(row: Row, jobs: dict[str, Figures]) -> list[str]:
-    higher = row.unit == EFFICIENCY
-    target = f"{'≥' if higher else '≤'} {row.target:,g} {'×' if row.other else row.unit}"
+    higher = row.unit == EFFICIENCY or row.sooner
+    target = f"{'≥' if higher else '≤'} {row.target:,g} ×" if row.target else ""
     if "process" not in jobs[row.job]:
         return ["", "", "", target, "Not measured"]
     value = row.figure(jobs[row.job])
     here = f"{_number(value)} {row.unit}"
-    if row.other is None:
-        return [here, "", "", target, "Met" if value <= row.target else "**Missed**"]
     if "process" in jobs[row.other]:
         other, note = (row.other_figure or row.figure)(jobs[row.other]), ""
-    elif "skipped" in jobs[row.other] and row.other in BASELINES:
+    elif "skipped" in jobs[row.other] and row.other in BASELINES and not row.sooner:
         other, note = BASELINES[row.other], " (baseline, not measured here)"
     else:
         return [here, "", "", target, "Not measured"]
-    name = row.other.partition(",")[0] if row.other in PEERS else "NUTS and Slice"
-    against = f"{name}: {_number(other)}{note}" if higher else f"{_number(other)} {row.unit}"
-    ratio = value / other
-    met = ratio >= row.target if higher else ratio <= row.target
-    result = "Met" if met else "**Missed**"
+    against = f"{_number(other)} {row.unit}{note}"
+    if higher:
+        name = row.other.partition(",")[0] if row.other in PEERS else "NUTS and Slice"
+        against = f"{name}: {against}"
+    ratio = other / value if row.sooner else value / other
+    result = ""
+    if row.target:
+        met = ratio >= row.target if higher else ratio <= row.target
+        result = "Met" if met else "**Missed**"
     if any(jobs[name].get("size", FEWEST) < FEWEST for name in row.jobs) and higher:
-        result += f"; rough, as an ESS is below {FEWEST}"
-    return [here, against, f"{_number(ratio)} ×", target, result]
+        result = "; ".join(filter(None, [result, f"rough, as an ESS is below {FEWEST}"]))
+    return [here, against, f"{_number(ratio)} ×{' sooner' * row.sooner}", target, result]
 
 
 def _posterior(row: Row, results: dict[str, Any]) -> list[str]:

@@ -1,23 +1,21 @@
 """The jobs of this package, each in a new process."""
 
+import io
 import json
+import subprocess
 import sys
 import sysconfig
+import tarfile
 from pathlib import Path
 from typing import Any
 
 from . import usage
 from .run import Figures, Run
-from .trees import TREES, Published
+from .trees import ROOT, TREES, Published, Skipped
 
 _MOST_TUNING = 1000  # The default of `fit`.
 
-_NORMAL = """
-import pymc as pm
-with pm.Model():
-    pm.Normal("x")
-    pm.sample(random_seed={seed}, progressbar=False)
-"""
+_RELEASE = "011ddfd"
 
 
 def fit(run: Run, tree: str, chains: int = 2, draws: int = 2000, **options: Any) -> Figures:
@@ -35,27 +33,64 @@ def gradients(run: Run) -> Figures:
     return _work(run, "gradients", sizes=[1000, 10**6])
 
 
-def huge_fit(run: Run) -> Figures:
-    """A fit of 1,000,000 tips, from the Newick file to the saved report."""
+def answer(run: Run, tree: str, chains: int, draws: int, **options: Any) -> Figures:
+    """A process that only fits, from an empty cache and then again."""
+    _require(tree)
+    length = {"tune": run.scaled(_MOST_TUNING), "draws": run.scaled(draws), "chains": chains}
+    arguments = {"tree": tree, "options": options, "length": length | {"random_seed": run.seed}}
+    command = [sys.executable, "-m", "speed.worker", "answer", json.dumps(arguments)]
+    figures = _cold_and_warm(run, [command] * 2) | _figures(run)
+    steps = length["tune"] + length["draws"]
+    return figures | {"chains": chains, "steps": steps, "fixed_steps": length["tune"]}
+
+
+def first_draw(run: Run, model: str, likelihood: str = "tree") -> Figures:
+    """As `first_draw.py` describes it, from an empty cache."""
+    command = [sys.executable, "-m", "speed.first_draw", model, likelihood]
+    return usage.run(command, run.folder, run.folder / "cache") | _figures(run)
+
+
+def huge_fit(run: Run, released: bool = False) -> Figures:
+    """A fit of 1,000,000 tips, from the Newick file to the saved report and from an empty cache."""
+    if released:
+        archive = subprocess.run(["git", "archive", _RELEASE, "src"], cwd=ROOT, capture_output=True)
+        if archive.returncode:
+            raise Skipped(f"git does not find commit {_RELEASE}")
+        tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(run.folder, filter="data")
     _work(run, "write_huge", n_tips=10**6)
-    return _work(run, "fit_huge", length=_length(run, 4, 2000))
+    arguments = json.dumps({"length": _length(run, 4, 2000)})
+    command = [sys.executable, "-m", "speed.worker", "fit_huge", arguments]
+    source = run.folder / "src" if released else None
+    return usage.run(command, run.folder, run.folder / "cache", source)
 
 
 def command_line(run: Run) -> Figures:
-    """`birthdeath fit` with its defaults."""
+    """`birthdeath fit` with its defaults and its report: on the anoles, and then on another tree."""
     program = Path(sysconfig.get_path("scripts")) / "birthdeath"
-    command = [program, "fit", "--example", "anoles", "--model", "constant", "--quiet"]
-    return _cold_and_warm(run, [[*command, "--seed", x, "--out", f"fit-{x}"] for x in "12"])
+    command = [program, "fit", "--quiet", "--seed", str(run.seed), "--example"]
+    return _cold_and_warm(run, [[*command, "anoles"], *[[*command, "simulated-constant"]] * 3])
 
 
-def one_normal(run: Run) -> Figures:
-    """The least that a PyMC script can do."""
-    return _cold_and_warm(run, [[sys.executable, "-c", _NORMAL.format(seed=x)] for x in "12"])
+def imports(run: Run) -> Figures:
+    """The least that a script with these three can do."""
+    return _cold_and_warm(run, [[sys.executable, "-c", "import pymc, nutpie, arviz"]] * 4)
 
 
 def _cold_and_warm(run: Run, commands: list[list[Any]]) -> Figures:
-    cold, warm = (usage.run(command, run.folder, run.folder / "cache") for command in commands)
-    return cold | {"warm": warm["process"], "compilation": cold["process"] - warm["process"]}
+    """The first command's time from an empty cache, and the others' median."""
+    cold, *others = (usage.run(command, run.folder, run.folder / "cache") for command in commands)
+    warm = sorted(others, key=lambda used: used["process"])[len(others) // 2]
+    return warm | {"cold": cold["process"], "compilation": cold["process"] - warm["process"]}
+
+
+def _figures(run: Run) -> Figures:
+    return json.loads((run.folder / "figures.json").read_text())
+
+
+def _require(tree: str) -> None:
+    """Skip a missing tree here, before a process is started."""
+    if isinstance(source := TREES[tree], Published):
+        source.path.stat()
 
 
 def _length(run: Run, chains: int, draws: int) -> dict[str, int]:
@@ -64,8 +99,7 @@ def _length(run: Run, chains: int, draws: int) -> dict[str, int]:
 
 
 def _sample(run: Run, function: str, tree: str, length: dict[str, int], **more: Any) -> Figures:
-    if isinstance(source := TREES[tree], Published):
-        source.path.stat()  # Skip here, before a process is started.
+    _require(tree)
     figures = _work(run, function, tree=tree, length=length, **more)
     return figures | {"chains": length["chains"], "steps": length["tune"] + length["draws"]}
 
@@ -77,6 +111,6 @@ def _work(run: Run, function: str, **arguments: Any) -> Figures:
     cache = run.caches and run.caches / model
     cold = cache is not None and not cache.exists()
     used = usage.run(command, run.folder, cache)
-    figures = used | json.loads((run.folder / "figures.json").read_text())
+    figures = used | _figures(run)
     figures.setdefault("remarks", []).insert(0, "Cold cache" if cold else "Used cache")
     return figures

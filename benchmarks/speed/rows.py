@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 
 from . import ours, revbayes, tess
 from .run import Figures, Run
@@ -23,12 +24,22 @@ _scan = partial(ours.fit, model="mass-extinctions", background="shifts")
 _shifts = partial(ours.fit, model="shifts")
 _by_hand = partial(ours.by_hand, draws=2000)
 
+_BY_HAND = {"20 epochs": 1.6, "two shifts and an event": 1.6, "an unknown age": 2.5}
+_answer = partial(ours.answer, tree="primates", model="horseshoe", slab=math.inf, chains=2)
+
 JOBS = PEERS | {
+    **{
+        f"By hand, {model}, {kind}": partial(ours.first_draw, model=model, likelihood=kind)
+        for model in _BY_HAND
+        for kind in ("tree", "trivial")
+    },
+    **{f"By hand, {x}": partial(ours.first_draw, model=x) for x in ("1 clade", "30 clades")},
+    "Answer, constant": partial(ours.answer, tree="conifers", chains=4, draws=500),
+    "Answer, 10 epochs": partial(_answer, epochs=10, draws=1500),
+    "Answer, 100 epochs": partial(_answer, epochs=100, draws=2000),
     "Constant": partial(ours.fit, tree="conifers", chains=4),
     "10 epochs": partial(_primates, epochs=10, slab=math.inf),
-    "10 epochs, default slab": partial(_primates, epochs=10),
     "100 epochs": partial(_primates, epochs=100, slab=math.inf),
-    "100 epochs, default slab": partial(_primates, epochs=100),
     "Scan": partial(_scan, tree="conifers", draws=1000),
     "Scan, 20 tips": partial(_scan, tree="20 tips", draws=5000),
     "Shift, `fit`": partial(_shifts, tree="500 tips"),
@@ -41,8 +52,9 @@ JOBS = PEERS | {
     "Horseshoe, enlarged fishes": partial(_horseshoe, tree="enlarged fishes", draws=1000),
     "Gradients": ours.gradients,
     "1,000,000 tips": ours.huge_fit,
+    "1,000,000 tips, 011ddfd": partial(ours.huge_fit, released=True),
     "`birthdeath fit`": ours.command_line,
-    "One normal variable": ours.one_normal,
+    "Imports": ours.imports,
 }
 
 # Effective draws per second on a two-core AMD EPYC virtual machine, for where a peer is missing.
@@ -59,44 +71,104 @@ EFFICIENCY = "ESS/s"
 
 @dataclass(frozen=True)
 class Row:
-    """The ratio of a figure of `job` to that of `other`, or the figure itself without `other`.
+    """The ratio of a figure of `job` to that of `other`.
 
-    A ratio of efficiencies must reach the target, and any other must stay within it.
+    A ratio of efficiencies must reach the target, and any other must stay within it. With `sooner`,
+    the ratio is that of the other's time to this one's, and must reach any target.
     """
 
     title: str
     job: str
-    other: str | None
-    target: float
+    other: str
+    target: float | None
     unit: str = EFFICIENCY
     figure: Callable[[Figures], float] = lambda job: job["size"] / job["sampling"]
     other_figure: Callable[[Figures], float] | None = None
-    same_model: bool = True
+    sooner: bool = False
 
     @property
     def jobs(self) -> list[str]:
-        return [self.job] if self.other is None else [self.job, self.other]
+        return [self.job, self.other]
 
     @property
     def compares_draws(self) -> bool:
-        return self.unit == EFFICIENCY and self.same_model
+        return self.unit == EFFICIENCY
 
 
-def _horseshoe_rows(epochs: int, target: float) -> list[Row]:
+def _time_to(size: int, job: Figures, process: str = "process") -> float:
+    """The whole process, with its sampling scaled to that ESS. Our warm-up is not scaled."""
+    scaled = job["sampling"] * (1 - job.get("fixed_steps", 0) / job["steps"])
+    return job[process] + scaled * (size / job["size"] - 1)
+
+
+def _answer_row(
+    title: str, job: str, peer: str, size: int, target: float | None, cache: str
+) -> Row:
+    own = partial(_time_to, size, process="cold" if cache == "cold" else "process")
+    title = f"{title}: whole process to an ESS of {size:,}, {cache} cache"
+    return Row(title, f"Answer, {job}", peer, target, "s", own, partial(_time_to, size), True)
+
+
+def _first_draw_rows(title: str, job: str, other: str, target: float) -> list[Row]:
+    return [
+        Row(f"{title}: first draw {when}", job, other, target, "s", itemgetter(key))
+        for key, when in (("edit", "after editing a prior"), ("cold", "from an empty cache"))
+    ]
+
+
+def _horseshoe_rows(epochs: int, sooner: float, efficient: float) -> list[Row]:
     title, job = f"Primates, horseshoe, {epochs} epochs", f"{epochs} epochs"
     peer = f"RevBayes, {job}"
     return [
-        Row(f"{title}, `slab=inf`", job, peer, target),
-        Row(f"{title}, default slab", f"{job}, default slab", peer, target, same_model=False),
+        _answer_row(title, job, peer, 400, None, "cold"),
+        _answer_row(title, job, peer, 400, sooner, "warm"),
+        Row(title, job, peer, efficient),
     ]
 
 
 _WAYS = "`fit`", "by hand"
 
-ROWS = {
+# The rows about the time to an answer.
+WAITS = {
+    "answer": [
+        _answer_row("Conifers, constant rates", "constant", "TESS, constant", 1000, None, cache)
+        for cache in ("cold", "warm")
+    ],
+    "command": [
+        Row(f"`birthdeath fit` against imports: {run}", "`birthdeath fit`", "Imports", *rest)
+        for run, *rest in (
+            ("first run", None, "s", itemgetter("cold"), itemgetter("process")),
+            ("second run, another tree", 2, "s", itemgetter("process")),
+        )
+    ],
+    "by-hand": [
+        row
+        for model, target in _BY_HAND.items()
+        for row in _first_draw_rows(
+            f"By hand, {model}, against a trivial likelihood",
+            f"By hand, {model}, tree",
+            f"By hand, {model}, trivial",
+            target,
+        )
+    ],
+    "clades": _first_draw_rows("30 clades against 1", "By hand, 30 clades", "By hand, 1 clade", 3),
+    "horseshoe-10": _horseshoe_rows(10, 5, 15),
+    "horseshoe-100": _horseshoe_rows(100, 30, 150),
+    "million": [
+        Row(
+            f"1,000,000 tips against 011ddfd: {what}",
+            "1,000,000 tips",
+            "1,000,000 tips, 011ddfd",
+            1,
+            unit,
+            itemgetter(key),
+        )
+        for what, unit, key in (("whole fit", "s", "process"), ("memory", "MB", "megabytes"))
+    ],
+}
+
+ROWS = WAITS | {
     "constant": [Row("Conifers, constant rates", "Constant", "TESS, constant", 20)],
-    "horseshoe-10": _horseshoe_rows(10, 10),
-    "horseshoe-100": _horseshoe_rows(100, 100),
     "scan": [Row("Conifers, mass-extinction scan", "Scan", "TESS, CoMET", 50)],
     "small-scan": [Row("The same scan, 20 tips", "Scan, 20 tips", "TESS, CoMET, 20 tips", 50)],
     "shift": [
@@ -114,7 +186,7 @@ ROWS = {
         )
         for tips in ("plants", "enlarged fishes")
     ],
-    "million": [
+    "gradient": [
         Row(
             "Gradient, 1,000,000 against 1,000 tips",
             "Gradients",
@@ -123,14 +195,6 @@ ROWS = {
             "µs",
             lambda job: job["microseconds"][1],
             lambda job: job["microseconds"][0],
-        ),
-        Row(
-            "Whole fit, 1,000,000 tips",
-            "1,000,000 tips",
-            None,
-            1500,
-            "MB",
-            lambda x: x["megabytes"],
         ),
     ],
     "large-shift": [
@@ -143,16 +207,5 @@ ROWS = {
             lambda job: 1e3 * job["sampling"] / job["chains"] / job["steps"],
         )
         for way in _WAYS
-    ],
-    "command": [
-        Row(
-            f"`birthdeath fit` against one normal variable, {cache} cache",
-            "`birthdeath fit`",
-            "One normal variable",
-            2,
-            "s",
-            lambda job, key=key: job[key],
-        )
-        for cache, key in (("cold", "process"), ("warm", "warm"))
     ],
 }

@@ -24,10 +24,19 @@ class Failed(Exception):
     """A job's process ended with an error."""
 
 
-def run(command: list[str | Path], folder: Path, cache: Path | None = None) -> dict[str, float]:
-    """Run in `folder`. With `cache`, compiled code is kept there and not in the usual places."""
+def run(
+    command: list[str | Path], folder: Path, cache: Path | None = None, source: Path | None = None
+) -> dict[str, float]:
+    """Run in `folder`. With `cache`, compiled code is kept there and not in the usual places.
+
+    `source` is a folder with another version of the package.
+    """
     environment = os.environ | dict.fromkeys(_THREADS, "1")
-    paths = [str(Path(__file__).resolve().parents[1]), os.environ.get("PYTHONPATH")]
+    paths = [
+        str(Path(__file__).resolve().parents[1]),
+        source and str(source),
+        os.environ.get("PYTHONPATH"),
+    ]
     environment["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
     if cache is not None:
         flags = [os.environ.get("PYTENSOR_FLAGS"), f"base_compiledir={cache / 'pytensor'}"]

@@ -60,6 +60,14 @@ def fit(tree: str, options: dict[str, Any], length: dict[str, int]) -> dict[str,
     }
 
 
+def answer(tree: str, options: dict[str, Any], length: dict[str, int]) -> dict[str, Any]:
+    """One fit with its checks, and nothing else."""
+    options = options | {"sampling": TREES[tree].sampling, "progressbar": False}
+    posterior = bd.fit(TREES[tree].read(), **options, **length).idata.posterior
+    _save(posterior)
+    return {"sampling": posterior.attrs["sampling_cpu_time"]}
+
+
 def by_hand(tree: str, slice_step: bool, length: dict[str, int]) -> dict[str, Any]:
     """The model "shifts" as a user would write it, under `pm.sample`."""
     import pymc as pm

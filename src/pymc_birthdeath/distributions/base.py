@@ -1,6 +1,6 @@
 """What the distributions share: a random variable whose inputs are a lowered process."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -73,7 +73,7 @@ class ProcessVariable(SymbolicRandomVariable):
         types = tuple(parameter.type for parameter in parameters)
         if (known := known_value(size)) is None:
             return cls._build(options, types, size)(rng, size, *parameters)
-        return _shared_op(cls, options, types, tuple(known.tolist()))(rng, size, *parameters)
+        return _shared_op(cls._build, options, types, tuple(known.tolist()))(rng, size, *parameters)
 
     @classmethod
     def _build(cls, options: Any, types: tuple, size: TensorVariable) -> "ProcessVariable":
@@ -97,9 +97,9 @@ class ProcessVariable(SymbolicRandomVariable):
 
 
 @lru_cache(maxsize=64)
-def _shared_op(kind: type[ProcessVariable], options: Any, types: tuple, size: tuple) -> Any:
+def _shared_op(build: Callable, options: Any, types: tuple, size: tuple) -> Any:
     """Most of the time that a variable takes goes on its draws, which similar clades share."""
-    return kind._build(options, types, normalize_size_param(size))
+    return build(options, types, normalize_size_param(size))
 
 
 def lowered(

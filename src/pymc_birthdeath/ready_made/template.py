@@ -87,8 +87,8 @@ class Template:
         self._ages.set_value(np.array(ready.tree.ages))
         if self._fixed_ages and self._steps:
             density = replace(self._density, compress=self._settings.compress)
-            arguments = ready.process._scheme, ready.tree.ages, *self._epoch_ends()
-            self._table.set_value(tree_table(density, *arguments), borrow=True)
+            [ends] = self._epoch_ends()
+            self._table.set_value(tree_table(density, ready.process._scheme, ready.tree.ages, ends))
         elif self._fixed_ages:
             nodes = self._density.below_origin(ready.tree.ages)
             weights = np.ones(len(nodes))

@@ -30,11 +30,11 @@ AGE, SIZE = cast(list[int], np.arange(2))
 # For functions that allocate nothing, and that only compiled code calls: from Python they crash.
 compiled = njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
-# The tape has a row for each epoch. The derivatives are those of the epoch's own terms, and then
-# those of the rise of ln F across it, by ln p and by r.
+# The tape has a row for each epoch. It begins with the number of younger events of the first three
+# kinds. Its derivatives are those of the epoch's own terms, and then those of the rise of ln F
+# across it, by ln p and by r. A last row holds -1, and then ln F, r and p at the origin.
 _COLUMNS = 10
-_KIND, _WIDTH, _NET, _SLOPE, _COUNT = range(5)
-_BY_F, _BY_SLOPE, _BY_NET, _RISE_BY_SLOPE, _RISE_BY_NET = range(5, _COLUMNS)
+_WIDTH, _COUNT, _BY_F, _BY_SLOPE, _BY_NET, _RISE_BY_SLOPE, _RISE_BY_NET = range(3, _COLUMNS)
 
 # The buffer of `evaluate` begins with the lengths of this many arguments.
 N_ARGUMENTS = 8
@@ -54,10 +54,9 @@ def log_density(
     young, growth, log_f, total = 0.0, log_sampling, 0.0, 0.0
     epoch = node = births = deaths = masses = dated = 0
     while True:
-        old, kind = origin_age, -1
-        for other, index in enumerate((births, deaths, masses, dated)):
-            if history[other, AGE, index] < old:
-                old, kind = history[other, AGE, index], other
+        next_birth, next_death = history[SPECIATION, AGE, births], history[EXTINCTION, AGE, deaths]
+        next_mass, next_dated = history[MASS, AGE, masses], history[DATED, AGE, dated]
+        old = min(next_birth, next_death, next_mass, next_dated, origin_age)
         speciation = history[SPECIATION, SIZE, births]
         net = speciation - history[EXTINCTION, SIZE, deaths]
         log_slope = (math.log(speciation) if speciation > SMALLEST else LOG_ZERO) + growth - log_f
@@ -102,17 +101,20 @@ def log_density(
         growth += net * (old - young)
         log_f += rise
         if tape is not None:
-            for column, value in enumerate((float(kind), old - young, net, latest, count)):
+            for column, value in enumerate((births, deaths, masses)):
                 tape[epoch, column] = value
-            for column, value in enumerate((by_f, by_slope, by_net, rise_by_slope, rise_by_net)):
-                tape[epoch, _BY_F + column] = value
-            tape[epoch + 1, 0] = log_f  # It stays after the last epoch.
-        if kind < 0:
+            for column, found in enumerate((old - young, count, by_f, by_slope, by_net)):
+                tape[epoch, _WIDTH + column] = found
+            tape[epoch, _RISE_BY_SLOPE], tape[epoch, _RISE_BY_NET] = rise_by_slope, rise_by_net
+            tape[epoch + 1, 0], tape[epoch + 1, 1] = -1, log_f
+            tape[epoch + 1, 2], tape[epoch + 1, 3] = net, latest
+        if old >= origin_age:
             break
-        if kind >= MASS:
-            growth += math.log(history[kind, SIZE, masses if kind == MASS else dated])
-        births, deaths = births + (kind == SPECIATION), deaths + (kind == EXTINCTION)
-        masses, dated = masses + (kind == MASS), dated + (kind == DATED)
+        if old == next_mass:
+            growth, masses = growth + math.log(history[MASS, SIZE, masses]), masses + 1
+        if old == next_dated:
+            growth, dated = growth + math.log(history[DATED, SIZE, dated]), dated + 1
+        births, deaths = births + (old == next_birth), deaths + (old == next_death)
         young, epoch = old, epoch + 1
 
     total += table[layout.OF_GROWTH] * growth + table[layout.OF_F] * log_f
@@ -177,25 +179,22 @@ def _pull_back(table: NDArray, history: History, tape: NDArray) -> tuple[float, 
 
     Return the derivatives by the origin age and by the log of the sampling probability.
     """
-    last = births = deaths = masses = 0
-    while tape[last, _KIND] >= 0:
-        kind = tape[last, _KIND]
-        births, deaths = births + (kind == SPECIATION), deaths + (kind == EXTINCTION)
-        masses, last = masses + (kind == MASS), last + 1
+    n_epochs = 0
+    while tape[n_epochs, 0] >= 0:
+        n_epochs += 1
     for kind in range(DATED):
         for index in range(history.shape[2]):
             history[kind, AGE, index] = 0
 
     by_growth, by_f = table[layout.OF_GROWTH], table[layout.OF_F]
     if table[layout.OF_G]:
-        by_f += table[layout.OF_G] / math.expm1(tape[last + 1, 0])
-    by_origin = by_growth * tape[last, _NET] + by_f * tape[last, _SLOPE]
-    for epoch in range(last, -1, -1):
-        kind, count = tape[epoch, _KIND], tape[epoch, _COUNT]
-        births, deaths = births - (kind == SPECIATION), deaths - (kind == EXTINCTION)
-        if kind == MASS:
-            masses -= 1
+        by_f += table[layout.OF_G] / math.expm1(tape[n_epochs, 1])
+    by_origin = by_growth * tape[n_epochs, 2] + by_f * tape[n_epochs, 3]
+    for epoch in range(n_epochs - 1, -1, -1):
+        births, deaths, masses = int(tape[epoch, 0]), int(tape[epoch, 1]), int(tape[epoch, 2])
+        if epoch + 1 < n_epochs and tape[epoch + 1, 2] > masses:
             history[MASS, AGE, masses] = by_growth / history[MASS, SIZE, masses]
+        count = tape[epoch, _COUNT]
         by_slope = count + tape[epoch, _BY_SLOPE] + by_f * tape[epoch, _RISE_BY_SLOPE]
         by_net = tape[epoch, _BY_NET] + by_f * tape[epoch, _RISE_BY_NET]
         by_net += by_growth * tape[epoch, _WIDTH]
