@@ -1,7 +1,7 @@
 """The wait for the first draw of a model that is written by hand.
 
-`python -m speed.first_draw MODEL LIKELIHOOD` leaves it in `figures.json`: first from the cache as it
-is, and then after editing a prior. The likelihood is "tree", or "trivial" for one normal number.
+`python -m speed.first_draw MODEL LIKELIHOOD` leaves it in `figures.json`: first from the cache as
+it is, and then after editing a prior. The likelihood is "tree", or "trivial" for one normal number.
 """
 
 import json

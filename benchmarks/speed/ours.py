@@ -56,7 +56,8 @@ def huge_fit(run: Run, released: bool = False) -> Figures:
         archive = subprocess.run(["git", "archive", _RELEASE, "src"], cwd=ROOT, capture_output=True)
         if archive.returncode:
             raise Skipped(f"git does not find commit {_RELEASE}")
-        tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(run.folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(run.folder, filter="data")
     _work(run, "write_huge", n_tips=10**6)
     arguments = json.dumps({"length": _length(run, 4, 2000)})
     command = [sys.executable, "-m", "speed.worker", "fit_huge", arguments]
@@ -65,7 +66,7 @@ def huge_fit(run: Run, released: bool = False) -> Figures:
 
 
 def command_line(run: Run) -> Figures:
-    """`birthdeath fit` with its defaults and its report: on the anoles, and then on another tree."""
+    """`birthdeath fit` with its defaults and its report: on the anoles, then on another tree."""
     program = Path(sysconfig.get_path("scripts")) / "birthdeath"
     command = [program, "fit", "--quiet", "--seed", str(run.seed), "--example"]
     return _cold_and_warm(run, [[*command, "anoles"], *[[*command, "simulated-constant"]] * 3])

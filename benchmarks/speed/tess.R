@@ -10,9 +10,10 @@ names(given) <- c(
 )[seq_along(given)]
 set.seed(given$seed)
 
+# The time of the work, and of the process up to its end. What follows only serves our checks.
 timed <- function(work) {
-  used <- system.time(work)
-  cat(used[["user.self"]] + used[["sys.self"]], file = "seconds.txt")
+  used <- rbind(system.time(work), proc.time())
+  cat(used[, "user.self"] + used[, "sys.self"], file = "seconds.txt")
   work
 }
 

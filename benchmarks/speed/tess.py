@@ -111,9 +111,10 @@ def _call(run: Run, job: str, tree: str, burn_in: int, iterations: int, *more: f
     numbers = run.seed, burn_in, iterations, source.sampling, *centres, SPREAD, *more
     script = Path(__file__).with_suffix(".R")
     used = usage.run(["Rscript", script, job, path, *map(str, numbers)], run.folder)
-    sampling = float((run.folder / "seconds.txt").read_text())
+    sampling, process = map(float, (run.folder / "seconds.txt").read_text().split())
     return used | {
         "sampling": sampling,
+        "process": process,
         "chains": 1,
         "steps": burn_in + iterations,
         "version": version,

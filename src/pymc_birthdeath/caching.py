@@ -24,6 +24,7 @@ from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 
 from .interrupts import write_whole
 
@@ -51,7 +52,7 @@ class DiskCache(NullCache):
         self._key = key
 
     def load_overload(self, sig: Any, target_context: Any) -> CompileResult | None:
-        target_context.refresh()
+        rtsys.initialize(target_context)  # Loading needs no more of Numba than its runtime.
         file = self._file(sig)
         try:
             content = file.read_bytes()

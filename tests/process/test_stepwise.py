@@ -8,6 +8,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
+from pymc.pytensorf import rewrite_pregrad
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.traversal import ancestors
 from twin import UNCOMPILED, expression, value
@@ -174,3 +175,32 @@ def test_two_trees_under_one_process_keep_their_own_densities():
 )
 def test_other_processes_keep_the_expression(process):
     assert not has_loop(process.log_density(TREE))
+
+
+@pytest.mark.parametrize("mode", [None, UNCOMPILED], ids=["default backend", "uncompiled"])
+def test_the_clades_of_a_model_become_one_operation_with_the_same_derivatives(mode):
+    x, point = pt.matrix(shape=(4, 3)), np.random.default_rng(0).uniform(0.1, 0.9, (4, 3))
+    rates, deaths = x[:, :2], x[:, 2]
+    clades = [
+        (
+            bd.BirthDeath(
+                bd.Piecewise(rates[k], [1.0 + k]),
+                deaths[3 - k],
+                mass_extinctions=bd.MassExtinctions([2.5], [x[k, 0] * x[k, 1]]),
+                sampling=deaths[0],
+            ),
+            bd.DatedTree(TREE.ages[k:] * (1 + k / 10)),
+        )
+        for k in range(4)
+    ]
+    joined = rewrite_pregrad(x.sum() + sum(p.log_density(tree) for p, tree in clades))
+    defined = x.sum() + sum(expression(*clade) for clade in clades)
+    loops = {y.owner.op for y in ancestors([joined]) if y.owner and has_loop(y)}
+    assert [len(op.sources) for op in loops if isinstance(op, StepwiseDensity)] == [4]
+
+    found = pytensor.function([x], [joined, pt.grad(joined, x)], mode=mode)(point)
+    expected = numpy_function([x], [defined, pt.grad(defined, x)])(point)
+    assert_allclose(np.concatenate(found, axis=None), np.concatenate(expected, axis=None))
+    if mode is not None:
+        second = [pt.grad(pt.grad(y, x).sum(), x) for y in (joined, defined)]
+        assert_allclose(*numpy_function([x], second)(point), rtol=1e-8)

@@ -76,7 +76,7 @@ def pulled_rates(
     drawn = _thinned(idata, model, var_name, n_draws)
     edges = span_edges(drawn, bins, fewest_epochs=10)
     # An event that is on an edge but for rounding must fall to the same side of it every time.
-    log_f, _, log_slope = at_ages(drawn.timeline(), edges * (1 - 1e-12), _logs_of_f)
+    log_f, log_slope = at_ages(drawn.timeline(), edges * (1 - 1e-12), _log_f_and_slope)
     log_slope[is_log_zero(log_slope)] = np.nan
     means = [np.diff(x) / np.diff(edges) for x in (log_f, log_slope)]
     return rate_table({"pulled_speciation": means[0], "pulled_diversification": means[1]}, edges)
@@ -224,9 +224,14 @@ class _Difference(Rate):
         return self.first._at(ages) - self.second._at(ages)
 
 
-def _logs_of_f(place: Place) -> list[TensorVariable]:
-    """ln F, ln(F - 1) and ln F'."""
-    return [place.log_f, place.log_f_minus_one, place.log_speciation + place.log_growth]
+def _log_f_and_slope(place: Place) -> list[TensorVariable]:
+    """ln F and ln F'."""
+    return [place.log_f, place.log_speciation + place.log_growth]
+
+
+def _log_integral_and_slope(place: Place) -> list[TensorVariable]:
+    """ln(F - 1) and ln F'."""
+    return [place.log_f_minus_one, place.log_speciation + place.log_growth]
 
 
 def _thinned(idata: Any, model: Model | None, var_name: str | None, n_draws: int) -> ProcessDraws:
@@ -270,7 +275,7 @@ def _congruent(drawn: ProcessDraws, extinction: Rate, name: str, ages: NDArray) 
     n_steps = 2 ** math.ceil(math.log2(needed))  # Scenarios of one shape share their function.
     steps = middles(np.linspace(0, drawn.span, n_steps + 1))
     shifted = process._with(extinction=_Difference(process.extinction, extinction, steps))
-    _, log_integral, log_slope = at_ages(drawn.timeline(shifted), ages, _logs_of_f)
+    log_integral, log_slope = at_ages(drawn.timeline(shifted), ages, _log_integral_and_slope)
     births = np.exp(log_slope - np.logaddexp(log_integral, np.log(kept)[:, None]))
     return [births, deaths[:, : len(ages)]]
 

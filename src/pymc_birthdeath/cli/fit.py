@@ -145,7 +145,7 @@ def fit(
             options["covariate"] = read_covariate(covariate, extend=extend_covariate)
         options["sampling"] = sampling if clades is None else read_clade_counts(clades)
         if not quiet:
-            click.echo(f"{start} Compiling may take a minute.", err=True)
+            click.echo(f"{start} A model is compiled the first time that it is used.", err=True)
 
         from .. import api
         from ..analysis.convergence import ConvergenceWarning

@@ -10,6 +10,7 @@ from typing import Any
 import matplotlib.style
 import numpy as np
 import pandas as pd
+import pytensor
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
@@ -48,7 +49,9 @@ def render(
         trim_blocks=True,
     )
     environment.filters["number"] = _number
-    with matplotlib.style.context("default"), np.errstate(all="ignore"):
+    # Noting where each tensor was made is a good part of the time that a small graph takes.
+    untraced = pytensor.config.change_flags(traceback__limit=0)
+    with matplotlib.style.context("default"), np.errstate(all="ignore"), untraced:
         parts = {name: attempt(section, record) for name, section in sections.items()}
     page = partial(
         environment.get_template(template).render,

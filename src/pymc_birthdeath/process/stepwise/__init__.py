@@ -3,3 +3,5 @@
 `table` packs a tree, `kernel` is the loop, and `op` puts it into a graph in place of the expression
 of `tree_density`, which defines it. Parallel tempering calls the same loop.
 """
+
+from . import clades  # noqa: F401  It registers its rewrite.

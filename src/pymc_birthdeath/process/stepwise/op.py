@@ -116,11 +116,11 @@ def from_table(
     buffer = np.concatenate([sizes, *filled], axis=None)
     unknown = tuple(index for index, x in enumerate(known) if x is None)
     if source is None:
-        data, digest = pt.concatenate([buffer, table]), ""
+        data, digest, sources = pt.concatenate([buffer, table]), "", []
     else:
         data = pt.constant(np.concatenate([buffer, table.data]))
-        digest, source = hashlib.sha256(data.data).hexdigest(), (*source, known)
-    op = StepwiseDensity(tuple(sizes), unknown, digest, source)
+        digest, sources = hashlib.sha256(data.data).hexdigest(), [(*source, known)]
+    op = StepwiseDensity(tuple(sizes), unknown, digest, sources)
     return op(data, *(arguments[index] for index in unknown), return_list=True)[0]
 
 
@@ -128,15 +128,16 @@ class StepwiseDensity(WithPullback, Op):
     """From the data and the `unknown` arguments, to the log density and its derivatives by those.
 
     The arguments, of these `sizes`, are the origin age and the fields of `Steps`. `digest` stands
-    for the `source`, so that operations are equal only if their definitions are.
+    for the `sources`, so that operations are equal only if their definitions are. With several
+    sources, every input has a row for each, and the value is the sum of their log densities.
     """
 
     __props__ = ("sizes", "unknown", "digest")
 
     def __init__(
-        self, sizes: tuple[int, ...], unknown: tuple[int, ...], digest: str, source: Any
+        self, sizes: tuple[int, ...], unknown: tuple[int, ...], digest: str, sources: list
     ) -> None:
-        self.sizes, self.unknown, self.digest, self.source = sizes, unknown, digest, source
+        self.sizes, self.unknown, self.digest, self.sources = sizes, unknown, digest, sources
         edges = (len(sizes) + np.cumsum([0, *sizes])).tolist()
         self.places, self.buffer_size = [slice(*edges[k : k + 2]) for k in unknown], edges[-1]
         self.n_derivatives = sum(index < _N_DERIVATIVES for index in unknown)
@@ -152,13 +153,15 @@ class StepwiseDensity(WithPullback, Op):
         return [(), *arguments[-1][1 : 1 + self.n_derivatives]]
 
     def perform(self, node: Apply, inputs: Sequence[NDArray], outputs: Any) -> None:
-        buffer = inputs[0][: self.buffer_size].copy()
-        table = np.ascontiguousarray(inputs[0][self.buffer_size :])
+        data = np.ascontiguousarray(np.atleast_2d(inputs[0]))
+        buffers, loop, total = data[:, : self.buffer_size].copy(), load_loop(), 0.0
         for place, x in zip(self.places, inputs[1:], strict=True):
-            buffer[place] = x
-        outputs[0][0] = np.array(load_loop()(table.ctypes.data, buffer.ctypes.data))
+            buffers[:, place] = x.reshape(len(data), -1)
+        for row, buffer in zip(data, buffers, strict=True):
+            total += loop(row.ctypes.data + buffer.nbytes, buffer.ctypes.data)
+        outputs[0][0] = np.array(total)
         for output, place, x in zip(outputs[1:], self.places, inputs[1:], strict=False):
-            output[0] = buffer[place].reshape(x.shape)
+            output[0] = buffers[:, place].reshape(x.shape).copy()
 
     def pullback(self, inputs: Any, outputs: Any, gradients: Any) -> list[Any]:
         given = {k: x for k, x in enumerate(gradients) if not isinstance(x.type, DisconnectedType)}
@@ -174,21 +177,29 @@ class StepwiseDensity(WithPullback, Op):
 
     def definition(self, *unknown: TensorVariable) -> list[TensorVariable]:
         """The outputs as the expression of `TreeDensity` and its gradient."""
-        density, scheme, ages, known = self.source
         copies = [x.copy() for x in unknown]  # One variable may be several of the arguments.
-        given = iter(copies)
-        origin_age, *fields = (next(given) if x is None else pt.constant(x) for x in known)
-        steps = Steps(*fields)
-        speciation, extinction = (
-            Piecewise(values, sort_ages(shift_ages)) if values.ndim else Constant(values, "rate")
-            for values, shift_ages in zip(steps[1:3], steps[4:6], strict=True)
-        )
-        events = MassExtinctions(steps.event_ages, steps.survival)
-        timeline = lower(speciation, extinction, events, steps.sampling, origin_age, 1)
-        value = density.log(timeline, scheme, pt.constant(ages), origin_age)
-        value = pt.switch(density.can_start(ages[-1], origin_age), value, -np.inf)
+        if len(self.sources) == 1:
+            value = _expression(self.sources[0], copies)
+        else:
+            rows = enumerate(self.sources)
+            value = pt.add(*(_expression(source, [x[k] for x in copies]) for k, source in rows))
         smooth = copies[: self.n_derivatives]
         return [value, *(pt.grad(value, smooth, disconnected_inputs="ignore") if smooth else [])]
+
+
+def _expression(source: tuple, unknown: list[TensorVariable]) -> TensorVariable:
+    density, scheme, ages, known = source
+    given = iter(unknown)
+    origin_age, *fields = (next(given) if x is None else pt.constant(x) for x in known)
+    steps = Steps(*fields)
+    speciation, extinction = (
+        Piecewise(values, sort_ages(shift_ages)) if values.ndim else Constant(values, "rate")
+        for values, shift_ages in zip(steps[1:3], steps[4:6], strict=True)
+    )
+    events = MassExtinctions(steps.event_ages, steps.survival)
+    timeline = lower(speciation, extinction, events, steps.sampling, origin_age, 1)
+    value = density.log(timeline, scheme, pt.constant(ages), origin_age)
+    return pt.switch(density.can_start(ages[-1], origin_age), value, -np.inf)
 
 
 @cache
@@ -207,25 +218,31 @@ def load_loop() -> Any:
 def _in_numba(op: StepwiseDensity, node: Apply, **_: Any) -> tuple[Any, str]:
     """`perform`, written out for these arguments, since Numba has no lists of mixed arrays."""
     load_loop()
-    size, is_scalar = op.buffer_size, [x.ndim == 0 for x in node.inputs[1:]]
+    size, several = op.buffer_size, node.inputs[0].ndim == 2
+    # For one clade the buffer is a vector, and the loop over rows runs once.
+    rows, row, each = ("len(data), ", "k, ", ":, ") if several else ("", "", "")
+    checks, body, results = [], [], ["np.asarray(value)"]
+    for index, (place, x) in enumerate(zip(op.places, node.inputs[1:], strict=True)):
+        first, number, name = place.start, place.stop - place.start, f"x{index}"
+        checks.append(f"assert {name}.size == {number}{' * len(data)' * several}")
+        if x.ndim > several:
+            body.append(f"for i in range({number}): buffer[{row}{first} + i] = {name}[{row}i]")
+            results.append(f"buffer[{each}{first}:{place.stop}]")
+        else:
+            body.append(f"buffer[{row}{first}] = {name}{'[k]' if several else '.item()'}")
+            results.append(f"np.asarray(buffer[{each}{first}])")
+    body = [
+        f"for i in range({size}): buffer[{row}i] = data[{row}i]",
+        *body,
+        f"value += evaluate(data[{row}{size}:].ctypes.data, buffer[{row}:].ctypes.data)",
+    ]
     lines = [
         f"def stepwise_density(data, {', '.join(f'x{k}' for k in range(len(op.places)))}):",
-        f"buffer = np.empty({size})",
-        f"for i in range({size}): buffer[i] = data[i]",
-    ]
-    results = ["np.asarray(value)"]
-    for k, place in enumerate(op.places):
-        first, stop = place.start, place.stop
-        if is_scalar[k]:
-            lines.append(f"buffer[{first}] = x{k}.item()")
-            results.append(f"np.asarray(buffer[{first}])")
-        else:
-            lines.append(f"assert len(x{k}) == {stop - first}")
-            lines.append(f"for i in range({stop - first}): buffer[{first} + i] = x{k}[i]")
-            results.append(f"buffer[{first}:{stop}]")
-    lines += [
-        f"value = evaluate(data.ctypes.data + np.uintp({8 * size}), buffer.ctypes.data)",
-        "buffer[0] = value",  # Numba could otherwise free the buffer before the call.
+        *checks,
+        f"value, buffer = 0.0, np.empty(({rows}{size},))",
+        f"for k in range({'len(data)' if several else 1}):",
+        *(f"    {line}" for line in body),
+        "assert buffer.size",  # Numba could otherwise free the buffer before the call.
         f"return {', '.join(results[: len(node.outputs)])}",
     ]
     source = "\n    ".join(lines)
