@@ -14,7 +14,7 @@ from twin import UNCOMPILED
 
 import pymc_birthdeath as bd
 from pymc_birthdeath import storage
-from pymc_birthdeath.process import tree_density
+from pymc_birthdeath.process.stepwise import table
 from pymc_birthdeath.ready_made import samplers
 
 DRAWS = ["chain", "draw"]
@@ -113,9 +113,9 @@ def test_histories_are_reported_saved_and_reopened(mock_sampler, tmp_path, optio
         assert_allclose(rows["median"], result.idata.posterior["extinction"].median(DRAWS))
 
     if "mass" in scans:
-        table = opened.mass_extinction_support()
-        assert list(table)[:4] == ["young", "old", "probability", "two_log_bf"]
-        assert (len(table), table["old"].iloc[-1]) == (100, 10)
+        bins = opened.mass_extinction_support()
+        assert list(bins)[:4] == ["young", "old", "probability", "two_log_bf"]
+        assert (len(bins), bins["old"].iloc[-1]) == (100, 10)
     else:
         with pytest.raises(ValueError, match="does not scan for mass extinctions"):
             opened.mass_extinction_support()
@@ -138,7 +138,7 @@ def test_a_scan_s_table_is_saved_and_does_not_outlive_it(mock_sampler, tmp_path)
 
 def test_a_wrong_compression_is_caught_and_the_fit_repeated(mock_sampler, monkeypatch):
     monkeypatch.setattr(
-        tree_density, "weighted_ages", lambda x, _: (x.mean()[None], np.array([len(x)], float))
+        table, "weighted_ages", lambda x, _: (x.mean()[None], np.array([len(x)], float))
     )
     result = bd.fit(ANOLES)
     assert [ready.settings.compress for ready in mock_sampler] == [True, False]

@@ -68,7 +68,7 @@ class Template:
             type(settings.sampling)(*sampling) if scheme else sampling[0],
         )
         priors = Priors(settings, scales)
-        self._key = _structure(ready), priors.parameters
+        self._key = _structure(ready), [words for _, words in priors.parameters.values()]
         self.model, self._process = priors.model, priors.process
         self._density = tree_density.TreeDensity(settings.start, settings.condition, "ages")
         self._steps = self._process._steps
