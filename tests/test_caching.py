@@ -98,7 +98,8 @@ def test_a_folder_that_cannot_be_written_only_costs_time(folder, monkeypatch, fa
     assert not folder.is_dir() or not any(folder.iterdir())
 
 
-# It prints the estimate, and how many functions Numba compiled.
+# It prints the estimate, and how many functions Numba compiled. PyTensor 3 looks up the address of
+# BLAS's matrix product through a stub in object mode, which no cache can hold and which is left out.
 FIT = """
 import sys, warnings, numba.core.caching, numba.core.event, pymc_birthdeath as bd
 numba.core.caching.CacheImpl._locator_classes.clear()
@@ -107,7 +108,8 @@ tree, options = bd.example_tree(sys.argv[1]), eval(sys.argv[2])
 with numba.core.event.install_recorder("numba:compile") as compiled:
     fit = bd.fit(tree, **options, draws=100, tune=100, random_seed=1, progressbar=False)
     fit.save(sys.argv[3])
-print(fit.summary()["median"].iloc[0], len(compiled.buffer))
+functions = [x for _, x in compiled.buffer if "get_gemm_pointer" not in repr(x.data["dispatcher"])]
+print(fit.summary()["median"].iloc[0], len(functions))
 """
 
 
@@ -146,7 +148,7 @@ def test_fits_share_a_cache_and_outlive_its_damage(fit_afresh, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", ["shifts", "exponential"])
+@pytest.mark.parametrize("model", ["shifts", "exponential", "random-walk"])
 def test_a_second_fit_of_another_tree_compiles_nothing(fit_afresh, model):
     assert fit_afresh("anoles", {"model": model})[1] > 0
     assert fit_afresh("simulated-shift", {"model": model})[1] == 0

@@ -13,7 +13,15 @@ from scipy import optimize, special
 
 from ..modelling import Piecewise
 from ..process.origin import span_of
-from ..process.parameters import POSITIVE, Domain, Parameter, as_scalar, fixed_number, whole_number
+from ..process.parameters import (
+    POSITIVE,
+    UNCOMPILED,
+    Domain,
+    Parameter,
+    as_scalar,
+    fixed_number,
+    whole_number,
+)
 from ..trees import DatedTree
 
 SLAB = Domain("above 0, or infinite", lambda x: x > 0)
@@ -210,7 +218,7 @@ def _add_dimension(dims: str, epochs: int) -> None:
     model = pm.modelcontext(None)
     if dims not in model.dim_lengths:
         model.add_coord(dims, range(epochs))
-    elif (found := int(model.dim_lengths[dims].eval())) != epochs:
+    elif (found := int(model.dim_lengths[dims].eval(mode=UNCOMPILED))) != epochs:
         raise ValueError(
             f"The model's dimension {dims!r} has length {found}, not {epochs}. Give another `dims`."
         )
