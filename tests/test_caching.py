@@ -99,7 +99,7 @@ def test_a_folder_that_cannot_be_written_only_costs_time(folder, monkeypatch, fa
 
 
 # It prints the estimate, and how many functions Numba compiled. PyTensor 3 looks up the address of
-# BLAS's matrix product through a stub in object mode, which no cache can hold and which is left out.
+# BLAS's matrix product through a stub in object mode. No cache can hold that, so it is left out.
 FIT = """
 import sys, warnings, numba.core.caching, numba.core.event, pymc_birthdeath as bd
 numba.core.caching.CacheImpl._locator_classes.clear()
