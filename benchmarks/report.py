@@ -20,7 +20,7 @@ import xarray as xr
 import pymc_birthdeath as bd
 from pymc_birthdeath.compat import as_inference_data
 from pymc_birthdeath.ready_made import fitting
-from pymc_birthdeath.report.one_tree import render_report
+from pymc_birthdeath.report.single import render_report
 
 CROWN_AGE = 100.0
 SIZES = 500, 1_000_000

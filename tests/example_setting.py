@@ -10,7 +10,9 @@ import pymc as pm
 from stand_ins import mock_sampler, prior_as_posterior
 
 import pymc_birthdeath as bd
+from pymc_birthdeath.analysis import initvals
 from pymc_birthdeath.analysis.evidence import estimate
+from pymc_birthdeath.fitting import own
 from pymc_birthdeath.many import run
 from pymc_birthdeath.ready_made import fitting
 from pymc_birthdeath.report import page
@@ -41,6 +43,8 @@ def mock_samplers(monkeypatch):
 
     mock_sampler(monkeypatch)
     replace(fitting, "sample", lambda call: draws(call.args[0].model))
+    replace(own, "sample", lambda call: draws(call.args[0].model))
+    replace(initvals, "_search", lambda call: (call.args[0].model.initial_point(), False))
     replace(pm, "sample", lambda call: draws(pm.modelcontext(call.arguments.get("model"))))
     replace(nutpie, "compile_pymc_model", lambda call: call.args[0])
     replace(nutpie, "sample", lambda call: draws(call.args[0]))
@@ -57,7 +61,7 @@ def readme_model():
     [code] = [code for language, code, _ in blocks(ROOT / "README.md") if language == "python"]
     names = {}
     exec(code[: code.index("bd.plots.")], names)
-    return {"model": names["model"], "idata": names["idata"]}
+    return {"model": names["model"], "idata": names["result"].idata}
 
 
 def write_stand_ins():

@@ -6,6 +6,8 @@ import xarray as xr
 from twin import UNCOMPILED
 
 from pymc_birthdeath.compat import as_inference_data
+from pymc_birthdeath.fitting import own
+from pymc_birthdeath.fitting.samplers import dataset
 from pymc_birthdeath.ready_made import fitting, priors, template
 
 
@@ -13,23 +15,20 @@ def prior_as_posterior(model, chains=4, draws=250):
     """Independent draws of a model's variables, laid out as `pm.sample` would."""
     variables = model.free_RVs + model.deterministics
     values = pm.draw(variables, chains * draws, random_seed=0, mode=UNCOMPILED)
-    posterior = {}
-    for variable, array in zip(variables, values, strict=True):
-        own = [f"{variable.name}_dim_{axis}" for axis in range(variable.ndim)]
-        dims = ("chain", "draw", *model.named_vars_to_dims.get(variable.name, own))
-        posterior[variable.name] = dims, array.reshape(chains, draws, *array.shape[1:])
+    shaped = (x.reshape(chains, draws, *x.shape[1:]) for x in values)
+    posterior = dataset({x.name: y for x, y in zip(variables, shaped, strict=True)}, model)
     groups = {
-        "posterior": xr.Dataset(posterior, {"chain": range(chains), "draw": range(draws)}),
+        "posterior": posterior,
         "sample_stats": xr.Dataset(
             {"diverging": (("chain", "draw"), np.zeros((chains, draws), dtype=bool))}
         ),
-        "observed_data": xr.Dataset({"tree": ("node", model.rvs_to_values[model["tree"]].data)}),
+        **own._data(model),
     }
     return as_inference_data(xr.DataTree.from_dict(groups))
 
 
 def mock_sampler(monkeypatch):
-    """Make `fit` return prior draws without compiling. Gives the list of models it sampled."""
+    """Make `fit` and `sample` return prior draws without compiling. Gives their models."""
     sampled = []
 
     def sample(ready, progressbar, cores):
@@ -38,7 +37,12 @@ def mock_sampler(monkeypatch):
             ready.model, ready.settings.chains, min(ready.settings.draws, 250)
         )
 
+    def sample_own(compiled, run, data, **options):
+        sampled.append(compiled.model)
+        return prior_as_posterior(compiled.model, run.chains, min(run.draws, 250))
+
     monkeypatch.setattr(fitting, "sample", sample)
+    monkeypatch.setattr(own, "sample", sample_own)
     monkeypatch.setattr(priors, "SPREAD", 0.5)  # The true priors reach rates that no tree has.
     monkeypatch.setattr(template, "_templates", type(template._templates)())
     return sampled

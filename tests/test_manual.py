@@ -4,6 +4,7 @@ import doctest
 import re
 import shlex
 from functools import partial
+from pathlib import Path
 from unittest.mock import create_autospec
 
 import arviz as az
@@ -63,11 +64,14 @@ def test_code_runs(page, monkeypatch):
     run_page(page, {"bd": bd, "pm": pm})
 
 
-@pytest.mark.skipif(pm.__version__.startswith("5."), reason="it takes two minutes to compile to C")
 @pytest.mark.slow
-def test_the_readmes_model_finds_the_slowdown(monkeypatch):
-    monkeypatch.setattr(pm, "sample", partial(pm.sample, random_seed=1, chains=2, cores=1))
-    posterior = run_page(README, {}, ["python"])["idata"].posterior
+def test_the_readmes_model_finds_the_slowdown(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(bd, "sample", partial(bd.sample, random_seed=1))
+    result = run_page(README, {}, ["python"])["result"]
+    posterior = result.idata.posterior
+    assert result.convergence.ok
+    assert "could not be made" not in Path("anoles-fit/report.html").read_text("utf-8")
     assert plt.gca().get_legend_handles_labels()[1]
     plt.close("all")
     recent, early = posterior["speciation"].values.transpose(2, 0, 1)

@@ -20,10 +20,9 @@ import numpy as np
 import nutpie
 import pymc as pm
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
-from pymc.step_methods import CompoundStep
 
 import pymc_birthdeath as bd
-from pymc_birthdeath.steps import EventAgeStep
+from pymc_birthdeath.sampling.step import EventStep
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
@@ -164,15 +163,14 @@ class Nutpie:
 
 
 class AssignedSteps:
-    """The steps that a plain `pm.sample` assigns, run by its loop without compiling them again."""
+    """The step that a plain `pm.sample` assigns, run by its loop without compiling it again."""
 
     def __init__(self, model: pm.Model) -> None:
         self.start = model.initial_point()
         provided, selected = assign_step_methods(model)
-        steps = instantiate_steppers(model, provided, selected, initial_point=self.start)
-        self.step = CompoundStep(steps)
-        if {type(method) for method in self.step.methods} != {pm.NUTS, EventAgeStep}:
-            raise RuntimeError(f"Expected NUTS and EventAgeStep, not {self.step.methods}.")
+        self.step = instantiate_steppers(model, provided, selected, initial_point=self.start)
+        if not isinstance(self.step, EventStep):
+            raise RuntimeError(f"Expected the sampler for events, not {self.step}.")
         values = pm.math.stack(model.replace_rvs_by_values(model.free_RVs))
         self.constrained = model.compile_fn(values, inputs=model.value_vars)
 

@@ -1,18 +1,24 @@
 """The entry points: from one tree or many to a checked posterior, and back from a saved one."""
 
+import inspect
 import os
-import secrets
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from pymc import Model, modelcontext
+
 from . import storage
-from .analysis.convergence import ConvergenceWarning
+from .fitting.own import OwnModel, fit_own
+from .fitting.record import FitRecord
+from .fitting.run import Run, some_seed
 from .many.plan import Job, Plan
+from .many.recipes import OwnRecipe, ReadyRecipe
 from .many.run import fit_many
-from .notices import noting_warnings
+from .notices import ConvergenceWarning, noting_warnings
 from .process.conditions import Condition, Start
 from .process.parameters import whole_number
 from .process.sampling import Scheme
@@ -21,20 +27,19 @@ from .readers.selection import Selection
 from .ready_made.fitting import fit_one
 from .ready_made.model import ReadyModel
 from .ready_made.plain_settings import sampling_of
-from .ready_made.record import FitRecord
 from .ready_made.settings import EventAge, Settings, event_ages
 from .results import Fit, PooledFit
-from .trees import CladeCounts, Covariate, TreeWarning
+from .trees import CladeCounts, Covariate, DatedTree, TreeWarning
 
 
 def fit(
     tree: Any,
-    model: str = "constant",
+    model: str | Callable[[DatedTree], Model] = "constant",
     *,
     sampling: float | Scheme | CladeCounts | Sequence[float | Scheme | CladeCounts] = 1,
     start: Start = "crown",
     condition: Condition = "survival",
-    shifts: int | None = None,
+    shifts: int | EventAge | Sequence[EventAge] | None = None,
     covariate: Any = None,
     mass_extinctions: EventAge | Sequence[EventAge] | None = None,
     epochs: int | None = None,
@@ -42,6 +47,7 @@ def fit(
     background: str | None = None,
     expected_events: float | None = None,
     survival_prior: tuple[float, float] | None = None,
+    priors: Mapping[str, Any] | None = None,
     draws: int = 2000,
     tune: int = 1000,
     chains: int = 4,
@@ -55,11 +61,11 @@ def fit(
     workers: int | None = None,
     client: Any = None,
 ) -> Fit | PooledFit:
-    """Sample the posterior of a ready-made model, and check it, for one tree or for many.
+    """Sample the posterior of a ready-made model, or of your own, for one tree or for many.
 
     With N living species and origin T, let r = ln(N) / T. Speciation rates have a log-normal prior
     with median r, and the extinction rate one with median r / 2, both with sigma 2. Results
-    therefore do not depend on the time unit. For priors of your own, use `ReconstructedTree`.
+    therefore do not depend on the time unit. `priors` replaces any of them.
 
     If `check_accuracy` finds a numerical error at the draws, the model is sampled again without it.
 
@@ -68,20 +74,22 @@ def fit(
     tree : anything that `read_tree` takes, a TreeSample, or a list of trees or of their files
         Every tree of a sample, a list or a file of several is fitted, and the results are pooled.
         To fit just one of a file's trees, give ``read_tree(file, index=...)``.
-    model : str
+    model : str or callable
         - "constant", or "yule" for no extinction.
         - "exponential", "shifts" or "covariate": extinction is constant, and speciation changes
-          exponentially, shifts at unknown ages, or follows a covariate.
+          exponentially, shifts, or follows a covariate.
         - "horseshoe" or "random-walk": both rates follow that prior of `priors`.
         - "rate-shifts" or "mass-extinctions": a scan for an unknown number of such events.
+        - A function that takes a `DatedTree` and returns a `pm.Model`, which is fitted as by
+          `sample`. The arguments from `sampling` to `priors` are then its own affair.
     sampling : float, DiversifiedSampling, CladeSampling or the result of `read_clade_counts`
         The share of living species in the tree, or another sampling scheme. For many trees it may
         be a list, with one of these for each tree that is fitted.
     start : {"crown", "stem"}
     condition : {"survival", "tips", "none"}
         As in `BirthDeath.log_density`.
-    shifts : int, optional
-        The number of shifts of the model "shifts"; 1 by default.
+    shifts : int, or a list of ages and "unknown", optional
+        The shifts of the model "shifts": their number, 1 by default, or the age of each.
     covariate : Covariate, or anything that `read_covariate` takes, optional
         For the model "covariate".
     mass_extinctions : float, "unknown", or a list of these, optional
@@ -94,10 +102,11 @@ def fit(
         The prior mean of the number of each kind of event in a scan; 2 by default.
     survival_prior : (a, b), optional
         The beta prior on surviving each mass extinction of a scan; (5, 95) by default.
+    priors : dict, optional
+        By the name of a parameter: a distribution as from ``pm.Exponential.dist(10)``, the same as
+        text, or a number that fixes it. A wrong name lists the right ones.
     draws, tune, chains, target_accept
-        As in `pm.sample`. The last is 0.95 by default for a horseshoe or random walk, else 0.9.
-        Unknown ages with constant or shifting rates are sampled by parallel tempering, which has no
-        `target_accept`, and spaces its draws as far apart as they need.
+        As in `sample`.
     random_seed : int, optional
         By default one is chosen, and recorded with the fit. With many trees, each tree's seed
         follows from this one and the tree's index.
@@ -142,8 +151,63 @@ def fit(
     return request.run(notes)
 
 
-def load_fit(path: str | os.PathLike[str]) -> Fit | PooledFit:
-    """Open a saved fit, with its model rebuilt. Its tree has node ages but no topology.
+def sample(
+    model: Model | None = None,
+    *,
+    draws: int = 2000,
+    tune: int = 1000,
+    chains: int = 4,
+    target_accept: float | None = None,
+    random_seed: int | None = None,
+    progressbar: bool = True,
+) -> Fit:
+    """Sample any model that has a tree, and check it as `fit` does.
+
+    A smooth model is sampled by NUTS. One with unknown event ages or discrete variables is sampled
+    by parallel tempering, which spaces its draws as far apart as they need.
+
+    Parameters
+    ----------
+    model : pymc.Model, optional
+        If not the one in context. It needs an observed `ReconstructedTree`, or a `pm.Potential` of
+        `BirthDeath.log_density`, and may have several.
+    draws, tune, chains
+        As in `pm.sample`.
+    target_accept : float, optional
+        That of NUTS. By default it is 0.9, or 0.95 with a horseshoe or random walk, and if steps
+        diverge the model is sampled again with a higher one.
+    random_seed : int, optional
+        By default one is chosen, and recorded with the fit.
+    progressbar : bool
+
+    Warns
+    -----
+    ConvergenceWarning
+        With what went wrong and what to do.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     process = bd.BirthDeath(pm.LogNormal("speciation", -1, 0.5), extinction=0.1)
+    ...     ages = bd.ReconstructedTree("tree", process, observed=bd.example_tree("anoles"))
+    ...     result = bd.sample()
+    >>> list(result.summary().index)
+    ['speciation']
+    """
+    if model is None and Model.get_context(error_if_none=False) is None:
+        raise TypeError("Call bd.sample() inside `with pm.Model():`, or give it the model.")
+    if not isinstance(model, Model | None):
+        raise TypeError(
+            f"model must be a pm.Model, not {model!r}. Give the number of draws by name, as in "
+            "bd.sample(draws=1000). For a tree and a ready-made model, use bd.fit."
+        )
+    run = Run(draws, tune, chains, target_accept, some_seed(random_seed))
+    own = OwnModel(modelcontext(model))
+    return _OneModel(partial(fit_own, own, run, progressbar=progressbar)).run([])
+
+
+def load_fit(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit | PooledFit:
+    """Open a saved fit. Its tree has node ages but no topology.
 
     The folder of a run on many trees gives a `PooledFit` of those that have finished so far.
 
@@ -151,6 +215,9 @@ def load_fit(path: str | os.PathLike[str]) -> Fit | PooledFit:
     ----------
     path : path
         The folder that `Fit.save` or ``birthdeath fit`` wrote, or its `posterior.nc`.
+    model : pymc.Model, optional
+        For a fit of your own model: that model, built again. Only what involves the priors needs
+        it, such as `log_evidence`. Another model is refused.
 
     Examples
     --------
@@ -158,18 +225,16 @@ def load_fit(path: str | os.PathLike[str]) -> Fit | PooledFit:
     >>> bd.load_fit(folder).tree.n_tips
     82
     """
-    record = storage.load(Path(path))
+    record = storage.load(Path(path), model)
     return Fit(record) if isinstance(record, FitRecord) else PooledFit(record)
 
 
 @dataclass(frozen=True)
-class _OneTree:
-    ready: ReadyModel
-    source: str | None
-    progressbar: bool
+class _OneModel:
+    sample: Callable[..., FitRecord]
 
     def run(self, notes: list[str]) -> Fit:
-        record = fit_one(self.ready, source=self.source, notes=notes, progressbar=self.progressbar)
+        record = self.sample(notes=notes)
         for verdict in record.convergence, record.accuracy:
             if not verdict.ok:
                 warnings.warn(str(verdict), ConvergenceWarning, stacklevel=3)
@@ -203,19 +268,44 @@ def _parse(
     client: Any,
     progressbar: bool,
     **model: Any,
-) -> _OneTree | _ManyTrees:
+) -> _OneModel | _ManyTrees:
     """Read and check all the arguments of `fit`. Nothing is sampled or written."""
+    if isinstance(tree, Model) or isinstance(model["model"], Model):
+        raise TypeError(
+            "fit takes a tree, and the name of a model or a function that builds one. For a "
+            "pm.Model that has its tree, call bd.sample(model)."
+        )
     trees = Selection.of(tree)
+    function, retry = model["model"], model["target_accept"] is None
+    run = _run_of(model | {"sampling": sampling}) if callable(function) else None
     if not trees.many:
         _check_for_one(burn_in, thin, out, workers, client)
         tree = trees.only_tree()
+        said: dict[str, Any] = {"source": trees.file_name, "progressbar": progressbar}
+        if run is not None:
+            return _OneModel(partial(fit_own, OwnModel.from_function(function, tree), run, **said))
         settings = _settings(sampling=sampling_of(tree, sampling), **model)
-        return _OneTree(ReadyModel(tree, settings), trees.file_name, progressbar)
+        return _OneModel(partial(fit_one, ReadyModel(tree, settings), retry=retry, **said))
     trees, folder = trees.thinned(burn_in, thin), None if out is None else Path(out)
     _check_for_many(folder, workers, client)
-    job = Job(trees, _settings(sampling=1.0, **model), sampling)
+    if run is not None:
+        job = Job(trees, OwnRecipe(function, run))
+    else:
+        settings = _settings(sampling=1.0, **model)
+        job = Job(trees, ReadyRecipe(settings, sampling, len(trees.indices), retry))
     options = {"out": folder, "workers": workers, "client": client, "progressbar": progressbar}
     return _ManyTrees(job, job.plan(), options | {"any_seed": model["random_seed"] is None})
+
+
+def _run_of(arguments: dict[str, Any]) -> Run:
+    """For a user's function, beside which the options of ready-made models have no effect."""
+    own = {field.name: arguments.pop(field.name) for field in fields(Run)}
+    defaults = inspect.signature(fit).parameters
+    for name, value in arguments.items():
+        default = defaults[name].default
+        if name != "model" and not (isinstance(value, type(default) | float) and value == default):
+            raise ValueError(f"{name} is for ready-made models. Put it into your function's model.")
+    return Run(**own | {"random_seed": some_seed(own["random_seed"])})
 
 
 def _settings(
@@ -226,7 +316,7 @@ def _settings(
     return Settings(
         covariate=covariate,
         mass_extinctions=event_ages(mass_extinctions),
-        random_seed=secrets.randbelow(2**31) if random_seed is None else random_seed,
+        random_seed=some_seed(random_seed),
         compress=bool(compress),
         **rest,
     )

@@ -88,15 +88,28 @@ def kept_on_disk(dispatcher: Any) -> Any:
 
 
 @global_compiler_lock
-def c_function(key: tuple, signature: Any, make: Callable[[], Callable]) -> tuple[int, Any]:
-    """The address of a C function, and what keeps it alive. `make` is called only to compile."""
-    cache = DiskCache(*key)
+def c_function(key: tuple | None, signature: Any, make: Callable[[], Callable]) -> tuple[int, Any]:
+    """The address of a C function, and what keeps it alive. `make` is called only to compile.
+
+    Without a key it is not kept.
+    """
+    cache = NullCache() if key is None else DiskCache(*key, _pytensor_settings())
     compiled = cache.load_overload(signature, cpu_target.target_context)
     if compiled is None:
-        [compiled] = numba.njit(signature, error_model="numpy")(make()).overloads.values()
+        # PyTensor's own cache would save little, and one damaged entry of it stops every fit.
+        with pytensor.config.change_flags(
+            numba__cache=key is None and pytensor.config.numba__cache
+        ):
+            [compiled] = numba.njit(signature, error_model="numpy")(make()).overloads.values()
         cache.save_overload(signature, compiled)
     name = compiled.fndesc.llvm_cfunc_wrapper_name
     return compiled.library.get_pointer_to_function(name), compiled
+
+
+def _pytensor_settings() -> list[Any]:
+    """Those that change what PyTensor compiles."""
+    names = "floatX", "numba__fastmath", "optimizer", "optimizer_excluding", "optimizer_including"
+    return [getattr(pytensor.config, name) for name in names]
 
 
 def _checksum(file: Path, payload: bytes) -> bytes:

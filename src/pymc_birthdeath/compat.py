@@ -1,6 +1,7 @@
 """Every difference between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x."""
 
 import inspect
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -47,6 +48,28 @@ def as_data_tree(idata: Any) -> xr.DataTree:
     return idata.copy() if _NEW_GENERATION else idata.to_datatree()
 
 
+def with_log_likelihood(idata: Any, found: xr.Dataset | None) -> Any:
+    """A shallow copy with this group, or without it. `pm.compute_log_likelihood` may replace it."""
+    if _NEW_GENERATION:
+        copy = idata.drop_nodes("log_likelihood", errors="ignore")
+        if found is not None:
+            copy["log_likelihood"] = xr.DataTree(found)
+        return copy
+    groups = {name: idata[name] for name in idata.groups() if name != "log_likelihood"}
+    copy = _arviz().InferenceData(attrs=idata.attrs, **groups)
+    if found is not None:
+        copy.add_groups({"log_likelihood": found})
+        copy.add_groups = partial(_add_or_replace, copy)
+    return copy
+
+
+def _add_or_replace(idata: Any, group_dict: Any = None, *others: Any, **named: Any) -> Any:
+    """ArviZ 0.x refuses to add a group that is there."""
+    if "log_likelihood" in {**(group_dict or {}), **named} and "log_likelihood" in idata:
+        del idata.log_likelihood
+    return type(idata).add_groups(idata, group_dict, *others, **named)
+
+
 def group(idata: Any, name: str) -> xr.Dataset:
     """One group of draws."""
     found = idata[name]
@@ -57,6 +80,11 @@ def group_or_nothing(idata: Any, name: str) -> Any:
     """The group, or an empty mapping if there is none of this name."""
     names = idata.children if isinstance(idata, xr.DataTree) else idata
     return group(idata, name) if name in names else {}
+
+
+def bulk_size(draws: np.ndarray) -> float:
+    """The effective sample size of the ranks of (chain, draw) values."""
+    return float(_arviz().ess(draws))
 
 
 def tail_size(draws: np.ndarray) -> float:

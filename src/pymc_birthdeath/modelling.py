@@ -13,4 +13,4 @@ from .process.events import MassExtinctions
 from .process.rates import Piecewise, RateFunction
 from .process.sampling import CladeSampling, DiversifiedSampling
 from .process.smooth_rates import CovariateRate, ExponentialRate, PiecewiseLinear
-from .sampling import steps
+from .sampling import step

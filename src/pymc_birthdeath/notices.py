@@ -1,4 +1,4 @@
-"""Keeping the warnings about input, and silencing what dependencies say about themselves."""
+"""Warnings: about convergence, keeping those about input, and silencing those of dependencies."""
 
 import logging
 import warnings
@@ -6,6 +6,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from .trees import TreeWarning
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit's chains may not represent the posterior.
+
+    Examples
+    --------
+    To make such a fit an error:
+
+    >>> import warnings
+    >>> warnings.simplefilter("error", bd.ConvergenceWarning)
+    """
 
 
 @contextmanager
@@ -23,6 +35,14 @@ def without_noise() -> Iterator[None]:
             yield
         finally:
             logger.setLevel(level)
+
+
+@contextmanager
+def without_input_warnings() -> Iterator[None]:
+    """`without_noise`, for a model that is built again after its TreeWarnings have been given."""
+    with without_noise():
+        warnings.simplefilter("ignore", TreeWarning)
+        yield
 
 
 @contextmanager

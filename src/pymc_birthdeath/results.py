@@ -1,7 +1,8 @@
-"""What `fit` returns: a record, with the verbs that summarise, plot and save it."""
+"""What `fit` and `sample` return: a record, with the verbs that summarise, plot and save it."""
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,18 +15,30 @@ from . import storage
 from .analysis.convergence import SUMMARY_COLUMNS, Convergence, by_variable
 from .analysis.draws import posterior_of
 from .analysis.identifiability import check_identifiability
+from .analysis.pointwise import by_node
+from .analysis.process_draws import ProcessDraws
+from .analysis.process_variables import observed_trees
 from .analysis.support import EventSupport, choose_scan, support_of
+from .compat import group_or_nothing, with_log_likelihood
+from .fitting.attempts import SAMPLED_AGAIN
+from .fitting.record import FitRecord
 from .many.pooling import tree_rates, tree_summaries
 from .many.result import PooledRecord
 from .plots import pooled as pooled_plots
 from .plots import through_time
+from .priors.slots import Slots
 from .process.birth_death import BirthDeath
-from .ready_made.record import FitRecord
+from .process.sampling import Scheme
+from .ready_made.model import ReadyModel
+from .report.page import words_for
 from .trees import DatedTree
-from .trees.errors import plural
+from .trees.errors import first_few, plural
 
 # Printing shows about this many evenly spaced entries of a variable, or rows of a pooled summary.
 _ROWS_SHOWN, _POOLED_ROWS_SHOWN = 10, 20
+
+# With more draws times nodes, `idata` has no log likelihood: writing it out would take gigabytes.
+_MOST_POINTWISE = 100_000_000
 
 
 class _Result(ABC):
@@ -38,7 +51,7 @@ class _Result(ABC):
     @property
     def idata(self) -> Any:
         """The draws, in the container that `pm.sample` returns."""
-        return self._record.idata
+        return self._draws()
 
     @idata.setter
     def idata(self, idata: Any) -> None:
@@ -67,7 +80,7 @@ class _Result(ABC):
         if not self._record.scans:
             raise ValueError(
                 f"The model {self._model_name!r} does not scan for events. Fit "
-                "model='mass-extinctions' or 'rate-shifts'."
+                "model='mass-extinctions' or 'rate-shifts', or use those of bd.priors."
             )
         return self._with_bins(choose_scan(self._record.scans, name), bins)
 
@@ -82,17 +95,21 @@ class _Result(ABC):
         >>> result = bd.fit(bd.example_tree("simulated-mass-extinction"), "mass-extinctions")
         >>> strongest = result.mass_extinction_support().nlargest(3, "two_log_bf")
         """
-        if "mass_extinction" not in self._record.scans:
+        names = [name for name, scan in self._record.scans.items() if "survival" in scan.bins]
+        if not names:
             raise ValueError(
                 f"The model {self._model_name!r} does not scan for mass extinctions. Fit "
                 "model='mass-extinctions'."
             )
-        return self.event_support("mass_extinction", bins=bins).bins.copy()
+        return self.event_support(names[0] if len(names) == 1 else None, bins=bins).bins.copy()
 
-    def plot_rates(self, rate: str = "speciation", *, ax: Axes | None = None) -> Axes:
+    def plot_rates(
+        self, rate: str = "speciation", *, var_name: str | None = None, ax: Axes | None = None
+    ) -> Axes:
         """The median and 95% band of "speciation", "extinction" or "net_diversification".
 
         A pooled fit adds the medians of up to 50 trees, and hatches the ages that only some reach.
+        For a model with several processes, `var_name` names the tree.
 
         Examples
         --------
@@ -100,8 +117,12 @@ class _Result(ABC):
         >>> ax = pooled.plot_rates("net_diversification")
         """
         if isinstance(self._record, PooledRecord):
+            if var_name is not None:
+                raise ValueError("A pooled fit has one process. Leave var_name out.")
             return pooled_plots.rates(self._record, rate, ax)
-        return through_time.rates(self._record.rates, rate=rate, ax=ax)
+        if var_name is None and "tree" not in self._record.rates:
+            return through_time.rates(self._record.rates, rate=rate, ax=ax)
+        return through_time.rates(self._record, rate=rate, var_name=var_name, ax=ax)
 
     def save(self, directory: str | PathLike[str]) -> Path:
         """Write `posterior.nc`, `rates.csv` and `report.html` into a folder, and return its path.
@@ -117,18 +138,20 @@ class _Result(ABC):
         """
         return storage.save(self._record, Path(directory))
 
+    def _draws(self) -> Any:
+        return self._record.idata
+
     @abstractmethod
     def _with_bins(self, scan: EventSupport, bins: Any) -> EventSupport: ...
 
 
 class Fit(_Result):
-    """What `fit` and `load_fit` return. Printing it gives the estimates and the verdict.
+    """What `fit`, `sample` and `load_fit` return. Printing it gives the estimates and the verdict.
 
     Attributes
     ----------
     idata
-        The draws, as `pm.sample` returns them, for ArviZ.
-    tree : DatedTree
+        The draws, as `pm.sample` returns them, for ArviZ. They include `node_log_likelihood`.
     convergence : Convergence
     accuracy : Accuracy
 
@@ -143,19 +166,31 @@ class Fit(_Result):
     _record: FitRecord
 
     def __init__(self, record: FitRecord) -> None:
-        super().__init__(record, record.ready.settings.model)
-        self.tree: DatedTree = record.ready.tree
+        super().__init__(record, record.description.name)
         self.accuracy = record.accuracy
+        self._has_pointwise = False
+
+    @cached_property
+    def tree(self) -> DatedTree:
+        """The tree, if the model has just one."""
+        if isinstance(ready := self._record.source, ReadyModel):
+            return ready.tree
+        return self._record.tree(self._only_tree())
 
     @property
     def model(self) -> Model:
-        """The PyMC model, for predictive sampling, log likelihoods and the like."""
-        return self._record.ready.model
+        """The PyMC model. A saved fit of your own model has it only if `load_fit` was given it."""
+        return self._record.model
 
     @property
     def process(self) -> BirthDeath:
-        """The process, whose parameters are the variables of `model`."""
-        return self._record.ready.process
+        """The process, whose parameters are the variables of `model`, if it has just one."""
+        if isinstance(ready := self._record.source, ReadyModel):
+            return ready.process
+        process, *others = dict.fromkeys(tree.process for tree in observed_trees(self.model))
+        if others:
+            self._only_tree()
+        return process
 
     def summary(self) -> pd.DataFrame:
         """A row for each parameter.
@@ -177,7 +212,7 @@ class Fit(_Result):
         Each row gives a `rate` between the ages `young` and `old`, with its `mean`, `sd`, `lower`,
         `median` and `upper`. Constant rates have one row each, and a grid one for each epoch. Other
         models have 100 equal spans, each with the rate at its middle. Mass extinctions are not
-        included.
+        included. With several trees, the column `tree` names each.
 
         Examples
         --------
@@ -188,23 +223,60 @@ class Fit(_Result):
         return self._record.rates.copy()
 
     def _with_bins(self, scan: EventSupport, bins: Any) -> EventSupport:
-        return support_of(posterior_of(self.idata), self._record.ready.scans[scan.name], bins)
+        return support_of(posterior_of(self._record.idata), self._scans[scan.name], bins)
+
+    def _only_tree(self) -> str:
+        first, *others = (tree.name for tree in self._record.description.trees)
+        if others:
+            raise ValueError(
+                f"The model has several trees: {first_few([first, *others])}. The functions of "
+                "a fit take one's name as var_name."
+            )
+        return first
+
+    def _draws(self) -> Any:
+        """The log likelihood by node is added when they are first asked for."""
+        record, trees = self._record, self._record.description.trees
+        if not self._has_pointwise and not group_or_nothing(record.idata, "log_likelihood"):
+            posterior = posterior_of(record.idata)
+            n_draws = posterior.sizes["chain"] * posterior.sizes["draw"]
+            if len(trees) == 1 and n_draws * trees[0].n_tips <= _MOST_POINTWISE:
+                drawn = ProcessDraws.of_posterior(record, None, trees[0].name, one_tree=True)
+                if not isinstance(drawn.process.sampling, Scheme):
+                    pointwise = by_node(drawn, posterior, trees[0].name)
+                    record.idata = with_log_likelihood(record.idata, pointwise)
+        self._has_pointwise = True
+        return record.idata
+
+    @property
+    def _scans(self) -> dict[str, Slots]:
+        return self._record.description.scans
+
+    def _draws_and_model(self, model: Model | None, only_process: bool) -> tuple[Any, Model]:
+        return self._record._draws_and_model(model, only_process)
 
     def __repr__(self) -> str:
-        variables = by_variable(self._record.summary).values()
-        shown = self._record.summary.loc[
+        record, trees = self._record, self._record.description.trees
+        variables = by_variable(record.summary).values()
+        shown = record.summary.loc[
             [x for labels in variables for x in labels[:: math.ceil(len(labels) / _ROWS_SHOWN)]]
         ]
         table = shown[SUMMARY_COLUMNS].to_string(float_format="{:.4g}".format)
-        settings = self._record.ready.settings
-        number = len(settings.mass_extinctions)
-        events = f" with {plural(number, 'mass extinction')}" if number else ""
-        head = f"The {settings.model} model{events}, fitted to {self.tree.n_tips:,} tips"
-        lines = [f"{head} (lower to upper: 95% credible)", table, ""]
-        lines += map(str, self._record.scans.values())
-        has_events = settings.mass_extinctions or settings.survival_prior
-        if has_events and not (imitation := check_identifiability(self)).ok:
-            lines.append(str(imitation))
+        head, has_events = words_for(self._model_name)["title"], True
+        if isinstance(ready := record.source, ReadyModel):
+            number = len(ready.settings.mass_extinctions)
+            head += f" with {plural(number, 'mass extinction')}" if number else ""
+            has_events = bool(number or ready.settings.survival_prior)
+        data = (
+            f"{len(trees)} trees with " * (len(trees) > 1)
+            + f"{sum(x.n_tips for x in trees):,} tips"
+        )
+        lines = [f"{head}, fitted to {data} (lower to upper: 95% credible)", table, ""]
+        lines += map(str, record.scans.values())
+        for tree in trees if has_events else ():
+            if not (imitation := check_identifiability(record, var_name=tree.name)).ok:
+                lines.append(f"{tree.name}: " * (len(trees) > 1) + str(imitation))
+        lines += [note for note in record.provenance.notes if note.endswith(SAMPLED_AGAIN)]
         lines.append(str(self.convergence))
         return "\n".join(lines if self.accuracy.ok else [*lines, str(self.accuracy)])
 
@@ -336,7 +408,7 @@ class PooledFit(_Result):
             float_format="{:.4g}".format, formatters={"dating_share": "{:.2f}".format}
         )
         head = (
-            f"The {record.settings['model']} model, pooled over "
+            f"{words_for(self._model_name)['title']}, pooled over "
             f"{plural(len(record.fitted), 'tree')} (lower to upper: 95% credible)"
         )
         findings = [*map(str, record.scans.values()), *record.cautions(), record.failures()]

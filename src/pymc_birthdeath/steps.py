@@ -1,5 +1,5 @@
 """The step methods for abrupt events, for users who pass `step=` to `pm.sample` themselves."""
 
-from .sampling.steps import EventAgeStep, ScanStep
+from .sampling.step import EventAgeStep, ScanStep
 
 __all__ = ["EventAgeStep", "ScanStep"]

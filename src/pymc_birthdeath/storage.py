@@ -3,7 +3,6 @@
 import json
 import os
 import tempfile
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -12,23 +11,32 @@ from typing import Any
 
 import pandas as pd
 import xarray as xr
+from pymc import Model
 
 from .analysis.accuracy import Accuracy
+from .analysis.pointwise import BY_NODE
 from .analysis.support import EventSupport
-from .compat import as_data_tree, as_inference_data, group
+from .compat import as_data_tree, as_inference_data, group, group_or_nothing, with_log_likelihood
+from .fitting.description import Description
+from .fitting.own import OwnModel
+from .fitting.record import FitRecord, Portable, Provenance
+from .fitting.run import Run
+from .fitting.stored import StoredProcesses
 from .interrupts import watching_interrupts
 from .many.folder import MANIFEST, Folder, locked
 from .many.pooling import tree_summaries
 from .many.result import PooledRecord
-from .notices import without_noise
+from .notices import without_input_warnings, without_noise
 from .ready_made.model import ReadyModel
 from .ready_made.plain_settings import plain_settings, settings_from
-from .ready_made.record import FitRecord, Provenance
-from .report.one_tree import render_report
 from .report.pooled import render_pooled_report
-from .trees import DatedTree, TreeWarning
+from .report.single import render_report
+from .trees import DatedTree
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+# The groups that stand in for a model which cannot be built again from its settings.
+_PROCESSES, _PRIOR = "birthdeath_processes", "birthdeath_prior"
 
 _ENGINE: Any = "h5netcdf"
 _POSTERIOR, _RATES, _REPORT = "posterior.nc", "rates.csv", "report.html"
@@ -73,7 +81,13 @@ def save(record: FitRecord | PooledRecord, directory: Path) -> Path:
 def _write_fit(fit: FitRecord, directory: Path) -> None:
     directory.mkdir(parents=True, exist_ok=True)
     with _staging(directory, fit.scans) as staging:
-        groups = as_data_tree(fit.idata)
+        # The log likelihood by node is large, and follows from the rest.
+        derived = BY_NODE in getattr(group_or_nothing(fit.idata, "log_likelihood"), "attrs", ())
+        groups = as_data_tree(with_log_likelihood(fit.idata, None) if derived else fit.idata)
+        if fit.portable is not None:
+            groups[_PROCESSES] = xr.DataTree(fit.portable.processes.arrays)
+        if fit.portable is not None and fit.portable.prior is not None:
+            groups[_PRIOR] = xr.DataTree(fit.portable.prior)
         groups.attrs = {**groups.attrs, "birthdeath_format": FORMAT_VERSION}
         groups.attrs["birthdeath"] = json.dumps(_attributes(fit))
         groups.to_netcdf(staging / _POSTERIOR, engine=_ENGINE)
@@ -133,10 +147,12 @@ def _remove_earlier_scan(path: Path) -> None:
         path.unlink()
 
 
-def load(path: Path) -> FitRecord | PooledRecord:
-    """Open a folder, or its `posterior.nc`."""
+def load(path: Path, model: Model | None = None) -> FitRecord | PooledRecord:
+    """Open a folder, or its `posterior.nc`. A `model` is for a fit that cannot build its own."""
     file = path / _POSTERIOR if path.is_dir() else path
     if file.name == _POSTERIOR and (file.parent / MANIFEST).is_file():
+        if model is not None:
+            raise ValueError(f"{path} holds a run on many trees, which needs no model.")
         return PooledRecord(Folder.open(file.parent))
     if not file.is_file():
         raise FileNotFoundError(f"There is no saved fit at {file}.")
@@ -159,20 +175,47 @@ def load(path: Path) -> FitRecord | PooledRecord:
             "Upgrade pymc-birthdeath."
         )
 
-    record = json.loads(groups.attrs["birthdeath"])
-    tree = DatedTree(group(groups, "observed_data")["tree"].values, stem_age=record["stem_age"])
-    provenance = Provenance(record["source"], tuple(record["notes"]), record["versions"])
-    with without_noise():
-        warnings.simplefilter("ignore", TreeWarning)  # They are among the notes.
-        ready = ReadyModel(tree, settings_from(record["settings"]))
-        accuracy = Accuracy(**record["accuracy"])
-        return FitRecord(ready, as_inference_data(groups), accuracy, provenance)
+    with without_input_warnings():  # They are among the notes.
+        return _record(groups, json.loads(groups.attrs["birthdeath"]), model)
+
+
+def _record(groups: xr.DataTree, saved: dict[str, Any], model: Model | None) -> FitRecord:
+    provenance = Provenance(saved["source"], tuple(saved["notes"]), saved["versions"])
+    accuracy = Accuracy(**saved["accuracy"])
+    if "settings" in saved:  # As every fit of format 1 has.
+        if model is not None:
+            raise ValueError("This fit of a ready-made model builds its own. Leave the model out.")
+        tree = DatedTree(group(groups, "observed_data")["tree"].values, stem_age=saved["stem_age"])
+        ready = ReadyModel(tree, settings_from(saved["settings"]))
+        idata = as_inference_data(groups)
+        return FitRecord(ready.description, ready.settings.run, idata, accuracy, provenance, ready)
+
+    portable = Portable(
+        StoredProcesses(saved["processes"], group(groups, _PROCESSES)),
+        group(groups, _PRIOR) if _PRIOR in groups.children else None,
+        saved["log_densities"],
+    )
+    idata = as_inference_data(groups.drop_nodes([_PROCESSES, _PRIOR], errors="ignore"))
+    description, run = Description.from_plain(saved["description"]), Run(**saved["run"])
+    record = FitRecord(description, run, idata, accuracy, provenance, None, portable)
+    if model is not None:
+        record.check_model(model)
+        record.source = OwnModel(model)
+    return record
 
 
 def _attributes(fit: FitRecord) -> dict[str, Any]:
-    return {
-        "settings": plain_settings(fit.ready.settings),
-        "stem_age": fit.ready.tree.stem_age,
-        "accuracy": asdict(fit.accuracy),
-        **asdict(fit.provenance),
+    common = {"accuracy": asdict(fit.accuracy), **asdict(fit.provenance)}
+    if fit.portable is None:
+        ready = fit.source
+        assert isinstance(ready, ReadyModel)
+        return common | {
+            "settings": plain_settings(ready.settings),
+            "stem_age": ready.tree.stem_age,
+        }
+    return common | {
+        "description": asdict(fit.description),
+        "run": asdict(fit.run),
+        "processes": fit.portable.processes.layout,
+        "log_densities": fit.portable.log_densities,
     }

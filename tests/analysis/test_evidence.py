@@ -60,6 +60,7 @@ def normal_model(observed=1.0):
     return model
 
 
+@pytest.mark.slow
 def test_transformed_and_vector_variables_with_data(rng):
     counts, shares = np.array([3, 0, 7]), np.array([4, 1, 9])
     with pm.Model() as model:

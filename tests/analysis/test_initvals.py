@@ -4,23 +4,14 @@ import warnings
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 import pytest
 from reference_models import CASES, reference_model, reference_tree
 
 import pymc_birthdeath as bd
-from pymc_birthdeath.sampling.steps import search as mode_search
-from pymc_birthdeath.sampling.steps import survey
 
 
-@pytest.fixture(autouse=True)
-def _coarse(monkeypatch):
-    monkeypatch.setattr(survey, "_STATIONS", 9)
-    monkeypatch.setattr(survey, "_PRIOR_DRAWS", 200)
-    monkeypatch.setattr(mode_search, "_RESTARTS", 4)
-
-
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::pymc_birthdeath.ConvergenceWarning")
 def test_a_sharp_mass_extinction_is_found():
     name = "sharp-mass-extinction"
@@ -32,7 +23,7 @@ def test_a_sharp_mass_extinction_is_found():
 def search(peaks, heights):
     """Start for a mixture of narrow peaks in the ages, with a rate that has to follow them."""
     peaks = np.array(peaks, dtype=float)
-    with pm.Model(), pytensor.config.change_flags(mode="FAST_COMPILE"):
+    with pm.Model():
         ages = pm.Uniform("ages", 0, 10, shape=peaks.shape[1])
         bd.MassExtinctions(ages, 0.5, duration=0.1)
         distances = ((ages - peaks) ** 2).sum(axis=1) / 0.2**2
@@ -44,6 +35,7 @@ def search(peaks, heights):
     return start, any(warning.category is bd.ConvergenceWarning for warning in caught)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("peaks", "heights"),
     [

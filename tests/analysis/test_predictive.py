@@ -154,6 +154,7 @@ def test_prior_draws_are_used_or_made():
 
 
 @pytest.mark.parametrize("mixture", [False, True])
+@pytest.mark.slow
 def test_prior_draws_are_independent_and_follow_their_parents(mixture):
     with pm.Model(coords={"pair": [0, 1]}) as model:
         centre = pm.Normal("centre", 0, 3)

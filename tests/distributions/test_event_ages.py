@@ -5,6 +5,7 @@ import nutpie
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pymc.model.transform.optimization import freeze_dims_and_data
 from pymc.sampling.mcmc import assign_step_methods
 from pytensor.gradient import NullTypeGradError, undefined_grad
 from scipy import special, stats
@@ -12,8 +13,7 @@ from twin import UNCOMPILED
 
 import pymc_birthdeath as bd
 from pymc_birthdeath.process.abrupt import mark_abrupt
-from pymc_birthdeath.sampling.steps.kernels import KernelEstimate
-from pymc_birthdeath.sampling.steps.survey import prior_stations
+from pymc_birthdeath.sampling.step import EventStep
 from pymc_birthdeath.steps import EventAgeStep
 
 TREE = bd.DatedTree([0.4, 1.0, 2.0, 3.5, 4.0, 7.0, 10.0])
@@ -46,6 +46,10 @@ def assigned(model):
         lambda: model_with(shift, potential=True),
         lambda: model_with(shift, lambda: pt.exp(pm.Normal("age"))),
         lambda: pm.do(model_with(shift), {}),
+        lambda: model_with(shift, lambda: pm.DiscreteUniform("age", 1, 9)),
+        lambda: model_with(
+            lambda rate, on: bd.BirthDeath(rate, 0.1 * on), lambda: pm.Bernoulli("age", 0.5)
+        ),
         lambda: model_with(
             lambda rate, ages: bd.BirthDeath(rate, mass_extinctions=bd.MassExtinctions(ages, 0.5)),
             lambda: pm.Gamma("age", 5, 1, shape=3),
@@ -59,21 +63,43 @@ def assigned(model):
         ),
         lambda: model_with(lambda rate, age: bd.BirthDeath(lambda a: pt.switch(a < age, rate, 1))),
     ],
-    ids=["shift", "potential", "derived", "copied model", "vector", "shared", "in a function"],
+    ids=[
+        "shift",
+        "potential",
+        "derived",
+        "copied model",
+        "whole number",
+        "switch",
+        "vector",
+        "shared",
+        "in a function",
+    ],
 )
-def test_abrupt_ages_get_the_jump_step_and_the_rest_nuts(build):
-    assert assigned(build()) == {"rate": pm.NUTS, "age": EventAgeStep}
+def test_a_model_with_abrupt_ages_gets_the_sampler_for_events(build):
+    assert assigned(build()) == {"rate": EventStep, "age": EventStep}
 
 
+def test_an_age_that_has_its_step_leaves_the_rest_to_pymc():
+    with model_with(shift) as model:
+        step = pm.Slice([model["age"]], compile_kwargs={"mode": UNCOMPILED})
+    assert list(assign_step_methods(model, step)[1]) == [pm.NUTS]
+
+
+def test_a_copy_gets_the_sampler_that_its_own_ages_need():
+    assert assigned(pm.do(model_with(shift), {"age": 3.0})) == {"rate": pm.NUTS}
+    assert assigned(freeze_dims_and_data(model_with(shift)))["age"] == EventStep
+
+
+@pytest.mark.slow
 def test_a_mode_very_near_the_present_is_found():
     with pm.Model() as model:
         age = pm.Uniform("age", 0, 10)
         # Nearly all of the posterior is a spike, which fits only with another rate.
         gain = 40 - 10 * (pm.Normal("rate") - 4) ** 2
         pm.Potential("heap", pt.switch(mark_abrupt(age) < 2e-3, gain, 0.0))
-    step = EventAgeStep([age], model=model, rng=1, compile_kwargs={"mode": UNCOMPILED})
+    step = EventAgeStep([age], model=model, rng=1)
     point = model.initial_point()
-    for _ in range(60):
+    for _ in range(120):
         point, _ = step.step(point)
     assert 10 * special.expit(point["age_interval__"]) < 2e-3
 
@@ -118,22 +144,26 @@ def test_jax_evaluates_the_density_but_refuses_the_gradient_of_the_age():
     "prior",
     [
         lambda: pm.HalfFlat("age", shape=2),
-        lambda: pm.Normal("age", pm.Normal("centre", 50), 3, shape=2),
+        lambda: pm.Normal("age", pm.Normal("centre", 5), 3, shape=2),
         lambda: pm.Normal(
             "age", 5, 1, shape=2, transform=pm.distributions.transforms.ordered, initval=[4, 6]
         ),
     ],
     ids=["flat", "hierarchical", "ordered"],
 )
+@pytest.mark.slow
 def test_any_prior_gives_a_range_to_jump_over(prior):
-    with pm.Model() as model:
-        value = model.rvs_to_values[prior()]
-    point = model.initial_point()
-    stations = prior_stations(model, [value], point)
-    assert (np.diff(stations) > 0).all()
-    assert ((stations[:, 0] < point[value.name]) & (point[value.name] < stations[:, -1])).all()
+    """The likelihood has two modes, of equal height and far apart."""
+    with pm.Model():
+        oldest = mark_abrupt(prior())[-1]
+        pm.Potential("modes", pt.logaddexp(-50 * (oldest - 4) ** 2, -50 * (oldest - 6) ** 2))
+        pm.Potential("proper", -((pm.modelcontext(None)["age"][0] / 4) ** 2))
+        idata = pm.sample(400, tune=300, chains=1, random_seed=1, progressbar=False)
+    older = idata.posterior["age"].values[0, :, -1] > 5
+    assert (np.diff(older) != 0).sum() > 20
 
 
+@pytest.mark.slow
 def test_jumps_carry_the_other_parameters_between_modes_that_share_no_values():
     """In `rest`, one mode is ten times as wide as the other, and far from it."""
     with pm.Model():
@@ -145,18 +175,3 @@ def test_jumps_carry_the_other_parameters_between_modes_that_share_no_values():
     assert stats.kstest(ages, stats.uniform(0, 10).cdf).pvalue > 1e-4
     residuals = (rest - 10 * (ages > 7) - 0.01 * ages) / np.where(ages > 7, 1, 0.1)
     assert stats.kstest(residuals, "norm").pvalue > 1e-4
-
-
-def test_proposals_from_a_poor_kernel_estimate_keep_the_target():
-    def target(vector):
-        return -(vector[1] ** 2 + (vector[2] - vector[1] ** 2) ** 2) / 2
-
-    target.n_ages, rng = 1, np.random.default_rng(1)
-    kernels = KernelEstimate(rng.multivariate_normal([1, 0], [[1, 1], [1, 4]], 40))
-    first, second = rng.normal(size=(2, 3000))
-    before = np.column_stack([np.full(3000, 7.0), first, second + first**2])
-    after = np.array([kernels.move(target, x, target(x), rng)[0] for x in before])
-    assert (after[:, 0] == 7).all()
-    assert (after != before).any(axis=1).mean() > 0.5
-    for scores in after[:, 1], after[:, 2] - after[:, 1] ** 2:
-        assert stats.kstest(scores, "norm").pvalue > 1e-3

@@ -83,7 +83,7 @@ def test_the_command_saves_what_fit_returns(run, short_report, flags, options):
 def test_a_file_of_the_first_format_opens_whole(tmp_path, short_report):
     """The file was written by `birthdeath fit`. It must never be regenerated."""
     opened = bd.load_fit(Path(__file__).parents[1] / "data" / "fit-format-1.nc")
-    settings = opened._record.ready.settings
+    settings = opened._record.source.settings
     assert (settings.model, settings.mass_extinctions, settings.random_seed) == (
         "covariate",
         (2,),

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 import pymc_birthdeath as bd
 from pymc_birthdeath.analysis.accuracy import Accuracy
 from pymc_birthdeath.ready_made import fitting
-from pymc_birthdeath.report import one_tree, page
+from pymc_birthdeath.report import page, single
 
 TREE = bd.example_tree("anoles")
 
@@ -19,12 +19,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::pymc_birthdeath.ConvergenceWarn
 def _less_work(monkeypatch):
     monkeypatch.setattr(fitting, "check_accuracy", lambda *_, **__: Accuracy(0, 0, True, True, 1))
     for name in "_PREDICTED_TREES", "_PULLED_DRAWS", "_CONGRUENT_DRAWS":
-        monkeypatch.setattr(one_tree, name, 20)
+        monkeypatch.setattr(single, name, 20)
 
 
+@pytest.mark.slow
 def test_a_scan_on_many_epochs_has_every_section_but_not_every_rate(mock_sampler):
     fit = bd.fit(TREE, "mass-extinctions", background="horseshoe", epochs=12, draws=50, chains=2)
-    text = one_tree.render_report(fit._record)
+    text = single.render_report(fit._record)
     assert "could not be made" not in text
     for words in "The scan for mass extinctions", "12 values of speciation", "Magee AF", "May MR":
         assert words in text
@@ -40,7 +41,7 @@ def test_smooth_rates_from_a_stem_with_missing_clades_have_every_section(mock_sa
     monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
     options = {"sampling": bd.CladeSampling([2], [30]), "start": "stem", "condition": "none"}
     fit = bd.fit(TREE.with_stem_age(7), "exponential", draws=20, **options)
-    text = one_tree.render_report(fit._record)
+    text = single.render_report(fit._record)
     assert "could not be made" not in text
     assert "missing ones were put into the observed tree" in text
     assert "the chance that the clade survived" in text
@@ -50,7 +51,7 @@ def test_the_same_fit_gives_the_same_checks(mock_sampler, monkeypatch):
     monkeypatch.setattr(page, "image", lambda *_, **__: "")
     fits = [bd.fit(TREE, "yule", draws=50, random_seed=seed)._record for seed in (1, 1, 2)]
     first, again, other = (
-        (repr(one_tree.predictive(fit)["check"]), one_tree.prior_against_posterior(fit))
+        (repr(single.predictive(fit, "tree")["check"]), single.prior_against_posterior(fit))
         for fit in fits
     )
     assert first == again
@@ -60,10 +61,10 @@ def test_the_same_fit_gives_the_same_checks(mock_sampler, monkeypatch):
 
 @pytest.mark.parametrize("broken", [lambda fit: float("<b>"), lambda fit: {}])
 def test_a_section_that_fails_does_not_lose_the_fit(mock_sampler, monkeypatch, tmp_path, broken):
-    monkeypatch.setattr(one_tree, "_SECTIONS", dict.fromkeys(one_tree._SECTIONS, broken))
+    monkeypatch.setattr(single, "_OF_A_TREE", dict.fromkeys(single._OF_A_TREE, broken))
     fit = bd.fit(TREE, draws=50)
     text = (fit.save(tmp_path) / "report.html").read_text(encoding="utf-8")
-    assert text.count("could not be made") == len(one_tree._SECTIONS)
+    assert text.count("could not be made") == len(single._OF_A_TREE)
     assert "The model could not be checked against the tree" in text
     assert "<b>" not in text
     assert bd.load_fit(tmp_path).summary().equals(fit.summary())

@@ -15,7 +15,8 @@ from twin import UNCOMPILED
 
 import pymc_birthdeath as bd
 from pymc_birthdeath.analysis.support import doubts, two_log_bf
-from pymc_birthdeath.steps import EventAgeStep, ScanStep
+from pymc_birthdeath.sampling.step import EventStep
+from pymc_birthdeath.steps import ScanStep
 
 # A burst of young nodes, which a shift or a mass extinction could explain.
 TREE = bd.DatedTree([*np.linspace(0.2, 2.4, 12), 4.5, 6.0, 8.5, 10.0])
@@ -127,7 +128,7 @@ def test_unused_slots_have_no_effect_even_beyond_the_oldest_age():
         assert rates[0] == rates[1]
 
 
-def test_a_plain_sample_gives_each_variable_its_step():
+def test_a_plain_sample_gives_every_variable_to_one_step():
     with pm.Model() as model, pm.Model("clade"):
         process = bd.BirthDeath(
             bd.Piecewise(pm.LogNormal("rates", shape=2), [pm.Uniform("age", 0, 10)]),
@@ -135,17 +136,7 @@ def test_a_plain_sample_gives_each_variable_its_step():
         )
         bd.ReconstructedTree("tree", process, observed=TREE)
     selected = assign_step_methods(model)[1]
-    assert {step: len(variables) for step, variables in selected.items()} == {
-        pm.NUTS: 1,
-        EventAgeStep: 1,
-        ScanStep: 3,
-    }
-
-
-def test_a_count_that_is_not_sampled_is_refused():
-    model = pm.do(scan_model()[0], {"event_count": 1})
-    with pytest.raises(ValueError, match=r"event_count.* must be sampled together"):
-        ScanStep([model["event_slot_age"], model["event_slot_survival"]], model=model)
+    assert {step: len(variables) for step, variables in selected.items()} == {EventStep: 5}
 
 
 def test_prior_draws_have_no_support_and_honest_errors():

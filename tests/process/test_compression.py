@@ -75,6 +75,7 @@ def test_tied_ages_and_nodes_on_events(ages):
     assert abs(value(compressed(process, tree) - expression(process, tree))) < 1e-8
 
 
+@pytest.mark.slow
 def test_smooth_rates_are_compressed_too():
     rng = np.random.default_rng(0)
     process = bd.BirthDeath(bd.ExponentialRate(0.1, 0.02), bd.PiecewiseLinear([0.2, 0], [0, 30]))

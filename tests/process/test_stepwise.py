@@ -116,6 +116,7 @@ def one_of_each(x):
     return bd.BirthDeath(bd.Piecewise(x[:2], [3]), x[2], mass_extinctions=events, sampling=x[3])
 
 
+@pytest.mark.slow
 def test_second_derivatives_are_those_of_the_expression():
     x, point = pt.vector(shape=(4,)), np.array([0.3, 0.5, 0.1, 0.6])
     found, expected = (
@@ -138,6 +139,7 @@ def test_jax_gets_the_expression():
     assert_allclose(np.hstack(found), np.hstack(numpy_function([x], outputs)(point)), rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_the_default_backend_runs_it_on_strided_values_and_after_pickling():
     x, point = pt.vector(shape=(4,)), np.array([0.6, 0.1, 0.5, 0.3])
     process = one_of_each(x[::-1])
@@ -178,6 +180,7 @@ def test_other_processes_keep_the_expression(process):
 
 
 @pytest.mark.parametrize("mode", [None, UNCOMPILED], ids=["default backend", "uncompiled"])
+@pytest.mark.slow
 def test_the_clades_of_a_model_become_one_operation_with_the_same_derivatives(mode):
     x, point = pt.matrix(shape=(4, 3)), np.random.default_rng(0).uniform(0.1, 0.9, (4, 3))
     rates, deaths = x[:, :2], x[:, 2]

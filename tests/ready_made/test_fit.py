@@ -14,8 +14,8 @@ from twin import UNCOMPILED
 
 import pymc_birthdeath as bd
 from pymc_birthdeath import storage
+from pymc_birthdeath.fitting import samplers
 from pymc_birthdeath.process.stepwise import table
-from pymc_birthdeath.ready_made import samplers
 
 DRAWS = ["chain", "draw"]
 ANOLES = bd.example_tree("anoles")
@@ -46,6 +46,7 @@ def test_yule_posterior_is_that_of_quadrature(tmp_path, capfd):
 
 
 @pytest.mark.parametrize("model", ["constant", "exponential", "shifts"])
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_time_unit(mock_sampler, model):
     fits = [
         bd.fit(bd.DatedTree(SMALL.ages * unit), model, mass_extinctions=5 * unit, sampling=0.5)
@@ -74,7 +75,7 @@ def test_shifts_and_unknown_mass_extinctions_are_reported_in_order(mock_sampler)
     assert posterior["survival"].shape[-1] == 3
     for name in "shift_age", "mass_extinction_age":
         assert (np.diff(posterior[name].values) > 0).all()
-    assert mock_sampler[0].sampler == "tempering"
+    assert mock_sampler[0].has_events
     present = result.rates().iloc[0]
     assert (present["rate"], present["young"], present["old"]) == ("speciation", 0, 0.1)
     assert present["median"] == pytest.approx(np.median(posterior["speciation"][..., 0]), rel=0.05)
@@ -101,10 +102,10 @@ def test_histories_are_reported_saved_and_reopened(mock_sampler, tmp_path, optio
         warnings.simplefilter("ignore")  # Prior draws stand in for the posterior.
         result = bd.fit(SMALL, chains=2, draws=50, **options)
         opened = bd.load_fit(result.save(tmp_path))
-    assert opened._record.ready.settings == result._record.ready.settings
+    assert opened._record.source.settings == result._record.source.settings
     assert str(opened) == str(result)
     assert [name.split("_")[0] for name in opened._record.scans] == scans
-    assert (mock_sampler[0].sampler != "nutpie") == bool(scans)
+    assert mock_sampler[0].has_events == bool(scans)
     for name in "speciation", "extinction":
         assert result.idata.posterior[name].sizes.get("epoch") == epochs
     if not scans:
@@ -125,7 +126,7 @@ def test_histories_are_reported_saved_and_reopened(mock_sampler, tmp_path, optio
 @pytest.mark.filterwarnings("ignore::pymc_birthdeath.ConvergenceWarning")
 def test_a_scan_s_table_is_saved_and_does_not_outlive_it(mock_sampler, tmp_path):
     scan = bd.fit(SMALL, "mass-extinctions", survival_prior=[2, 8], chains=2, draws=50)
-    assert bd.load_fit(scan.save(tmp_path))._record.ready.settings.survival_prior == (2, 8)
+    assert bd.load_fit(scan.save(tmp_path))._record.source.settings.survival_prior == (2, 8)
     saved = pd.read_csv(tmp_path / "events.csv")
     assert set(saved.pop("event")) == {"mass_extinction"}
     pd.testing.assert_frame_equal(saved, scan.mass_extinction_support())
@@ -176,7 +177,7 @@ def test_an_interrupted_sampler_gives_no_result(monkeypatch):
             signal.raise_signal(signal.SIGINT)
         return "the draws so far"
 
-    monkeypatch.setattr(samplers, "_nutpie", swallow)
+    monkeypatch.setattr(samplers, "_with_nutpie", swallow)
     with pytest.raises(KeyboardInterrupt):
         bd.fit(SMALL)
 

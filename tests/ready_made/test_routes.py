@@ -106,7 +106,7 @@ ROUTES = {
         "sampling": CLADES,
         "mass_extinctions": "unknown",
     },
-    "an unknown age, by pm.sample": {"model": "exponential", "mass_extinctions": "unknown"},
+    "an unknown age beside a smooth rate": {"model": "exponential", "mass_extinctions": "unknown"},
 }
 
 

@@ -11,7 +11,8 @@ import pymc_birthdeath as bd
 from pymc_birthdeath.analysis.draws import posterior_of
 from pymc_birthdeath.analysis.process_draws import ProcessDraws
 from pymc_birthdeath.analysis.rates import rates_at
-from pymc_birthdeath.ready_made import model, native, template
+from pymc_birthdeath.fitting import native
+from pymc_birthdeath.ready_made import model, template
 from pymc_birthdeath.ready_made.model import ReadyModel
 
 FIRST = bd.DatedTree([0.4, 1.0, 2.0, 3.5, 4.0, 7.0, 10.0], stem_age=12)
@@ -61,7 +62,9 @@ def test_one_template_gives_each_tree_s_own_density(mock_sampler, options, other
 
 
 def test_models_that_differ_do_not_share_a_template(mock_sampler):
-    settings = replace(bd.fit(FIRST)._record.ready.settings, model="covariate", covariate=COVARIATE)
+    settings = replace(
+        bd.fit(FIRST)._record.source.settings, model="covariate", covariate=COVARIATE
+    )
     changes = [
         {},
         {"covariate": bd.Covariate([0, 3, 8, 20], [1, 4, 2, 4])},

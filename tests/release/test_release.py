@@ -88,7 +88,7 @@ def test_a_saved_fit_gives_the_same_results(folder):
     assert_table(fit.summary(), folder / "summary.csv", 0)
     assert_table(fit.rates(), folder / "rates.csv")
     assert str(fit).splitlines() == expected["printed"]
-    assert json.loads(json.dumps(fit._record.ready.parameters)) == expected["parameters"]
+    assert json.loads(json.dumps(fit._record.description.parameters)) == expected["parameters"]
     assert fit.tree.n_tips == 25
     assert fit.accuracy.ok
     assert fit.convergence.problems

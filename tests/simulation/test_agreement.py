@@ -68,6 +68,7 @@ def test_survival_as_in_the_paper(options, rng):
     assert p > agreement.LEVEL
 
 
+@pytest.mark.slow
 def test_calibration_passes_the_right_density_and_rejects_the_preprints(rng):
     """The prior is a grid of rates, so that posteriors are exact and need no sampler."""
     speciation, turnover = np.meshgrid([0.4, 0.7, 1.0], [0, 0.3, 0.6, 0.9, 1.2], indexing="ij")

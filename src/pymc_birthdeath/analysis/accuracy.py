@@ -6,11 +6,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from pymc import Model
+from pytensor.tensor import TensorVariable
 
 from ..distributions.base import parts_of
 from ..process.parameters import whole_number
 from .draws import DrawFunction, free_draws, idata_and_model, posterior_of
-from .process_variables import count_nodes, log_density, process_of, process_variables
+from .process_variables import (
+    count_nodes,
+    log_density,
+    process_of,
+    process_variables,
+    trees_in_potentials,
+)
 
 # Errors in the log density. Below these, no probability is off by more than a millionth, and the
 # integration error is within its design even for a tree whose log density is in the millions.
@@ -84,14 +91,21 @@ def check_accuracy(idata: Any, model: Model | None = None, *, n_draws: int = 100
     """
     n_draws = whole_number(n_draws, "n_draws", 1)
     idata, model = idata_and_model(idata, model)
-    used, full, refined = [], [], []
-    for variable in process_variables(model):
+    used: list[TensorVariable] = []
+    full, refined = used.copy(), used.copy()
+    for tree in (others := trees_in_potentials(model)):
+        processes = tree.process, tree.process._with(resolution=2 * tree.process.resolution)
+        arguments = tree.process._scheme, tree.ages, tree.origin_age
+        timelines = (process._timeline(tree.origin_age) for process in processes)
+        plain, finer = (tree.density.log(timeline, *arguments).sum() for timeline in timelines)
+        used, full, refined = [*used, plain], [*full, plain], [*refined, finer]
+    for variable in process_variables(model, needed=not others):
         used.append(log_density(model, variable))
         full.append(log_density(model, variable, every_node=True))
         if parts_of(variable).timeline.smooth:
             process = process_of(variable)
-            finer = process._with(resolution=2 * process.resolution)
-            refined.append(log_density(model, variable, process=finer, every_node=True))
+            process = process._with(resolution=2 * process.resolution)
+            refined.append(log_density(model, variable, process=process, every_node=True))
         else:
             refined.append(full[-1])
 

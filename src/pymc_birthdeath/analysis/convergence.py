@@ -10,26 +10,15 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from ..compat import tail_size
+from ..compat import bulk_size, tail_size
 from .draws import by_chain
 
 _LARGEST_R_HAT = 1.01
 _SMALLEST_SAMPLE = 400
+_LONG_CHAIN = 100
 
 # The columns that describe a posterior, wherever one is tabulated.
 SUMMARY_COLUMNS = ["mean", "sd", "lower", "median", "upper"]
-
-
-class ConvergenceWarning(UserWarning):
-    """A fit's chains may not represent the posterior.
-
-    Examples
-    --------
-    To make such a fit an error:
-
-    >>> import warnings
-    >>> warnings.simplefilter("error", bd.ConvergenceWarning)
-    """
 
 
 @dataclass(frozen=True)
@@ -43,6 +32,7 @@ class Convergence:
     effective_size : float
         The smallest bulk or tail effective sample size.
     divergences : int
+        Always 0 where NUTS had no part in the sampling.
     problems : tuple of str
         What is wrong and what to do about it; empty if the chains converged.
     """
@@ -90,8 +80,13 @@ def summarize(posterior: xr.Dataset, names: list[str]) -> pd.DataFrame:
     rows = {}
     for label, draws in scalar_draws(posterior, names):
         size = r_hat = np.nan
-        if draws.shape[1] >= 4 and np.ptp(draws, axis=1).all():
-            size = min(float(az.ess(draws)), tail_size(draws))
+        # In a long chain, a whole number may well keep its value: the posterior can be sure of it.
+        whole = draws.dtype.kind != "f" and draws.shape[1] >= _LONG_CHAIN
+        draws = draws.astype(float)
+        if whole and not np.ptp(draws):
+            size, r_hat = draws.size, 1.0 if len(draws) > 1 else np.nan
+        elif whole or (draws.shape[1] >= 4 and np.ptp(draws, axis=1).all()):
+            size = np.fmin(bulk_size(draws), tail_size(draws))
             r_hat = float(az.rhat(draws)) if len(draws) > 1 else np.nan
         rows[label] = [*describe_draws(draws.ravel()), size, r_hat]
     columns = [*SUMMARY_COLUMNS, "effective_size", "r_hat"]

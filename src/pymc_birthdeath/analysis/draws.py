@@ -19,18 +19,28 @@ from pytensor.tensor.random.type import RandomType
 from ..compat import group
 from ..process.evaluation import numpy_function
 from ..process.parameters import UNCOMPILED, current_shape, is_random
+from ..sampling.structure import Structure
 
 # Draws are evaluated together, up to this many of them and of the values in their largest array.
 _DRAWS_AT_A_TIME, _VALUES_AT_A_TIME = 500, 200_000
 
 
 def is_fit(source: Any) -> bool:
-    """Whether this is the fit of one tree, which brings its draws and its model."""
+    """Whether this is the fit of one model, which brings its draws and that model."""
+    if hasattr(source, "_draws_and_model"):
+        return True
     return isinstance(getattr(source, "model", None), Model) and hasattr(source, "idata")
 
 
-def idata_and_model(idata: Any, model: Model | None) -> tuple[Any, Model]:
-    """The draws and their model, from a `Fit`, or as given, or with the model in context."""
+def idata_and_model(
+    idata: Any, model: Model | None, only_process: bool = False
+) -> tuple[Any, Model]:
+    """The draws and their model, from a `Fit`, or as given, or with the model in context.
+
+    With `only_process`, a fit may give a stand-in that has its trees and processes, but no priors.
+    """
+    if hasattr(idata, "_draws_and_model"):
+        return idata._draws_and_model(model, only_process)
     if is_fit(idata):
         if model is not None and model is not idata.model:
             raise ValueError("A Fit brings its own model. Leave the other one out.")
@@ -83,7 +93,7 @@ def prior_of(
     """The prior draws that `idata` has of some variables, or else that many new ones."""
     if hasattr(idata, "prior") and set(names) <= set(group(idata, "prior").data_vars):
         return group(idata, "prior")
-    if model.potentials:
+    if set(model.potentials) - set(Structure(model).likelihood):
         raise ValueError(
             "Draws from the prior would ignore the model's pm.Potential. Sample the model without "
             "its data, and use those draws."
@@ -118,6 +128,8 @@ class DrawFunction:
 
     def __call__(self, draws: Sequence[NDArray], n_nodes: int = 1) -> list[NDArray]:
         """For tensors that sum over a tree, its number of nodes keeps the memory in bounds."""
+        if not self._outputs:
+            return []
         at_a_time = int(np.clip(_VALUES_AT_A_TIME // n_nodes, 1, _DRAWS_AT_A_TIME))
         try:
             results = [

@@ -148,7 +148,7 @@ def predictive_check(
     >>> tail = check.table.loc["tree_length", "tail_probability"]
     >>> ax = bd.plots.lineages(check)
     """
-    idata, model = idata_and_model(idata, model)
+    idata, model = idata_and_model(idata, model, only_process=group != "prior")
     n_draws = whole_number(n_draws, "n_draws", 1)
     statistics = _checked(statistics)
     rng = np.random.default_rng(random_seed)

@@ -19,6 +19,7 @@ from ..process.evaluation import numpy_function
 from ..process.parameters import current_shape
 from ..process.timeline import Place, Timeline
 from ..simulation.batch import CORE_AXES
+from ..trees import DatedTree
 from .draws import DrawFunction, free_draws, idata_and_model, posterior_of, spaced
 from .process_variables import process_of, process_variables
 
@@ -46,10 +47,16 @@ class ProcessDraws:
     draws: Sequence[NDArray]
 
     @classmethod
-    def of_posterior(cls, idata: Any, model: Model | None, var_name: str | None) -> "ProcessDraws":
+    def of_posterior(
+        cls, idata: Any, model: Model | None, var_name: str | None, one_tree: bool = False
+    ) -> "ProcessDraws":
         """From the first arguments of a public function."""
-        idata, model = idata_and_model(idata, model)
-        return cls(model, *choose(model, var_name), free_draws(model, posterior_of(idata)))
+        idata, model = idata_and_model(idata, model, only_process=True)
+        return cls(
+            model,
+            *choose(model, var_name, one_tree=one_tree),
+            free_draws(model, posterior_of(idata)),
+        )
 
     @property
     def process(self) -> BirthDeath:
@@ -71,6 +78,13 @@ class ProcessDraws:
     def span(self) -> float:
         """The oldest age at which the clade exists in every draw."""
         return float(self.origin_ages.min())
+
+    def tree(self) -> DatedTree:
+        """The observed tree, with the stem age where the process starts at a known one."""
+        [variable] = self.variables
+        [[ages]] = self.thinned(1).values([pt.as_tensor(self.model.rvs_to_values[variable])], [1])
+        stem = variable.owner.op.options.density.start == "stem" and not np.ptp(self.origin_ages)
+        return DatedTree(ages, stem_age=self.span if stem else None)
 
     def thinned(self, number: int) -> "ProcessDraws":
         return replace(self, draws=spaced(self.draws, number))

@@ -3,36 +3,98 @@
 import math
 from copy import copy
 from dataclasses import replace
+from typing import NamedTuple
 
+import numpy as np
+import pytensor.tensor as pt
 from pymc import Model
 from pymc.logprob.abstract import _logprob
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from ..distributions.base import ProcessVariable, split
+from ..distributions.base import ProcessVariable, parts_of, remember, split
 from ..distributions.tree import TreeVariable
-from ..process.birth_death import BirthDeath
+from ..process.birth_death import BirthDeath, tree_term_of
 from ..process.parameters import current_shape
+from ..process.sampling import Scheme
+from ..process.shapes import length
+from ..process.tree_density import TreeDensity
 
 
-def process_variables(model: Model) -> list[TensorVariable]:
+def process_variables(model: Model, needed: bool = True) -> list[TensorVariable]:
     """The model's ReconstructedTree, NodeAge and TipCount variables."""
     found = [rv for rv in model.basic_RVs if isinstance(rv.owner.op, ProcessVariable)]
-    if not found:
-        raise ValueError("The model has no ReconstructedTree, NodeAge or TipCount.")
+    if needed and not found:
+        advice = " For a density in a pm.Potential, use the Fit of bd.sample()." * bool(
+            model.potentials
+        )
+        raise ValueError(f"The model has no ReconstructedTree, NodeAge or TipCount.{advice}")
     return found
 
 
 def process_of(variable: TensorVariable) -> BirthDeath:
-    """The process that such a variable was built from."""
-    if not hasattr(variable.tag, "birth_death"):
+    """The process that such a variable was built from. That of a copy must be stepwise."""
+    process, node = getattr(variable.tag, "birth_death", (None, None))
+    if process is not None and node is variable.owner:
+        return process
+    parts = parts_of(variable)
+    if (steps := parts.steps) is None or not steps.is_single:
         raise ValueError(f"{variable.name!r} is a copy. Pass the model in which it was built.")
-    return variable.tag.birth_death
+    scheme = variable.owner.op.options.scheme
+    speciation, extinction, events = steps.parts()
+    process = BirthDeath(
+        speciation,
+        extinction,
+        mass_extinctions=events if length(events.ages) else None,
+        sampling=steps.sampling if scheme is Scheme else scheme(*parts.scheme_tensors),
+    )
+    return remember(variable, process).tag.birth_death[0]
+
+
+class ObservedTree(NamedTuple):
+    """A tree of a model, or a batch of trees, whose ages lie on the last axis."""
+
+    name: str
+    process: BirthDeath
+    ages: TensorVariable
+    density: TreeDensity
+    origin_age: TensorVariable
+
+
+def observed_trees(model: Model) -> list[ObservedTree]:
+    """Those of its ReconstructedTree variables, and then those of its potentials."""
+    trees = [
+        ObservedTree(
+            x.name,
+            process_of(x),
+            model.rvs_to_values[x],
+            x.owner.op.options.density,
+            parts_of(x).origin_age,
+        )
+        for x in model.observed_RVs
+        if isinstance(x.owner.op, TreeVariable)
+    ]
+    return trees + trees_in_potentials(model)
+
+
+def trees_in_potentials(model: Model) -> list[ObservedTree]:
+    """Those whose `BirthDeath.log_density` a potential holds. They take their names from it."""
+    trees = []
+    for potential in model.potentials:
+        terms = list(filter(None, map(tree_term_of, ancestors([potential], model.basic_RVs))))
+        for index, (process, tree, density, origin) in enumerate(terms):
+            name = f"{potential.name}_{index}" if len(terms) > 1 else potential.name
+            batch = current_shape(process._timeline(origin).batch_zeros)
+            ages = pt.constant(np.array(np.broadcast_to(tree.ages, (*batch, len(tree.ages)))))
+            trees.append(ObservedTree(name, process, ages, density, origin))
+    return trees
 
 
 def count_nodes(model: Model) -> int:
     """The number of node ages, or other values, that the model observes."""
     observed = (model.rvs_to_values[variable] for variable in model.observed_RVs)
-    return max(1, sum(math.prod(current_shape(value)) for value in observed))
+    others = (tree.ages for tree in trees_in_potentials(model))
+    return max(1, sum(math.prod(current_shape(value)) for value in (*observed, *others)))
 
 
 def log_density(

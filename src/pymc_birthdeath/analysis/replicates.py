@@ -43,8 +43,7 @@ class Replicates:
         self.scheme = drawn.process._scheme
         self._drawn, self._rng = drawn, rng
 
-        data = pt.as_tensor(drawn.model.rvs_to_values[variable])
-        [[observed]] = drawn.thinned(1).values([data], [1])
+        observed = drawn.tree().ages
         origins, stem = drawn.origin_ages, self.density.start == "stem"
         stem_age = max(np.median(origins), observed[-1]) if stem else None
         self.tree = DatedTree(observed, stem_age=stem_age)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pymc import Model
 from scipy.special import logit
 
-from ..sampling.steps.slots import Slots, slots_of
+from ..priors.slots import Slots, slots_of
 from .draws import by_chain, idata_and_model, posterior_of
 from .rates import parse_bins
 
@@ -100,8 +100,11 @@ def event_support(
     >>> print(support.bins["old"].tolist())
     [9.0, 15.0, 55.0]
     """
-    idata, model = idata_and_model(idata, model)
-    scans = scans_of(model)
+    if model is None and hasattr(idata, "_scans"):  # A fit knows them without its model.
+        idata, scans = idata.idata, idata._scans
+    else:
+        idata, model = idata_and_model(idata, model)
+        scans = scans_of(model)
     if not scans:
         raise ValueError("The model has no bd.priors.mass_extinctions or bd.priors.rate_shifts.")
     return support_of(posterior_of(idata), choose_scan(scans, name), bins)
@@ -136,7 +139,7 @@ def support_of(posterior: xr.Dataset, slots: Slots, bins: Any = 100) -> EventSup
     ).assign(prior_probability=slots.count_prior)
 
     edges = _edges(bins, slots.span)
-    missed = 1 - np.diff(edges.clip(*slots.span)) / np.ptp(slots.span)
+    missed = 1 - np.diff(slots.share_younger(edges))
     prior = 1 - missed[:, None] ** numbers @ slots.count_prior
     places = edges.searchsorted(events["age"]) - 1
     held = np.zeros((len(edges) + 1, *counts.shape), dtype=bool)  # Two more for ages outside.

@@ -45,6 +45,20 @@ _LISTED = "\n".join(f"  {name:<18}{entry.description}" for name, entry in MODELS
     help="Add one at this age, or at an 'unknown' one. May be repeated.",
 )
 @click.option("--shifts", type=int, help="The number of shifts of that model.  [default: 1]")
+@click.option(
+    "--shift",
+    "shift_ages",
+    metavar="AGE",
+    multiple=True,
+    help="In place of --shifts: one at this age, or at an 'unknown' one. May be repeated.",
+)
+@click.option(
+    "--prior",
+    "priors",
+    metavar="NAME=PRIOR",
+    multiple=True,
+    help="Replace a prior, as in 'extinction=Exponential(lam=10)', or fix a value. Repeatable.",
+)
 @click.option("--covariate", metavar="TABLE", help="Ages and values, for that model.")
 @click.option("--extend-covariate", is_flag=True, help="Hold its end values beyond its span.")
 @click.option("--epochs", type=int, help="For a horseshoe or random walk.  [default: 20]")
@@ -132,6 +146,13 @@ def fit(
         raise click.UsageError("--extend-covariate has no use without --covariate.")
     if options["workers"] is not None and options["scheduler"] is not None:
         raise click.UsageError("Give --workers for this machine or --scheduler, but not both.")
+    if shift_ages := options.pop("shift_ages"):
+        if options["shifts"] is not None:
+            raise click.UsageError(
+                "Give --shifts for their number or --shift for each, but not both."
+            )
+        options["shifts"] = shift_ages
+    options["priors"] = _priors(options["priors"])
 
     with plain_messages() as notes:
         trees = _read(file, example, index, tolerance, drop_early_tips)
@@ -148,8 +169,8 @@ def fit(
             click.echo(f"{start} A model is compiled the first time that it is used.", err=True)
 
         from .. import api
-        from ..analysis.convergence import ConvergenceWarning
         from ..modelling import DiversifiedSampling
+        from ..notices import ConvergenceWarning
         from ..results import Fit
         from ..storage import check_writable
 
@@ -180,6 +201,21 @@ def fit(
         tables += "trees.csv, tree_summaries.csv"
     click.echo(f"{with_option_names(str(result))}\n")
     click.echo(f"Wrote report.html, {tables} and posterior.nc to {click.format_filename(out)}")
+
+
+def _priors(given: tuple[str, ...]) -> dict[str, str]:
+    """The text of each prior, by name."""
+    priors: dict[str, str] = {}
+    for item in given:
+        name, _, text = (part.strip() for part in item.partition("="))
+        if not (name.isidentifier() and text):
+            raise click.UsageError(
+                f"--prior must look like 'extinction=Exponential(lam=10)', not {item!r}."
+            )
+        if name in priors:
+            raise click.UsageError(f"--prior gives {name} twice.")
+        priors[name] = text
+    return priors
 
 
 def _read(

@@ -192,7 +192,7 @@ def broadcast_observed(
 
 def remember(variable: TensorVariable, process: BirthDeath) -> TensorVariable:
     """Keep the process with a model's variable, for checks that lower it in another way."""
-    variable.tag.birth_death = process
+    variable.tag.birth_death = process, variable.owner
     return variable
 
 

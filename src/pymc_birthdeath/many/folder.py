@@ -6,9 +6,10 @@ import shutil
 import weakref
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, fields
+from itertools import islice
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -48,17 +49,26 @@ class Folder:
         )
 
     @classmethod
-    def begin(cls, path: Path, plan: Plan, *, any_seed: bool) -> "Folder":
+    def begin(
+        cls, path: Path, plan: Plan, has_changed: Callable[[int, Record], bool], *, any_seed: bool
+    ) -> "Folder":
         """Start a run, or resume the one that is there. The caller holds the lock.
 
-        With `any_seed`, the earlier run's seed replaces the plan's.
+        With `any_seed`, the earlier run's seed replaces the plan's. `has_changed` is asked of each
+        earlier record.
         """
         run = secrets.token_hex(8)
         if (path / MANIFEST).exists():
             earlier = cls.open(path)
             if any_seed:
                 plan = plan.with_seed(earlier.plan.settings["random_seed"])
-            if not (differences := plan.differences(earlier.plan)):
+            records = ((index, earlier.read(index)) for index in earlier.plan.indices)
+            changed = (index for index, record in records if record and has_changed(index, record))
+            differences = plan.differences(earlier.plan) or [
+                f"the model of the tree at index {index} has changed"
+                for index in islice(changed, 1)
+            ]
+            if not differences:
                 run = earlier.run
             elif any(map(earlier.is_fitted, earlier.plan.indices)):
                 raise ValueError(

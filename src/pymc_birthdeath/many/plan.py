@@ -12,20 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..analysis.rates import N_SPANS
-from ..process.origin import origin_of
-from ..process.sampling import CladeSampling
 from ..readers.selection import Selection
-from ..ready_made.plain_settings import (
-    checked_sampling,
-    plain_sampling,
-    plain_settings,
-    sampling_of,
-)
-from ..ready_made.settings import Settings
-from ..trees import CladeCounts, DatedTree, TreeError
+from ..trees import DatedTree, TreeError
 from ..trees.errors import first_few, plural
-from .record import POOLED_DRAWS
-from .task import PACKAGE, Task
+from .recipes import Recipe
+from .record import POOLED_DRAWS, Record
+from .task import FUNCTION, MODEL_HASH, PACKAGE, Task
 
 # The youngest tree has at least this many spans of the axis.
 _FEWEST_SPANS = 10
@@ -43,7 +35,8 @@ class Plan:
     version
         That of the package.
     settings
-        As from `plain_settings`. `random_seed` is the run's, and `sampling` may be in words.
+        As from `plain_settings`. `random_seed` is the run's, and `sampling` may be in words. For
+        a function they are its name, the `Run`, and what the report says of its first model.
     indices
         The places of the trees in their source.
     fingerprints
@@ -78,7 +71,7 @@ class Plan:
             if name == "covariate"
             else f"{name} was {_shown(then.get(name))} and is now {_shown(value)}"
             for name, value in now.items()
-            if value != then.get(name)
+            if value != then.get(name) and name != FUNCTION
         ]
         if self.indices != earlier.indices:
             return [*found, f"it has {_which(earlier.indices)}, not {_which(self.indices)}"]
@@ -92,60 +85,61 @@ class Plan:
 
 
 class Job:
-    """The trees and settings of one call of `fit`. It holds no tree, and reads each when asked."""
+    """The trees and the recipe of one call of `fit`. It reads each tree when that is needed."""
 
-    def __init__(self, trees: Selection, settings: Settings, sampling: Any) -> None:
-        self._trees, self._settings = trees, settings
-        self._sampling, described = _sampling(sampling, len(trees.indices))
-        self._plain = json.loads(json.dumps(plain_settings(settings) | {"sampling": described}))
+    def __init__(self, trees: Selection, recipe: Recipe) -> None:
+        self._trees, self._recipe = trees, recipe
 
     def plan(self) -> Plan:
         """Read every tree once."""
         fingerprints: list[str | None] = []
-        origins = []
-        for index, tree in self._trees.survey():
+        origins, settings, indices = [], None, list(self._trees.indices)
+        for position, (_, tree) in enumerate(self._trees.survey()):
             fingerprints.append(None)
-            if tree is not None:
-                try:
-                    origin, sampling = self._origin_and_sampling(index, tree)
-                except ValueError:
-                    continue  # `task` gives the error again, and then it is recorded.
-                fingerprints[-1] = _fingerprint(tree, origin, sampling)
-                origins.append(origin)
-        indices = list(self._trees.indices)
-        if not origins:
+            if tree is None:
+                continue
             try:
-                self._origin_and_sampling(indices[0], self._trees.store.load(indices[0])[0])
+                self._recipe.origin_and_sampling(position, tree)
+            except ValueError:
+                continue  # `task` gives the error again, and then it is recorded.
+            settings = settings or self._recipe.settings(position, tree)
+            origin, sampling = self._recipe.origin_and_sampling(position, tree)
+            fingerprints[-1] = _fingerprint(tree, origin, sampling)
+            origins.append(origin)
+        if settings is None:
+            try:
+                self._recipe.origin_and_sampling(0, self._trees.store.load(indices[0])[0])
             except ValueError as error:
                 raise TreeError(f"None of the trees can be fitted. The first: {error}") from None
+        assert settings is not None
         edges = common_axis(min(origins), max(origins)).tolist()
-        return Plan(
-            version(PACKAGE), self._plain, indices, fingerprints, edges, self._trees.file_name
-        )
+        return Plan(version(PACKAGE), settings, indices, fingerprints, edges, self._trees.file_name)
 
     def task(self, plan: Plan, run: str, index: int) -> Task:
         """One tree's task, or a ValueError that says what is wrong with the tree."""
-        tree = self._trees.store.load(index)[0]
-        origin, sampling = self._origin_and_sampling(index, tree)
-        if _fingerprint(tree, origin, sampling) != plan.fingerprints[self._position(index)]:
+        tree, position = self._trees.store.load(index)[0], self._position(index)
+        origin, sampling = self._recipe.origin_and_sampling(position, tree)
+        if _fingerprint(tree, origin, sampling) != plan.fingerprints[position]:
             raise TreeError("The tree has changed since the run began.")
-        own = {"sampling": sampling, "random_seed": plan.seed_of(index)}
         return Task(
             run,
             index,
-            DatedTree(tree.ages, stem_age=tree.stem_age),
-            # The plain form of a covariate is rounded, which would change the draws.
-            plan.settings | own | {"covariate": self._settings.covariate},
+            *self._recipe.for_task(tree),
+            plan.settings | {"sampling": sampling, "random_seed": plan.seed_of(index)},
             np.array(plan.edges),
             max(_FEWEST_KEPT, math.ceil(POOLED_DRAWS / len(plan.indices))),
             plan.version,
         )
 
-    def _origin_and_sampling(self, index: int, tree: DatedTree) -> tuple[float, Any]:
-        sampling = self._sampling
-        if isinstance(sampling, list):
-            sampling = sampling[self._position(index)]
-        return origin_of(tree, self._settings.start), plain_sampling(sampling_of(tree, sampling))
+    def has_changed(self, index: int, record: Record) -> bool:
+        """Whether the user's function now gives a tree another model than its record had."""
+        if MODEL_HASH not in record.header:
+            return False
+        try:
+            header = self._recipe.for_task(self._trees.store.load(index)[0])[2]
+        except ValueError:
+            return True
+        return header.get(MODEL_HASH) != record.header[MODEL_HASH]
 
     def _position(self, index: int) -> int:
         return self._trees.indices.index(index)
@@ -160,33 +154,13 @@ def common_axis(youngest_origin: float, oldest_origin: float) -> NDArray:
     return edges
 
 
-def _sampling(given: Any, n_trees: int) -> tuple[Any, Any]:
-    """The checked argument, and what the plan says of it."""
-    if isinstance(given, CladeSampling):
-        raise ValueError(
-            "CladeSampling holds the clade ages of one tree. Name the clades by their tips, with "
-            "sampling=bd.read_clade_counts(table), or give a list with a scheme for each tree."
-        )
-    if isinstance(given, CladeCounts):
-        return given, "by clade"
-    if not (isinstance(given, list | tuple) or (hasattr(given, "tolist") and np.ndim(given))):
-        checked = checked_sampling(given)
-        return checked, plain_sampling(checked)
-    if len(given) != n_trees:
-        raise ValueError(
-            f"sampling has {plural(len(given), 'value')} for {plural(n_trees, 'tree')}. Give one "
-            "for all, or one for each tree that is left after burn-in and thinning."
-        )
-    return [x if isinstance(x, CladeCounts) else checked_sampling(x) for x in given], "by tree"
-
-
 def _fingerprint(tree: DatedTree, origin: float, sampling: Any) -> str:
     content = tree.ages.astype("<f8").tobytes() + json.dumps([origin, sampling]).encode()
     return hashlib.sha256(content).hexdigest()[:16]
 
 
 def _shown(value: Any) -> str:
-    if isinstance(value, dict):
+    if isinstance(value, dict) and "scheme" in value:
         return f"{value['scheme']} {value['arguments']}"
     return repr(value)
 

@@ -8,12 +8,15 @@ from numpy.typing import NDArray
 
 from ..analysis.convergence import scalar_draws
 from ..analysis.draws import posterior_of
-from ..analysis.rates import middles, named_rates
+from ..analysis.process_draws import ProcessDraws
+from ..analysis.rates import middles, named_rates, rates_at
 from ..analysis.support import support_of
+from ..fitting.record import FitRecord
+from ..priors.slots import Slots
+from ..process.birth_death import BirthDeath
 from ..process.rates import Constant
-from ..ready_made.record import FitRecord
+from ..ready_made.model import ReadyModel
 from ..ready_made.template import template_for
-from ..sampling.steps.slots import Slots
 from .record import N_QUANTILES, Record
 
 # A lone chain is cut into this many parts, to stand for several.
@@ -22,17 +25,14 @@ _PARTS = 4
 
 def reduce_fit(fit: FitRecord, edges: NDArray, n_kept: int) -> Record:
     """Moments and quantiles from all the draws, and up to `n_kept` of the draws themselves."""
-    ready, process, posterior = fit.ready, fit.ready.process, posterior_of(fit.idata)
-    names, summary = list(ready.parameters), fit.summary
+    description, posterior = fit.description, posterior_of(fit.idata)
+    names, summary, [facts] = list(description.parameters), fit.summary, description.trees
     values = np.stack([draws for _, draws in scalar_draws(posterior, names)], dtype=np.float64)
     _, n_chains, n_draws = values.shape
     total = n_chains * n_draws
     kept = np.linspace(0, total - 1, min(n_kept, total)).astype(int)
 
-    constant = all(isinstance(x, Constant) for x in (process.speciation, process.extinction))
-    ages = np.zeros(1) if constant else middles(edges)
-    with template_for(ready) as template:
-        found = template.rates_at(posterior, ages[ages <= ready.origin_age])
+    origin_age, found = _rates(fit, edges)
     rates = np.stack([draws.T for draws in named_rates(*found).values()])
 
     arrays = {
@@ -41,14 +41,14 @@ def reduce_fit(fit: FitRecord, edges: NDArray, n_kept: int) -> Record:
         **_described("parameter", values),
         **_described("rate", rates.reshape(*rates.shape[:2], n_chains, n_draws)),
     }
-    for slots in ready.scans.values():
+    for slots in description.scans.values():
         arrays |= _scan(posterior, slots, edges, kept)
 
     verdict = fit.convergence
     header = {
         "error": None,
-        "n_tips": ready.tree.n_tips,
-        "origin_age": float(ready.origin_age),
+        "n_tips": facts.n_tips,
+        "origin_age": float(origin_age),
         "n_draws": total,
         "r_hat": _finite(verdict.r_hat),
         "effective_size": _finite(verdict.effective_size),
@@ -58,9 +58,24 @@ def reduce_fit(fit: FitRecord, edges: NDArray, n_kept: int) -> Record:
         "versions": fit.provenance.versions,
         "labels": list(summary.index),
         "parameters": {name: _parameter(fit, posterior[name]) for name in names},
-        "scans": list(ready.scans),
+        "scans": list(description.scans),
     }
     return Record(header, arrays)
+
+
+def _rates(fit: FitRecord, edges: NDArray) -> tuple[float, list[NDArray]]:
+    """The origin age, and both rates by draw: in each span that it reaches, or once if constant."""
+
+    def ages_of(process: BirthDeath, origin_age: float) -> NDArray:
+        constant = all(isinstance(x, Constant) for x in (process.speciation, process.extinction))
+        return np.zeros(1) if constant else middles(edges)[middles(edges) <= origin_age]
+
+    if isinstance(ready := fit.source, ReadyModel):
+        with template_for(ready) as template:
+            ages = ages_of(ready.process, ready.origin_age)
+            return ready.origin_age, template.rates_at(posterior_of(fit.idata), ages)
+    drawn = ProcessDraws.of_posterior(fit, None, None)
+    return min(drawn.span, edges[-1]), rates_at(drawn, ages_of(drawn.process, drawn.span))
 
 
 def moments(draws: NDArray) -> NDArray:
@@ -112,7 +127,7 @@ def _scan(posterior: Any, slots: Slots, edges: NDArray, kept: NDArray) -> dict[s
 
 def _parameter(fit: FitRecord, draws: Any) -> dict[str, Any]:
     dims = {dim: size for dim, size in draws.sizes.items() if dim not in ("chain", "draw")}
-    meaning, prior = fit.ready.parameters[draws.name]
+    meaning, prior = fit.description.parameters[draws.name]
     return {"meaning": meaning, "prior": prior, "dims": dims}
 
 

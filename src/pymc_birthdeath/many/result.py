@@ -87,7 +87,7 @@ class PooledRecord:
                 "share, and the dating share includes their real differences."
             )
         parameters = self.first["parameters"].values()
-        if self.settings["shifts"] is None and any("epoch" in x["dims"] for x in parameters):
+        if self.settings.get("shifts", 0) is None and any("epoch" in x["dims"] for x in parameters):
             cautions.append(
                 "An epoch is a share of each tree's own age. Compare ages in the table of rates."
             )

@@ -39,7 +39,7 @@ def fit_many(
     path = out or Path(tempfile.mkdtemp(prefix="birthdeath-"))
     try:
         with closing(_workers(workers, client)) as pool, locked(path):
-            folder = Folder.begin(path, plan, any_seed=any_seed)
+            folder = Folder.begin(path, plan, job.has_changed, any_seed=any_seed)
             _fit_missing(job, folder, pool, progressbar)
             pool.close()  # Their memory is free while the results are pooled.
             result = PooledRecord(folder)

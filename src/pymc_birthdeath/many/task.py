@@ -2,10 +2,11 @@
 
 import threading
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from importlib.metadata import version
 from typing import Any
 
+import cloudpickle
 from numpy.typing import NDArray
 
 from ..notices import noting_warnings
@@ -14,8 +15,28 @@ from .record import Record
 
 PACKAGE = "pymc-birthdeath"
 
+# The entry of a plan's settings that names a user's function, and the entry of a record's header by
+# which a change to its model is noticed.
+FUNCTION, MODEL_HASH = "function", "model_hash"
+
 # Compiling is not thread-safe, and the fits in one process share a compiled model and its data.
 _ONE_AT_A_TIME = threading.Lock()
+
+
+class ByValue:
+    """What may hold the user's code. It travels as bytes, which only a worker unpacks."""
+
+    def __init__(self, value: dict[str, Any]) -> None:
+        self._value: dict[str, Any] | bytes = value
+
+    def __getstate__(self) -> dict[str, bytes]:
+        packed = self._value if isinstance(self._value, bytes) else cloudpickle.dumps(self._value)
+        return {"_value": packed}
+
+    def get(self) -> dict[str, Any]:
+        return dict(
+            cloudpickle.loads(self._value) if isinstance(self._value, bytes) else self._value
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +47,12 @@ class Task:
     ----------
     run, index
         What the record is filed under.
+    parts
+        The user's function, or else the settings that are not plain, and whether to retry.
+    header
+        Entries for the record's.
     settings
-        For `settings_from`, with this tree's seed and sampling.
+        The plan's, with this tree's seed and sampling.
     edges
         The common age axis.
     n_kept
@@ -39,6 +64,8 @@ class Task:
     run: str
     index: int
     tree: DatedTree
+    parts: ByValue
+    header: dict[str, Any]
     settings: dict[str, Any]
     edges: NDArray
     n_kept: int
@@ -50,21 +77,35 @@ def perform(task: Task) -> bytes:
     check_version(version(PACKAGE), task.version, "A worker")
     with _ONE_AT_A_TIME, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Nobody reads a worker's screen. The record has its notes.
-        from ..ready_made.fitting import fit_one
-        from ..ready_made.model import ReadyModel
-        from ..ready_made.plain_settings import settings_from
         from .reduction import reduce_fit
 
         try:
-            with noting_warnings() as notes:
-                ready = ReadyModel(task.tree, settings_from(task.settings))
-            fit = fit_one(ready, notes=notes, cores=1)
-            record = reduce_fit(fit, task.edges, task.n_kept)
+            record = reduce_fit(_fit(task), task.edges, task.n_kept)
+            record.header.update(task.header)
         except (KeyboardInterrupt, SystemExit):
             raise
         except BaseException as error:  # A panic in nutpie is no Exception.
             record = Record.failure(error)
     return record.to_bytes(task.run, task.index)
+
+
+def _fit(task: Task) -> Any:
+    from ..fitting.own import OwnModel, fit_own
+    from ..fitting.run import Run
+    from ..ready_made.fitting import fit_one
+    from ..ready_made.model import ReadyModel
+    from ..ready_made.plain_settings import settings_from
+
+    parts = task.parts.get()
+    if FUNCTION in parts:
+        with noting_warnings() as notes:
+            own = OwnModel.from_function(parts[FUNCTION], task.tree)
+        run = Run(**{field.name: task.settings[field.name] for field in fields(Run)})
+        return fit_own(own, run, notes=notes, cores=1)
+    retry = parts.pop("retry")
+    with noting_warnings() as notes:
+        ready = ReadyModel(task.tree, settings_from(task.settings | parts))
+    return fit_one(ready, retry=retry, notes=notes, cores=1)
 
 
 def check_version(found: object, needed: str, worker: str) -> None:

@@ -12,11 +12,11 @@ from scipy import special, stats
 from ..modelling import MassExtinctions, Piecewise
 from ..process.origin import span_of
 from ..process.parameters import POSITIVE, Domain, Parameter, as_scalar, fixed_number, whole_number
-from ..sampling.steps.slots import Slots
 from ..trees import DatedTree
+from .slots import Slots
 
 # Without `most`, the Poisson prior is cut where this much of it is left.
-_TAIL = 1e-5
+TAIL = 1e-5
 
 # A mass extinction at the present has exactly the effect of unsampled species, and fits as well as
 # none at all if both rates are many times as high. No step crosses to such a mode or back.
@@ -79,12 +79,14 @@ def mass_extinctions(
     return add_extinctions(Slots(name, (youngest, oldest), count_prior, shape))
 
 
-def add_extinctions(slots: Slots) -> MassExtinctions:
-    """Add the variables of `mass_extinctions` to the model in context."""
+def add_extinctions(
+    slots: Slots, ages: TensorVariable | None = None, chances: TensorVariable | None = None
+) -> MassExtinctions:
+    """Add the variables of `mass_extinctions` to the model in context, but for those given."""
     assert slots.survival is not None
-    count, ages = _count_and_ages(slots)
-    # PyTensor 2 would take plain 5.0 and 95.0 in single precision.
-    chances = pm.Beta(slots.sizes, *np.array(slots.survival), shape=slots.most)
+    count, ages = _count_and_ages(slots, ages)
+    if chances is None:  # PyTensor 2 would take plain 5.0 and 95.0 in single precision.
+        chances = pm.Beta(slots.sizes, *np.array(slots.survival), shape=slots.most)
     _mark(slots, count, ages, chances)
     return MassExtinctions(ages, pt.switch(np.arange(slots.most) < count, chances, 1.0))
 
@@ -131,18 +133,25 @@ def rate_shifts(
     return add_shifts(Slots(name, span, count_prior, None), centre, spread)
 
 
-def add_shifts(slots: Slots, centre: Parameter, spread: Parameter) -> Piecewise:
-    """Add the variables of `rate_shifts` to the model in context."""
-    count, ages = _count_and_ages(slots)
+def add_shifts(
+    slots: Slots,
+    centre: Parameter,
+    spread: Parameter,
+    ages: TensorVariable | None = None,
+    rates: TensorVariable | None = None,
+) -> Piecewise:
+    """Add the variables of `rate_shifts` to the model in context, but for those given."""
+    count, unsorted = _count_and_ages(slots, ages)
     epochs = np.arange(slots.most + 1)
-    sizes = pm.Normal(slots.sizes, shape=len(epochs))
-    _mark(slots, count, ages, sizes)
+    sizes = pm.Normal(slots.sizes, shape=len(epochs)) if rates is None else rates
+    _mark(slots, count, unsorted, sizes)
 
     # The unused slots lie at the oldest age and repeat the oldest rate, so they change nothing.
-    ages = pt.switch(epochs[:-1] < count, ages, slots.span[1])
-    order = pt.concatenate([[0], 1 + pt.argsort(ages)])
-    values = centre * pt.exp(spread * sizes[order[pt.minimum(epochs, count)]])
-    return Piecewise(pt.specify_shape(values, epochs.shape), ages)
+    unsorted = unsorted if ages is None else pt.minimum(unsorted, slots.span[1] * (1 - 1e-12))
+    unsorted = pt.switch(epochs[:-1] < count, unsorted, slots.span[1])
+    values = sizes[pt.concatenate([[0], 1 + pt.argsort(unsorted)])[pt.minimum(epochs, count)]]
+    values = centre * pt.exp(spread * values) if rates is None else values
+    return Piecewise(pt.specify_shape(values, epochs.shape), unsorted)
 
 
 def beta_parameters(survival: Any) -> tuple[float, float]:
@@ -159,13 +168,15 @@ def beta_parameters(survival: Any) -> tuple[float, float]:
 def poisson_counts(expected: float, most: int | None = None) -> tuple[float, ...]:
     """The prior probability of 0, 1, ... events."""
     poisson = stats.poisson(fixed_number(expected, "expected_events", POSITIVE))
-    largest = max(1, int(poisson.isf(_TAIL))) if most is None else whole_number(most, "most", 1)
+    largest = max(1, int(poisson.isf(TAIL))) if most is None else whole_number(most, "most", 1)
     return tuple(special.softmax(poisson.logpmf(np.arange(largest + 1))).tolist())
 
 
-def _count_and_ages(slots: Slots) -> tuple[TensorVariable, TensorVariable]:
+def _count_and_ages(
+    slots: Slots, ages: TensorVariable | None
+) -> tuple[TensorVariable, TensorVariable]:
     count = pm.Categorical(slots.count, np.array(slots.count_prior))
-    return count, pm.Uniform(slots.ages, *slots.span, shape=slots.most)
+    return count, pm.Uniform(slots.ages, *slots.span, shape=slots.most) if ages is None else ages
 
 
 def _mark(slots: Slots, *variables: TensorVariable) -> None:

@@ -1,6 +1,7 @@
 """Priors on a rate that may change at every boundary of a grid of epochs."""
 
 import math
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -160,14 +161,19 @@ def add_field(
     slab: float,
     dims: str,
     local_scales: bool,
+    scale_prior: Callable[[str, int | None], TensorVariable] | None = None,
 ) -> Piecewise:
-    """Add a field to the model in context. `n_older` is from `count_older`, or data like it."""
+    """Add a field to the model in context. `n_older` is from `count_older`, or data like it.
+
+    `scale_prior` adds the variable of a name and a length in place of a half-Cauchy one.
+    """
     zeta = global_scale(epochs, slab, local_scales)
     _add_dimension(dims, epochs)
 
-    scale = zeta * pm.HalfCauchy(f"{name}_scale", 1)
+    add_scale = scale_prior or half_cauchy
+    scale = zeta * _as_part(add_scale(f"{name}_scale", None))
     if local_scales:
-        scale = scale * pm.HalfCauchy(f"{name}_local_scale", 1, shape=epochs - 1)
+        scale = scale * _as_part(add_scale(f"{name}_local_scale", epochs - 1))
     precision = _precision(scale, slab)
 
     # A step is sampled in units of its prior scale while that is small, but never in larger units
@@ -176,10 +182,24 @@ def add_field(
     information = (n_older + _FEWEST_NODES) / _RESOLUTION**2
     tails = {"default_transform": _DrawnInTails(information)} if slab > _WIDEST_PLAIN else {}
     spread = pt.sqrt(1 + information / precision)
-    steps = pm.Normal(f"{name}_step", 0, spread, shape=epochs - 1, **tails)
+    steps = _as_part(pm.Normal(f"{name}_step", 0, spread, shape=epochs - 1, **tails))
     steps /= pt.sqrt(precision + information)
     rates = first * pt.exp(pt.cumsum(pt.concatenate([[0.0], steps])))
     return Piecewise(pm.Deterministic(name, rates, dims=dims), _boundaries(oldest_age, epochs))
+
+
+def half_cauchy(name: str, length: int | None) -> TensorVariable:
+    return pm.HalfCauchy(name, 1, shape=length)
+
+
+def is_field_part(variable: TensorVariable) -> bool:
+    """Whether it is a scale or a step of a field. A fit judges only the rates that they make."""
+    return getattr(variable.tag, "field_part", False)
+
+
+def _as_part(variable: TensorVariable) -> TensorVariable:
+    variable.tag.field_part = True
+    return variable
 
 
 def _boundaries(oldest_age: Any, epochs: int) -> Any:

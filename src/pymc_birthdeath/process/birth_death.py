@@ -1,9 +1,10 @@
 """The birth-death process as users see it."""
 
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from ..trees import DatedTree
@@ -147,7 +148,10 @@ class BirthDeath:
         self._scheme._check_ages(tree)
         arguments = self._scheme, pt.constant(tree.ages), origin
         value = stepwise.log_density(density, *arguments, self._steps)
-        return density.log(self._timeline(origin), *arguments) if value is None else value
+        if value is None:
+            value = density.log(self._timeline(origin), *arguments)
+        value.tag.tree_term = TreeTerm(self, tree, density, origin)
+        return value
 
     def speciation_rate(self, age: Parameter) -> TensorVariable:
         """The speciation rate at an age.
@@ -374,6 +378,20 @@ class BirthDeath:
             events.append(self.mass_extinctions.ages)
         fixed = [ages.ravel() for ages in map(known_value, events) if ages is not None]
         warn_of_older_events([age for ages in fixed for age in ages], origin)
+
+
+class TreeTerm(NamedTuple):
+    """A tree under a process, as one term of a model's log density."""
+
+    process: BirthDeath
+    tree: DatedTree
+    density: TreeDensity
+    origin_age: TensorVariable
+
+
+def tree_term_of(variable: Variable) -> TreeTerm | None:
+    """What a result of `BirthDeath.log_density` was made from."""
+    return getattr(variable.tag, "tree_term", None)
 
 
 def as_process(process: Any) -> BirthDeath:

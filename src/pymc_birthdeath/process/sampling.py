@@ -1,7 +1,7 @@
 """Which of the living species are in the tree."""
 
 from abc import ABC
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -185,3 +185,14 @@ class CladeSampling(Scheme):
                 f"A clade of age {known.max():.10g} is older than the origin of the tree, "
                 f"{origin_age:.10g}. Are both in the same time unit?"
             )
+
+
+SCHEMES: dict[str, type[Scheme]] = {"diversified": DiversifiedSampling, "clades": CladeSampling}
+
+
+def plain_sampling(sampling: float | Scheme) -> Any:
+    """A number, or a scheme's name and arguments."""
+    if not isinstance(sampling, Scheme):
+        return sampling
+    [name] = [name for name, kind in SCHEMES.items() if isinstance(sampling, kind)]
+    return {"scheme": name, "arguments": [x.tolist() for x in sampling._numbers()]}

@@ -7,8 +7,10 @@ from pytensor.tensor import TensorVariable
 from scipy.interpolate import make_lsq_spline
 
 from ..trees import Covariate
+from . import polynomials
 from .events import sort_ages
 from .parameters import (
+    ANY,
     NOT_NEGATIVE,
     REAL,
     Parameter,
@@ -19,7 +21,7 @@ from .parameters import (
     whole_number,
 )
 from .rates import Rate
-from .shapes import count_below, length, take
+from .shapes import count_below, length, prepend, take
 
 
 class ExponentialRate(Rate):
@@ -143,6 +145,30 @@ class CovariateRate(Rate):
 
     def _check_span(self, oldest_age: float) -> None:
         self.covariate._check_covers(oldest_age)
+
+
+class TabulatedRate(Rate):
+    """The polynomial through a rate's values in each epoch, as a `Timeline` has both."""
+
+    def __init__(self, values: Parameter, ends: Parameter) -> None:
+        self.values, self.ends = (
+            as_parameter(values, "values", ANY),
+            as_parameter(ends, "ends", ANY),
+        )
+        self._breaks = [self.ends]
+
+    def __repr__(self) -> str:
+        return "TabulatedRate()"
+
+    def _at(self, ages: TensorVariable) -> TensorVariable:
+        ends = self.ends[..., None, :] if self.ends.ndim > 1 else self.ends
+        index = count_below(ends[..., :-1], ages)
+        young, old = take(prepend(0.0, ends), index), take(ends, index)
+        share = pt.clip((ages - young) / pt.switch(old > young, old - young, 1.0), 0.0, 1.0)
+        coefficients = pt.dot(self.values, polynomials.TO_POLYNOMIAL)
+        coefficients = coefficients[..., None, :, :] if coefficients.ndim > 2 else coefficients
+        terms = take(coefficients, index, row_ndim=1) * polynomials.powers(share)
+        return pt.maximum(terms.sum(axis=-1), 0.0)
 
 
 def _interpolate(

@@ -24,14 +24,11 @@ class Entry:
         Adds the model's variables, each with its meaning, and returns their process.
     options
         The settings that only some models take, with their defaults.
-    tempered
-        Whether `tempered.py` has the same priors. If not, `pm.sample` samples any unknown ages.
     """
 
     description: str
     build: Build
     options: Mapping[str, Any]
-    tempered: bool
 
 
 MODELS: dict[str, Entry] = {}
@@ -40,23 +37,21 @@ MODELS: dict[str, Entry] = {}
 BACKGROUNDS = {"constant": "constant", "shifts": "rate-shifts", "horseshoe": "horseshoe"}
 
 
-def _entry(
-    name: str, description: str, *, tempered: bool = False, **options: Any
-) -> Callable[[Build], Build]:
+def _entry(name: str, description: str, **options: Any) -> Callable[[Build], Build]:
     def register(build: Build) -> Build:
-        MODELS[name] = Entry(description, build, options, tempered)
+        MODELS[name] = Entry(description, build, options)
         return build
 
     return register
 
 
-@_entry("yule", "A constant speciation rate and no extinction.", tempered=True)
+@_entry("yule", "A constant speciation rate and no extinction.")
 def _yule(priors: "Priors") -> "BirthDeath":
     extinction = priors.fixed("extinction", 0.0)
     return priors.birth_death(priors.rate("speciation"), extinction)
 
 
-@_entry("constant", "Constant speciation and extinction rates.", tempered=True)
+@_entry("constant", "Constant speciation and extinction rates.")
 def _constant(priors: "Priors") -> "BirthDeath":
     return priors.birth_death(priors.rate("speciation"), priors.rate("extinction"))
 
@@ -73,16 +68,17 @@ def _exponential(priors: "Priors") -> "BirthDeath":
 
 @_entry(
     "shifts",
-    "Speciation shifts abruptly at unknown ages; extinction is constant.",
-    tempered=True,
+    "Speciation shifts abruptly, at known or unknown ages; extinction is constant.",
     shifts=1,
 )
 def _shifts(priors: "Priors") -> "BirthDeath":
     from ..modelling import Piecewise
 
-    number = priors.options["shifts"]
-    rates = priors.rate("speciation", "speciation rate, youngest epoch first", epochs=number + 1)
-    ages = priors.unknown_ages("shift_age", "shift", number, "age of each shift, youngest first")
+    shifts = priors.options["shifts"]
+    listed: Any = ["unknown"] * shifts if isinstance(shifts, int) else shifts
+    rates = priors.rate("speciation", "speciation rate, youngest epoch first", len(listed) + 1)
+    which = "shift" if isinstance(shifts, int) else "shift of unknown age"
+    ages = priors.ages("shift_age", "shift", listed, f"age of each {which}, youngest first")
     return priors.birth_death(Piecewise(rates, ages), priors.rate("extinction"))
 
 
@@ -122,7 +118,6 @@ def _random_walk(priors: "Priors") -> "BirthDeath":
 @_entry(
     "rate-shifts",
     "Both rates shift an unknown number of times, at unknown ages.",
-    tempered=True,
     expected_events=2,
 )
 def _rate_shifts(priors: "Priors") -> "BirthDeath":
@@ -132,7 +127,6 @@ def _rate_shifts(priors: "Priors") -> "BirthDeath":
 @_entry(
     "mass-extinctions",
     "An unknown number of mass extinctions, at unknown ages.",
-    tempered=True,
     background="constant",
     expected_events=2,
     survival_prior=(5, 95),

@@ -1,67 +1,92 @@
-"""Fitting one tree whose input and settings have been checked."""
+"""Fitting a ready-made model whose tree and settings have been checked."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
-from importlib.metadata import version
 from typing import Any
+
+import numpy as np
 
 from ..analysis.accuracy import Accuracy, check_accuracy
 from ..analysis.draws import posterior_of
 from ..compat import group
-from ..notices import without_noise
-from ..trees import TreeWarning
+from ..fitting import attempts, samplers
+from ..fitting.compiled import CompiledModel
+from ..fitting.record import FitRecord
+from ..notices import without_input_warnings
 from .model import ReadyModel
-from .record import FitRecord, Provenance
-from .samplers import sample
 from .template import template_for
-
-_SOFTWARE = ("pymc-birthdeath", "pymc", "pytensor", "nutpie", "arviz", "numpy")
-
-# The check sums over every node, so a huge tree is checked at fewer draws.
-_NODES_TO_CHECK = 20_000_000
 
 
 def fit_one(
     ready: ReadyModel,
     *,
+    retry: bool = False,
     source: str | None = None,
     notes: Sequence[str] = (),
     progressbar: bool = False,
     cores: int | None = None,
 ) -> FitRecord:
-    """Sample, and again if the log density proves inaccurate. `cores` does not change the draws."""
-    settings, notes = ready.settings, list(notes)
-    with without_noise():
-        warnings.simplefilter("ignore", TreeWarning)  # They were given with the first model.
+    """Sample, and again if the log density proves inaccurate or, with `retry`, if steps diverge.
+
+    `cores` does not change the draws.
+    """
+    said = list(notes)
+
+    def attempt(target_accept: float | None) -> FitRecord:
+        nonlocal ready
+        if target_accept is not None:
+            ready = ReadyModel(ready.tree, replace(ready.settings, target_accept=target_accept))
         for last_attempt in False, False, True:
-            idata = sample(ready, progressbar, cores)
+            settings, idata = ready.settings, sample(ready, progressbar, cores)
             accuracy = _accuracy(ready, idata)
             if accuracy.ok or last_attempt:
                 break
             if not accuracy.compression_ok:
                 settings = replace(settings, compress=False)
-                notes.append("Weighted ages were not accurate enough, so every node was summed.")
+                said.append("Weighted ages were not accurate enough, so every node was summed.")
             if not accuracy.integration_ok:
                 settings = replace(settings, resolution=4 * settings.resolution)
-                notes.append(f"The rates needed {settings.resolution} times the usual resolution.")
+                said.append(f"The rates needed {settings.resolution} times the usual resolution.")
             ready = ReadyModel(ready.tree, settings)
-        return FitRecord(
-            ready, idata, accuracy, Provenance(source, tuple(notes), dict(_versions()))
+        description, provenance, portable = (
+            ready.description,
+            attempts.provenance(source, said),
+            None,
         )
+        if not settings.is_portable:
+            portable = attempts.portable(ready.model, idata, description, settings.random_seed)
+        return FitRecord(description, settings.run, idata, accuracy, provenance, ready, portable)
+
+    with without_input_warnings():
+        return attempts.with_smaller_steps(attempt, retry)
+
+
+def sample(ready: ReadyModel, progressbar: bool, cores: int | None = None) -> Any:
+    """All the draws that the settings ask for, or KeyboardInterrupt."""
+
+    def run(compiled: CompiledModel) -> Any:
+        ages = samplers.dataset({"tree": np.array(ready.tree.ages)}, compiled.model, ())
+        return samplers.sample(
+            compiled,
+            ready.settings.run,
+            {"observed_data": ages},
+            has_fields=ready.settings.on_grid,
+            progressbar=progressbar,
+            cores=cores,
+        )
+
+    if not ready.has_template:
+        return run(CompiledModel(ready.model))
+    with template_for(ready) as template:
+        template.add_likelihood()
+        return run(template)
 
 
 def _accuracy(ready: ReadyModel, idata: Any) -> Accuracy:
-    n_draws = min(100, max(20, _NODES_TO_CHECK // ready.tree.n_tips))
-    if ready.sampler == "pymc":
+    n_draws = attempts.n_draws_to_check(ready.description)
+    if not ready.has_template:
         return check_accuracy(idata, ready.model, n_draws=n_draws)
     recorded = group(idata, "sample_stats").get("tree_log_likelihood")
     with template_for(ready) as template:
         values = None if recorded is None else recorded.values
         return template.accuracy(posterior_of(idata), n_draws, values)
-
-
-@cache
-def _versions() -> dict[str, str]:
-    return {name: version(name) for name in _SOFTWARE}

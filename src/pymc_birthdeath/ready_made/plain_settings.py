@@ -4,11 +4,9 @@ from dataclasses import fields
 from typing import Any
 
 from ..process.parameters import PROBABILITY, as_parameter, known_value
-from ..process.sampling import CladeSampling, DiversifiedSampling, Scheme
+from ..process.sampling import SCHEMES, CladeSampling, Scheme, plain_sampling
 from ..trees import CladeCounts, Covariate, DatedTree
 from .settings import Settings
-
-_SCHEMES: dict[str, type[Scheme]] = {"diversified": DiversifiedSampling, "clades": CladeSampling}
 
 
 def sampling_of(tree: DatedTree, sampling: Any) -> float | Scheme:
@@ -28,18 +26,11 @@ def checked_sampling(sampling: Any) -> float | Scheme:
     return float(known)
 
 
-def plain_sampling(sampling: float | Scheme) -> Any:
-    """A number, or a scheme's name and arguments."""
-    if not isinstance(sampling, Scheme):
-        return sampling
-    [name] = [name for name, kind in _SCHEMES.items() if isinstance(sampling, kind)]
-    return {"scheme": name, "arguments": [x.tolist() for x in sampling._numbers()]}
-
-
 def plain_settings(given: Settings) -> dict[str, Any]:
     """The settings in a form that JSON can hold."""
     plain = {field.name: getattr(given, field.name) for field in fields(given)}
     plain["sampling"] = plain_sampling(given.sampling)
+    plain["priors"] = {prior.name: prior.plain for prior in given.priors} or None
     if (covariate := given.covariate) is not None:
         plain["covariate"] = {
             "ages": covariate.ages.tolist(),
@@ -51,10 +42,10 @@ def plain_settings(given: Settings) -> dict[str, Any]:
 
 
 def settings_from(plain: dict[str, Any]) -> Settings:
-    """The reverse of `plain_settings`. The covariate may also be a `Covariate`."""
+    """The reverse of `plain_settings`. The covariate and the priors may also be as they were."""
     settings = {**plain, "mass_extinctions": tuple(plain["mass_extinctions"])}
     if isinstance(sampling := plain["sampling"], dict):
-        settings["sampling"] = _SCHEMES[sampling["scheme"]](*sampling["arguments"])
+        settings["sampling"] = SCHEMES[sampling["scheme"]](*sampling["arguments"])
     if isinstance(plain["covariate"], dict):
         settings["covariate"] = Covariate(**plain["covariate"])
     return Settings(**settings)

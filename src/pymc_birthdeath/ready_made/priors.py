@@ -1,6 +1,8 @@
 """The priors from which the ready-made models are built. They scale with the tree's time unit."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,14 +13,15 @@ from pytensor.tensor import TensorVariable
 
 from ..modelling import BirthDeath, MassExtinctions
 from ..priors.events import YOUNGEST_SHARE, add_extinctions, add_shifts, poisson_counts
-from ..priors.fields import add_field, global_scale
+from ..priors.fields import add_field, global_scale, half_cauchy
+from ..priors.slots import Slots
 from ..process.events import sort_ages
-from ..process.rates import Rate
-from ..sampling.steps.slots import Slots
+from ..process.parameters import known_value
 from ..trees import Covariate
 from .entries import MODELS
+from .replacements import NEGLIGIBLE, Kind, PriorError, Replacement
 from .scales import PriorScales
-from .settings import Settings
+from .settings import EventAge, Settings
 
 # The standard deviation of a log rate: 95% of the prior is within a factor of 50 of its median.
 SPREAD = 2.0
@@ -30,12 +33,15 @@ RECORDED_SPANS = 20
 class Priors:
     """A new PyMC model with no data, to which an entry adds its variables through these methods.
 
-    Saved fits rebuild their model from its settings, so an existing prior must never change.
+    Each adds what the settings' `priors` have under its name, or else its own. Saved fits rebuild
+    their model from its settings, so an existing prior must never change.
 
     Attributes
     ----------
     parameters
         The meaning and the prior, in words, of each parameter that a fit reports.
+    others
+        The same for what the settings fix or replace, but a fit does not report.
     process
         The process that the variables govern.
     """
@@ -44,8 +50,17 @@ class Priors:
         self._settings, self.options, self.scales = settings, settings.options, scales
         self.spread = SPREAD
         self.parameters: dict[str, tuple[str, str]] = {}
+        self.others: dict[str, tuple[str, str]] = {}
+        self._given, self._names = {x.name: x for x in settings.priors}, list[str]()
         with pm.Model(model=None) as self.model:
             self.process = MODELS[settings.model].build(self)
+        if unknown := sorted(self._given.keys() - self._names):
+            raise PriorError(
+                f"The model {settings.model!r} has no prior named {unknown[0]!r}. Choose from "
+                f"{', '.join(map(repr, dict.fromkeys(self._names)))}."
+            )
+        if not self.parameters:
+            raise PriorError("priors fixes every parameter, so there is nothing to sample.")
 
     def birth_death(
         self, speciation: Any, extinction: Any, scan: MassExtinctions | None = None
@@ -66,14 +81,20 @@ class Priors:
 
     def rate(self, name: str, meaning: str = "", epochs: int | None = None) -> TensorVariable:
         """The log-normal "speciation" or "extinction" rate, or one for each epoch."""
-        self.parameters[name] = meaning or f"{name} rate", self._log_normal(name)
+        given = self._replacement(name, "rate", epochs)
+        self._describe(name, meaning or f"{name} rate", self._log_normal(name), given)
         dims = None if epochs is None else self._dimension("epoch", epochs)
+        if given:
+            return given.variable(name, epochs, dims)
         centre, scale = np.log(self.scales.medians[name]), _SoftplusScale()
         return pm.LogNormal(name, centre, SPREAD, shape=epochs, dims=dims, default_transform=scale)
 
     def normal(self, name: str, sigma: Any, meaning: str) -> TensorVariable:
         """A parameter with mean 0. The sampler gets it in units of sigma, as it starts near 1."""
-        self.parameters[name] = meaning, f"Normal(0, sigma {_shown(sigma, '.3g')})"
+        given = self._replacement(name, "real")
+        self._describe(name, meaning, f"Normal(0, sigma {_shown(sigma, '.3g')})", given)
+        if given:
+            return given.variable(name, None, None)
         return pm.Deterministic(name, sigma * pm.Normal(f"{name}_standardized"))
 
     def effect(self, name: str, covariate: Covariate, meaning: str) -> TensorVariable:
@@ -82,25 +103,46 @@ class Priors:
         size = math.sqrt(np.mean(np.interp(grid, covariate.ages, covariate.values) ** 2))
         return self.normal(name, 1 / (size or 1), meaning)
 
-    def unknown_ages(self, name: str, dims: str, number: int, meaning: str) -> TensorVariable:
-        """Uniform ages, youngest first. They are sampled unsorted, so one can pass the others."""
-        oldest = self.scales.origin_age
-        self.parameters[name] = meaning, f"Uniform(0, {_shown(oldest, '.6g')}) each, then sorted"
-        unsorted = pm.Uniform(f"{name}_unsorted", 0, oldest, shape=number)
-        return pm.Deterministic(name, sort_ages(unsorted), dims=self._dimension(dims, number))
+    def ages(self, name: str, dims: str, listed: Sequence[EventAge], meaning: str) -> Any:
+        """The fixed ages of shifts or mass extinctions, and then any uniform ones, youngest first.
 
-    def fields(self, kind: str) -> tuple[Rate, Rate]:
-        """Both rates as a "horseshoe" or "random-walk" field."""
+        Those are sampled unsorted, so that one can pass the others.
+        """
+        known = self.scales.shift_ages if name == "shift_age" else self.scales.event_ages
+        if not (number := listed.count("unknown")):
+            return known
+        oldest, given = self.scales.origin_age, self._replacement(name, "age", number)
+        uniform = f"Uniform(0, {_shown(oldest, '.6g')})"
+        self._describe(name, meaning, uniform, given, " each, then sorted")
+        if given and given.is_fixed:
+            ages = pt.constant(np.sort(np.broadcast_to(given.given, number)))
+        elif given:
+            self._check_span(given, 1 - NEGLIGIBLE)
+            ages = sort_ages(given.variable(f"{name}_unsorted", number, None).astype("float64"))
+        else:
+            ages = sort_ages(pm.Uniform(f"{name}_unsorted", 0, oldest, shape=number))
+        ages = pm.Deterministic(name, ages, dims=self._dimension(dims, number))
+        if number < len(listed):
+            ages = pt.concatenate([known, ages])
+            return (
+                sort_ages(ages) if name == "shift_age" and known_value(ages) is not None else ages
+            )
+        return ages
+
+    def fields(self, kind: str) -> tuple[Any, Any]:
+        """Both rates as a "horseshoe" or "random-walk" field, unless they are fixed."""
         return self._field("speciation", kind), self._field("extinction", kind)
 
-    def shifting(self, name: str) -> Rate:
-        """A rate that shifts an unknown number of times."""
-        self.parameters[name] = (
-            f"{name} rate at the middles of {RECORDED_SPANS} equal spans, youngest first",
-            f"{self._log_normal(name)} between shifts, each independent",
-        )
-        slots = self._slots(f"{name}_shift", 0, None, f"number of shifts of the {name} rate")
-        rate = add_shifts(slots, self.scales.medians[name], SPREAD)
+    def shifting(self, name: str) -> Any:
+        """A rate that shifts an unknown number of times, unless it is fixed."""
+        if (given := self._replacement(name, "rate")) and given.is_fixed:
+            return self.rate(name)
+        meaning = f"{name} rate at the middles of {RECORDED_SPANS} equal spans, youngest first"
+        after = " between shifts, each independent"
+        self._describe(name, meaning, self._log_normal(name), given, after)
+        slots, ages = self._slots(f"{name}_shift", 0, None, f"number of shifts of the {name} rate")
+        rates = given and given.variable(slots.sizes, slots.most + 1, None)
+        rate = add_shifts(slots, self.scales.medians[name], SPREAD, ages, rates)
         ages = self.scales.origin_age * ((np.arange(RECORDED_SPANS) + 0.5) / RECORDED_SPANS)
         dims = self._dimension("epoch", RECORDED_SPANS)
         pm.Deterministic(name, rate._at(pt.as_tensor(ages)), dims=dims)
@@ -108,49 +150,97 @@ class Priors:
 
     def extinction_scan(self) -> MassExtinctions:
         """An unknown number of mass extinctions."""
-        youngest, survival = self.scales.origin_age * YOUNGEST_SHARE, self.options["survival_prior"]
+        youngest, beta = self.scales.origin_age * YOUNGEST_SHARE, self.options["survival_prior"]
+        given = self._replacement("survival", "survival")
+        words = f", each with survival {given.words if given else 'Beta({:g}, {:g})'.format(*beta)}"
         meaning = "number of mass extinctions"
-        return add_extinctions(self._slots("mass_extinction", youngest, survival, meaning))
+        slots, ages = self._slots("mass_extinction", youngest, beta, meaning, words)
+        return add_extinctions(slots, ages, given and given.variable(slots.sizes, slots.most, None))
 
-    def _field(self, name: str, kind: str) -> Rate:
+    def _field(self, name: str, kind: str) -> Any:
+        if (given := self._replacement(name, "rate")) and given.is_fixed:
+            return self.rate(name)
         epochs, slab, scales = self.options["epochs"], self.options["slab"], self.scales
         local_scales = kind == "horseshoe"
-        self.parameters[name] = (
+        self._describe(
+            name,
             f"{name} rate in {epochs} equal epochs, youngest first",
-            f"{self._log_normal(name)} at the present, then a {kind} field with global scale "
+            self._log_normal(name),
+            given,
+            f" at the present, then a {kind} field with global scale "
             f"{global_scale(epochs, slab, local_scales):.3g} and slab {slab:g}",
         )
-        scale = {"default_transform": _SoftplusScale()} if name == "extinction" else {}
-        present = scales.medians[name] * pm.LogNormal(f"{name}_relative", 0, SPREAD, **scale)
+        if given:
+            present = given.variable(f"{name}_present", None, None)
+        else:
+            scale = {"default_transform": _SoftplusScale()} if name == "extinction" else {}
+            present = scales.medians[name] * pm.LogNormal(f"{name}_relative", 0, SPREAD, **scale)
         grid = scales.origin_age, scales.n_older, epochs
-        return add_field(name, present, *grid, slab, "epoch", local_scales)
+        return add_field(name, present, *grid, slab, "epoch", local_scales, self._scale)
+
+    def _scale(self, name: str, length: int | None) -> TensorVariable:
+        if not (given := self._replacement(name, "scale", length)):
+            return half_cauchy(name, length)
+        self.others[name] = "scale of the field's steps", given.words
+        return given.variable(name, length, None)
 
     def _slots(
-        self, name: str, youngest: Any, survival: tuple[float, float] | None, meaning: str
-    ) -> Slots:
-        expected, span = self.options["expected_events"], (youngest, self.scales.origin_age)
-        slots = Slots(name, span, poisson_counts(expected), survival)
-        young, old = (_shown(age, ".6g") for age in span)
-        prior = f"Poisson({expected:g}), at ages Uniform({young}, {old})"
-        if survival:
-            prior += ", each with survival Beta({:g}, {:g})".format(*survival)
-        self.parameters[slots.count] = meaning, prior
-        return slots
+        self, name: str, youngest: Any, beta: Any, meaning: str, after: str = ""
+    ) -> tuple[Slots, TensorVariable | None]:
+        """With the variable of their ages, if its prior is replaced."""
+        expected, oldest = self.options["expected_events"], self.scales.origin_age
+        count = self._replacement(f"{name}_count", "count")
+        age = self._replacement(f"{name}_age", "age")
+        prior = count.count_prior() if count else poisson_counts(expected)
+        slots, ages = Slots(name, (youngest, oldest), prior, beta), None
+        where = f"Uniform({_shown(youngest, '.6g')}, {_shown(oldest, '.6g')})"
+        if age:
+            levels = age.levels_up_to(None if isinstance(oldest, TensorVariable) else oldest)
+            self._check_span(age, NEGLIGIBLE)
+            slots, where = replace(slots, span=(0, oldest), age_levels=levels), age.words
+            ages = age.variable(slots.ages, slots.most, None)
+        words = f"{count.words if count else f'Poisson({expected:g})'}, at ages {where}{after}"
+        (self.others if count and count.is_fixed else self.parameters)[slots.count] = meaning, words
+        return slots, ages
 
     def _listed_extinctions(self) -> MassExtinctions | None:
-        given = self._settings.mass_extinctions
-        if not given:
+        if not (listed := self._settings.mass_extinctions):
             return None
-        ages = self.scales.event_ages
-        if n_unknown := given.count("unknown"):
-            meaning = "age of each mass extinction of unknown age, youngest first"
-            unknown = self.unknown_ages("mass_extinction_age", "unknown_event", n_unknown, meaning)
-            ages = pt.concatenate([ages, unknown]) if n_unknown < len(given) else unknown
-        listed = ", ".join(x if x == "unknown" else f"{x:g}" for x in given)
-        meaning = f"chance of surviving each mass extinction (ages: {listed})"
-        self.parameters["survival"] = meaning, "Uniform(0, 1)"
-        dims = self._dimension("event", len(given))
-        return MassExtinctions(ages, pm.Uniform("survival", 0, 1, shape=len(given), dims=dims))
+        meaning = "age of each mass extinction of unknown age, youngest first"
+        ages = self.ages("mass_extinction_age", "unknown_event", listed, meaning)
+        shown = ", ".join(x if x == "unknown" else f"{x:g}" for x in listed)
+        given = self._replacement("survival", "survival", len(listed))
+        meaning = f"chance of surviving each mass extinction (ages: {shown})"
+        self._describe("survival", meaning, "Uniform(0, 1)", given)
+        dims = self._dimension("event", len(listed))
+        if given:
+            return MassExtinctions(ages, given.variable("survival", len(listed), dims))
+        return MassExtinctions(ages, pm.Uniform("survival", 0, 1, shape=len(listed), dims=dims))
+
+    def _replacement(self, name: str, kind: Kind, length: int | None = None) -> Replacement | None:
+        self._names.append(name)
+        if given := self._given.get(name):
+            given.check(kind, length)
+        return given
+
+    def _describe(
+        self, name: str, meaning: str, prior: str, given: Replacement | None, after: str = ""
+    ) -> None:
+        if given and given.is_fixed:
+            self.others[name] = meaning, given.words
+        else:
+            self.parameters[name] = meaning, (given.words if given else prior) + after
+
+    def _check_span(self, given: Replacement, allowed: float) -> None:
+        """Refuse a prior that has more than that share of its ages before the origin."""
+        oldest = self.scales.origin_age
+        if isinstance(oldest, TensorVariable):
+            return
+        if (share := 1 - given.share_below(np.array([oldest])).min()) > allowed:
+            raise ValueError(
+                f"The prior {given.words} puts {share:.1%} of {given.name} before the tree's "
+                f"origin at {oldest:g}. Check the time unit, or cut it there with Truncated."
+            )
 
     def _dimension(self, name: str, length: int) -> str:
         self.model.add_coord(name, range(length))

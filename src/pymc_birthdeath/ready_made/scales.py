@@ -23,8 +23,8 @@ class PriorScales:
         The rate at which one lineage would have grown into the clade, had nothing died.
     n_older
         As from `count_older`, for the models that have a grid.
-    event_ages
-        Those of the mass extinctions that the settings fix.
+    event_ages, shift_ages
+        Those of the mass extinctions and the shifts that the settings fix.
     sampling
         A probability, or a scheme.
     """
@@ -33,6 +33,7 @@ class PriorScales:
     typical_rate: Any
     n_older: Any
     event_ages: Any
+    shift_ages: Any
     sampling: Any
 
     @classmethod
@@ -40,8 +41,8 @@ class PriorScales:
         origin_age = origin_of(tree, settings.start)
         typical_rate = math.log(count_species(tree, origin_age, settings.sampling)) / origin_age
         n_older = count_older(tree, origin_age, settings.epochs or 1)
-        event_ages = np.array(settings.fixed_extinctions, dtype=np.float64)
-        return cls(origin_age, typical_rate, n_older, event_ages, settings.sampling)
+        events, shifts = np.array(settings.fixed_extinctions), np.array(settings.fixed_shifts)
+        return cls(origin_age, typical_rate, n_older, events, shifts, settings.sampling)
 
     @property
     def medians(self) -> dict[str, Any]:

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from ..fitting.run import Run, default_acceptance
 from ..priors.events import beta_parameters
 from ..priors.fields import SLAB
 from ..process.conditions import Condition, Start
@@ -15,6 +16,7 @@ from ..process.sampling import Scheme
 from ..process.tree_density import TreeDensity
 from ..trees import Covariate
 from .entries import BACKGROUNDS, MODELS, Entry
+from .replacements import Replacement, replacements
 
 EventAge: TypeAlias = float | Literal["unknown"]
 
@@ -27,7 +29,7 @@ class Settings:
     sampling: float | Scheme
     start: Start
     condition: Condition
-    shifts: int | None
+    shifts: int | tuple[EventAge, ...] | None
     covariate: Covariate | None
     mass_extinctions: tuple[EventAge, ...]
     draws: int
@@ -42,17 +44,18 @@ class Settings:
     background: str | None = None
     expected_events: float | None = None
     survival_prior: tuple[float, float] | None = None
+    priors: tuple[Replacement, ...] = ()
 
     def __post_init__(self) -> None:
         check_option(self.model, "model", list(MODELS))
-        for name, least in ("draws", 1), ("tune", 1), ("chains", 1), ("random_seed", 0):
-            object.__setattr__(self, name, whole_number(getattr(self, name), name, least))
+        object.__setattr__(self, "priors", replacements(self.priors))
         for name in _CHECKS:
             self._fill_in(name)
         if self.target_accept is None:
-            object.__setattr__(self, "target_accept", 0.95 if self.on_grid else 0.9)
-        if not (isinstance(self.target_accept, float) and 0 < self.target_accept < 1):
-            raise ValueError(f"target_accept must be between 0 and 1, not {self.target_accept!r}.")
+            object.__setattr__(self, "target_accept", default_acceptance(self.on_grid))
+        for name, value in vars(self.run).items():
+            object.__setattr__(self, name, value)
+        NOT_NEGATIVE.check(np.array(self.fixed_shifts), "shift ages")
         NOT_NEGATIVE.check(np.array(self.fixed_extinctions), "mass extinction ages")
         TreeDensity(self.start, self.condition, "ages")  # Checks these two.
         if self.survival_prior is not None and self.mass_extinctions:
@@ -60,6 +63,10 @@ class Settings:
                 f"The model {self.model!r} finds the events itself. Leave mass_extinctions out, "
                 "or add them to another model."
             )
+
+    @property
+    def run(self) -> Run:
+        return Run(self.draws, self.tune, self.chains, self.target_accept, self.random_seed)
 
     @property
     def entries(self) -> list[Entry]:
@@ -82,6 +89,16 @@ class Settings:
         """The ages of the mass extinctions whose ages are known."""
         return [age for age in self.mass_extinctions if age != "unknown"]
 
+    @property
+    def fixed_shifts(self) -> list[float]:
+        listed = self.shifts if isinstance(self.shifts, tuple) else ()
+        return [age for age in listed if age != "unknown"]
+
+    @property
+    def is_portable(self) -> bool:
+        """Whether plain data can hold all of it."""
+        return all(prior.portable for prior in self.priors)
+
     def _fill_in(self, name: str) -> None:
         """Check a setting that only some models have, and refuse it for the others."""
         given = getattr(self, name)
@@ -103,10 +120,23 @@ def _background(background: str) -> str:
     return background
 
 
+def _shifts(given: Any) -> int | tuple[EventAge, ...]:
+    """Their number if all ages are unknown, or else as from `event_ages`."""
+    if isinstance(given, Real):
+        if not isinstance(given, Integral):
+            raise ValueError(
+                f"shifts must be a whole number, 1 or more, not {given!r}. For a shift at that "
+                f"age, give a list: shifts=[{given!r}]."
+            )
+        return whole_number(given, "shifts", 1)
+    ages = event_ages(given, "shifts")
+    return whole_number(len(ages), "shifts", 1) if set(ages) <= {"unknown"} else ages
+
+
 # The background comes first, since it may bring options of its own.
 _CHECKS: dict[str, Callable[[Any], Any]] = {
     "background": _background,
-    "shifts": lambda x: whole_number(x, "shifts", 1),
+    "shifts": _shifts,
     "covariate": _needed_covariate,
     "survival_prior": beta_parameters,
     "epochs": lambda x: whole_number(x, "epochs", 2),
@@ -115,7 +145,7 @@ _CHECKS: dict[str, Callable[[Any], Any]] = {
 }
 
 
-def event_ages(given: Any) -> tuple[EventAge, ...]:
+def event_ages(given: Any, name: str = "mass_extinctions") -> tuple[EventAge, ...]:
     """One age, "unknown", or a sequence of these, as a tuple with the fixed ages first."""
     items: Sequence[Any] = (
         [] if given is None else [given] if isinstance(given, str | Real) else given
@@ -124,7 +154,7 @@ def event_ages(given: Any) -> tuple[EventAge, ...]:
         fixed = sorted(float(item) for item in items if item != "unknown")
     except (TypeError, ValueError):
         raise ValueError(
-            f"mass_extinctions must be an age, 'unknown', or a list of these, not {given!r}."
+            f"{name} must be an age, 'unknown', or a list of these, not {given!r}."
         ) from None
     unknown: list[EventAge] = ["unknown"] * (len(items) - len(fixed))
     return (*fixed, *unknown)

@@ -1,6 +1,5 @@
 """A ready-made model that holds its tree as data, so that one compilation serves every tree."""
 
-import math
 import threading
 from collections import OrderedDict
 from collections.abc import Hashable, Iterator
@@ -14,12 +13,14 @@ import pymc as pm
 import pytensor
 import xarray as xr
 from numpy.typing import NDArray
+from pymc.blocking import PointType
 from pymc.initial_point import make_initial_point_expression
 from pytensor.tensor import TensorVariable
 
 from ..analysis.accuracy import Accuracy, accuracy_of, draws_to_check
 from ..analysis.draws import DrawFunction, free_draws
 from ..analysis.rates import rate_tensors
+from ..fitting.compiled import CompiledModel
 from ..process import tree_density
 from ..process.birth_death import BirthDeath
 from ..process.evaluation import numpy_function
@@ -27,7 +28,6 @@ from ..process.sampling import Scheme
 from ..process.stepwise.op import from_table, load_loop
 from ..process.stepwise.table import tree_table
 from .model import ReadyModel
-from .native import NativeDensity
 from .priors import Priors
 from .scales import PriorScales
 from .tree_data import Packed
@@ -50,12 +50,12 @@ def template_for(ready: ReadyModel) -> Iterator["Template"]:
         yield template
 
 
-class Template:
+class Template(CompiledModel):
     """The priors and the likelihood of `ReadyModel`, with shared variables for the tree."""
 
     def __init__(self, ready: ReadyModel) -> None:
         settings = self._settings = ready.settings
-        self._fixed_ages = ready.sampler == "nutpie"
+        self._fixed_ages = not ready.has_events
         self._packed = Packed(_numbers(ready))
         data = self._packed.parts
         sampling = [holder for name, holder in data.items() if name.startswith("sampling")]
@@ -65,12 +65,14 @@ class Template:
             data["typical_rate"],
             data["n_older"],
             data["event_ages"],
+            data["shift_ages"],
             type(settings.sampling)(*sampling) if scheme else sampling[0],
         )
         priors = Priors(settings, scales)
         self._key = _structure(ready), [words for _, words in priors.parameters.values()]
-        self.model, self._process = priors.model, priors.process
-        self._density = tree_density.TreeDensity(settings.start, settings.condition, "ages")
+        super().__init__(priors.model)
+        self.data, self._process = self._packed.vector, priors.process
+        self._tree_density = tree_density.TreeDensity(settings.start, settings.condition, "ages")
         self._steps = self._process._steps
         self._origin = data["origin_age"]
         self._timeline = self._process._timeline(self._origin)
@@ -85,12 +87,12 @@ class Template:
         self._held = None
         self._packed.set(_numbers(ready))
         self._ages.set_value(np.array(ready.tree.ages))
-        if self._fixed_ages and self._steps:
-            density = replace(self._density, compress=self._settings.compress)
-            [ends] = self._epoch_ends()
+        if self._steps:
+            density = replace(self._tree_density, compress=self._settings.compress)
+            ends = self._epoch_ends()[0] if self._fixed_ages else None
             self._table.set_value(tree_table(density, ready.process._scheme, ready.tree.ages, ends))
         elif self._fixed_ages:
-            nodes = self._density.below_origin(ready.tree.ages)
+            nodes = self._tree_density.below_origin(ready.tree.ages)
             weights = np.ones(len(nodes))
             if self._settings.compress and len(nodes):
                 nodes, weights = tree_density.weighted_ages(nodes, *self._epoch_ends())
@@ -98,11 +100,22 @@ class Template:
             self._weights.set_value(weights)
         self._held = ready
 
-    def compiled(self) -> Any:
-        """The posterior of the tree that is held, for `nutpie.sample`."""
-        self.add_likelihood()
-        centre = np.concatenate(self._initial_point(), axis=None)
-        return self._native.for_nutpie(self._packed.vector.get_value(), centre)
+    def key(self) -> Any:
+        if self._steps:
+            load_loop()  # Code from the disk calls it.
+        return self._key, self._packed.layout, pm.__version__
+
+    def start(self) -> PointType:
+        return dict(
+            zip((x.name for x in self.model.value_vars), self._initial_point(), strict=True)
+        )
+
+    def count_observations(self) -> int:
+        return len(self._ages.get_value(borrow=True))
+
+    @property
+    def has_events(self) -> bool:
+        return not self._fixed_ages
 
     def add_likelihood(self) -> None:
         """Make `model` the posterior of the tree that is held."""
@@ -114,34 +127,19 @@ class Template:
             )
         self._packed.update()
 
-    def constrained(self, points: NDArray) -> dict[str, NDArray]:
-        """Draws of the free variables, by chain and draw, from nutpie's points."""
-        shapes = self._shapes
-        stops = np.cumsum([math.prod(shape) for shape in shapes])
-        parts = np.split(points.reshape(-1, stops[-1]), stops[:-1], axis=1)
-        values = self._free([x.reshape(-1, *shape) for x, shape in zip(parts, shapes, strict=True)])
-        return _by_chain(self.model.free_RVs, values, points)
-
-    def with_deterministics(self, draws: dict[str, NDArray]) -> dict[str, NDArray]:
-        """Draws of the free variables, by chain and draw, and those of the others."""
-        arrays = [draws[variable.name] for variable in self.model.free_RVs]
-        values = self._deterministics([x.reshape(-1, *x.shape[2:]) for x in arrays])
-        return draws | _by_chain(self.model.deterministics, values, arrays[0])
-
     def rates_at(self, posterior: xr.Dataset, ages: NDArray) -> list[NDArray]:
         """The speciation and extinction rates, by draw and age."""
         self._asked.set_value(np.asarray(ages, dtype=np.float64))
         return self._rates(free_draws(self.model, posterior))
 
     def accuracy(self, posterior: xr.Dataset, n_draws: int, recorded: NDArray | None) -> Accuracy:
-        """As `check_accuracy`. A sampler with its own sum gives what it `recorded` at each draw."""
+        """As `check_accuracy`. The sampler for events gives what it `recorded` at each draw."""
         draws = free_draws(self.model, posterior)
         chosen = draws_to_check(draws, n_draws)
         n_nodes = len(self._ages.get_value(borrow=True))
         used, full, refined = self._densities([x[chosen] for x in draws], n_nodes)
         if recorded is not None:
             used = recorded.ravel()[chosen]
-            used = used + np.median(full - used)  # It leaves out the constant terms.
         return accuracy_of(used[None], full[None], refined[None])
 
     def _log_likelihood(self, process: BirthDeath | None = None) -> TensorVariable:
@@ -152,16 +150,9 @@ class Template:
             return from_table(self._table, origin, self._steps)
         if process is None:
             weighted = self._nodes, self._weights
-            return self._density.log_weighted(self._timeline, *arguments, *weighted)
+            return self._tree_density.log_weighted(self._timeline, *arguments, *weighted)
         timeline = self._timeline if process is self._process else process._timeline(origin)
-        return self._density.log(timeline, *arguments)
-
-    @cached_property
-    def _native(self) -> NativeDensity:
-        if self._steps:
-            load_loop()
-        key = self._key, self._packed.layout
-        return NativeDensity(key, self.model, self._packed.vector, self._shapes)
+        return self._tree_density.log(timeline, *arguments)
 
     @cached_property
     def _initial_point(self) -> Any:
@@ -176,20 +167,8 @@ class Template:
         return numpy_function([], values)
 
     @cached_property
-    def _shapes(self) -> list[tuple[int, ...]]:
-        return [x.shape for x in self._initial_point()]
-
-    @cached_property
     def _epoch_ends(self) -> Any:
         return numpy_function([], [self._timeline.ends])
-
-    @cached_property
-    def _free(self) -> DrawFunction:
-        return DrawFunction(self.model, self.model.free_RVs, unconstrained=True)
-
-    @cached_property
-    def _deterministics(self) -> DrawFunction:
-        return DrawFunction(self.model, self.model.deterministics)
 
     @cached_property
     def _rates(self) -> DrawFunction:
@@ -206,11 +185,6 @@ class Template:
         return DrawFunction(self.model, [used, full, refined])
 
 
-def _by_chain(variables: list[TensorVariable], values: list[NDArray], like: NDArray) -> dict:
-    pairs = zip(variables, values, strict=True)
-    return {variable.name: x.reshape(*like.shape[:2], *x.shape[1:]) for variable, x in pairs}
-
-
 def _numbers(ready: ReadyModel) -> dict[str, NDArray]:
     """All that differs between the models of one template, but for the node ages."""
     numbers = dict(vars(ready.scales))
@@ -225,6 +199,8 @@ def _structure(ready: ReadyModel) -> tuple:
     settings, covariate = ready.settings, ready.settings.covariate
     run: dict[str, Any] = {"draws": 1, "tune": 1, "chains": 1, "target_accept": None}
     events = tuple(x if x == "unknown" else 0.0 for x in settings.mass_extinctions)
+    if isinstance(settings.shifts, tuple):
+        run["shifts"] = tuple(x if x == "unknown" else 0.0 for x in settings.shifts)
     plain = replace(settings, sampling=1, random_seed=0, mass_extinctions=events, **run)
     shapes = tuple(x.shape for x in _numbers(ready).values())
     curve = covariate and (covariate.ages.tobytes(), covariate.values.tobytes())

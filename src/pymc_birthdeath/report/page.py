@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from .. import plots
 from ..analysis.convergence import by_variable
 from ..analysis.support import EventSupport
+from ..fitting.description import OWN
 from ..ready_made.entries import MODELS
 
 Section = Callable[[Any], dict[str, Any]]
@@ -34,38 +35,31 @@ _CONDITIONS = {
 }
 
 
-def render(
-    template: str,
-    record: Any,
-    sections: Mapping[str, Section],
-    settings: dict[str, Any],
-    **names: Any,
-) -> str:
-    """A page with its figures embedded. The settings are as from `plain_settings`."""
+def render(template: str, record: Any, sections: Mapping[str, Section], **names: Any) -> str:
+    """A page with its figures embedded."""
     environment = Environment(
         loader=PackageLoader("pymc_birthdeath"),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
     )
-    environment.filters["number"] = _number
+    environment.filters |= {"number": _number, "condition": _CONDITIONS.get, "sampling": _sampling}
     # Noting where each tensor was made is a good part of the time that a small graph takes.
     untraced = pytensor.config.change_flags(traceback__limit=0)
     with matplotlib.style.context("default"), np.errstate(all="ignore"), untraced:
         parts = {name: attempt(section, record) for name, section in sections.items()}
-    page = partial(
-        environment.get_template(template).render,
-        fit=record,
-        settings=settings,
-        description=MODELS[settings["model"]].description,
-        condition=_CONDITIONS[settings["condition"]],
-        sampling=_sampling(settings["sampling"]),
-        **names,
-    )
+    page = partial(environment.get_template(template).render, fit=record, **names)
     try:
         return page(**parts)
     except Exception as error:
         return page(**dict.fromkeys(parts, _failure(error)))
+
+
+def words_for(model: str) -> dict[str, str]:
+    """The `title` and the `description` of a ready-made model, or of the user's own."""
+    if model == OWN:
+        return {"title": "Your own model", "description": "Its priors are listed below."}
+    return {"title": f"The {model} model", "description": MODELS[model].description}
 
 
 def attempt(section: Section, record: Any) -> dict[str, Any]:
@@ -130,6 +124,7 @@ def _sampling(sampling: Any) -> str:
     words = {
         "by clade": "species are missing from named clades, which are found in each tree",
         "by tree": "given for each tree",
+        "in the model": "as the model has it",
         1: "every living species is in the tree",
     }
     chance = "each living species is in the tree with probability {:.4g}"

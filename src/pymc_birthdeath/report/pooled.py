@@ -20,12 +20,13 @@ def render_pooled_report(pooled: PooledRecord) -> str:
         table["converged_median"] = PooledRecord(pooled.folder, converged).summary["median"]
     flagged = pooled.with_status("failed", "unconverged", "unfinished")
     notes = fitted["notes"][fitted["notes"] != ""].value_counts().iloc[:_MOST_NOTES]
-    has_fields = plan.settings["epochs"] is not None
+    has_fields = bool(plan.settings.get("epochs") or plan.settings.get("has_fields"))
     return page.render(
         "pooled.html",
         pooled,
         {"by_tree": _by_tree, "rates": _rates, "events": _events},
-        plan.settings,
+        settings=plan.settings,
+        **page.words_for(plan.settings["model"]),
         plan=plan,
         fitted=fitted,
         table=table,

@@ -10,8 +10,7 @@ import pandas as pd
 from pymc import Model
 from scipy.special import softmax
 
-from ...notices import without_noise
-from ..convergence import ConvergenceWarning
+from ...notices import ConvergenceWarning, without_noise
 from ..draws import idata_and_model, is_fit
 from .comparability import check_comparable
 from .density import JointDensity
@@ -79,7 +78,8 @@ def compare(fits: Mapping[str, Any], *, random_seed: Any = None) -> pd.DataFrame
 
 def _pair(name: str, entry: Any) -> tuple[Any, Model]:
     if is_fit(entry):
-        return idata_and_model(entry, None)
+        with _about(name):
+            return idata_and_model(entry, None)
     if isinstance(entry, tuple | list) and len(entry) == 2 and isinstance(entry[1], Model):
         return idata_and_model(*entry)
     raise TypeError(f"{name!r} must be a Fit or a pair (idata, model), not {type(entry).__name__}.")

@@ -10,9 +10,8 @@ from numpy.typing import NDArray
 from pymc import Model
 
 from ...compat import group_or_nothing
-from ...notices import without_noise
+from ...notices import ConvergenceWarning, without_noise
 from ...process.parameters import UNCOMPILED
-from ..convergence import ConvergenceWarning
 from ..draws import idata_and_model, posterior_of
 from .bridge import Bridge, bridge
 from .density import JointDensity

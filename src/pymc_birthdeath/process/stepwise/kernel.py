@@ -20,18 +20,17 @@ from . import table as layout
 from .table import BLOCK, CENTRE, HEADER, LARGEST_RATE
 
 # ``history[kind, AGE]`` holds ascending ages and then infinities. ``history[kind, SIZE]`` holds the
-# rate in each epoch, youngest first, or the chance of surviving each mass extinction. DATED is a
-# second list of those, for a sampler that moves only some.
+# rate in each epoch, youngest first, or the chance of surviving each mass extinction.
 History = NDArray[np.float64]
-N_KINDS = 4
-SPECIATION, EXTINCTION, MASS, DATED = cast(list[int], np.arange(N_KINDS))
+N_KINDS = 3
+SPECIATION, EXTINCTION, MASS = cast(list[int], np.arange(N_KINDS))
 AGE, SIZE = cast(list[int], np.arange(2))
 
 # For functions that allocate nothing, and that only compiled code calls: from Python they crash.
 compiled = njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
-# The tape has a row for each epoch. It begins with the number of younger events of the first three
-# kinds. Its derivatives are those of the epoch's own terms, and then those of the rise of ln F
+# The tape has a row for each epoch. It begins with the number of younger events of each
+# kind. Its derivatives are those of the epoch's own terms, and then those of the rise of ln F
 # across it, by ln p and by r. A last row holds -1, and then ln F, r and p at the origin.
 _COLUMNS = 10
 _WIDTH, _COUNT, _BY_F, _BY_SLOPE, _BY_NET, _RISE_BY_SLOPE, _RISE_BY_NET = range(3, _COLUMNS)
@@ -52,11 +51,11 @@ def log_density(
     g_index, g_stop = HEADER + 2 * n_ages, HEADER + 2 * n_ages + n_g_ages
     first_block, top = g_stop + n_g_ages, int(table[layout.TOP_LEVEL])
     young, growth, log_f, total = 0.0, log_sampling, 0.0, 0.0
-    epoch = node = births = deaths = masses = dated = 0
+    epoch = node = births = deaths = masses = 0
     while True:
         next_birth, next_death = history[SPECIATION, AGE, births], history[EXTINCTION, AGE, deaths]
-        next_mass, next_dated = history[MASS, AGE, masses], history[DATED, AGE, dated]
-        old = min(next_birth, next_death, next_mass, next_dated, origin_age)
+        next_mass = history[MASS, AGE, masses]
+        old = min(next_birth, next_death, next_mass, origin_age)
         speciation = history[SPECIATION, SIZE, births]
         net = speciation - history[EXTINCTION, SIZE, deaths]
         log_slope = (math.log(speciation) if speciation > SMALLEST else LOG_ZERO) + growth - log_f
@@ -112,8 +111,6 @@ def log_density(
             break
         if old == next_mass:
             growth, masses = growth + math.log(history[MASS, SIZE, masses]), masses + 1
-        if old == next_dated:
-            growth, dated = growth + math.log(history[DATED, SIZE, dated]), dated + 1
         births, deaths = births + (old == next_birth), deaths + (old == next_death)
         young, epoch = old, epoch + 1
 
@@ -182,7 +179,7 @@ def _pull_back(table: NDArray, history: History, tape: NDArray) -> tuple[float, 
     n_epochs = 0
     while tape[n_epochs, 0] >= 0:
         n_epochs += 1
-    for kind in range(DATED):
+    for kind in range(N_KINDS):
         for index in range(history.shape[2]):
             history[kind, AGE, index] = 0
 
@@ -221,7 +218,7 @@ def evaluate(table_address: int, buffer_address: int) -> float:
     valid &= 0 < sampling <= 1
 
     first_size, first_age = N_ARGUMENTS + 2, N_ARGUMENTS + 2 + n_sizes
-    for kind in range(DATED):
+    for kind in range(N_KINDS):
         length, n_ages = int(buffer[2 + kind]), int(buffer[5 + kind])
         if length != n_ages + (kind < MASS):
             return np.nan
@@ -242,7 +239,6 @@ def evaluate(table_address: int, buffer_address: int) -> float:
                 history[kind, SIZE, place] = buffer[first_size + index]
         history[kind, AGE, n_ages] = np.inf
         first_size, first_age = first_size + length, first_age + n_ages
-    history[DATED, AGE, 0] = np.inf
 
     value = -np.inf
     if valid:
@@ -254,7 +250,7 @@ def evaluate(table_address: int, buffer_address: int) -> float:
     buffer[N_ARGUMENTS], by_log_sampling = _pull_back(table, history, tape)
     buffer[N_ARGUMENTS + 1] = by_log_sampling / sampling
     first_size, n_events = N_ARGUMENTS + 2, int(buffer[4])
-    for kind in range(DATED):
+    for kind in range(N_KINDS):
         for index in range(int(buffer[2 + kind])):
             place = _rank(buffer, first_age - n_events, n_events, index) if kind == MASS else index
             buffer[first_size + index] = history[kind, AGE, place]

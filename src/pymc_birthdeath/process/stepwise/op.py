@@ -75,6 +75,14 @@ class Steps(NamedTuple):
     def is_single(self) -> bool:
         return self.sampling.ndim == 0 and all(x.ndim <= 1 for x in self)
 
+    def parts(self) -> tuple[Rate, Rate, MassExtinctions]:
+        """The rates and the events again."""
+        speciation, extinction = (
+            Piecewise(values, sort_ages(shift_ages)) if values.ndim else Constant(values, "rate")
+            for values, shift_ages in zip(self[1:3], self[4:6], strict=True)
+        )
+        return speciation, extinction, MassExtinctions(self.event_ages, self.survival)
+
     def known_ends(self) -> NDArray | None:
         """The ages of all events, unless they can change."""
         ages = [known_value(x) for x in self[-3:]]
@@ -121,6 +129,7 @@ def from_table(
         data = pt.constant(np.concatenate([buffer, table.data]))
         digest, sources = hashlib.sha256(data.data).hexdigest(), [(*source, known)]
     op = StepwiseDensity(tuple(sizes), unknown, digest, sources)
+    op.known = known
     return op(data, *(arguments[index] for index in unknown), return_list=True)[0]
 
 
@@ -133,6 +142,7 @@ class StepwiseDensity(WithPullback, Op):
     """
 
     __props__ = ("sizes", "unknown", "digest")
+    known: Sequence[NDArray | None] = ()
 
     def __init__(
         self, sizes: tuple[int, ...], unknown: tuple[int, ...], digest: str, sources: list
@@ -144,6 +154,14 @@ class StepwiseDensity(WithPullback, Op):
 
     def __str__(self) -> str:
         return "StepwiseDensity"
+
+    def arguments(self, node: Apply) -> list[TensorVariable]:
+        """All the arguments of a node that `from_table` made, the known ones included."""
+        given = iter(node.inputs[1:])
+        return [next(given) if x is None else pt.constant(x) for x in self.known]
+
+    def steps(self, node: Apply) -> Steps:
+        return Steps(*self.arguments(node)[1:])
 
     def make_node(self, data: TensorVariable, *arguments: TensorVariable) -> Apply:
         derivatives = [x.type() for x in arguments[: self.n_derivatives]]
@@ -192,12 +210,7 @@ def _expression(source: tuple, unknown: list[TensorVariable]) -> TensorVariable:
     given = iter(unknown)
     origin_age, *fields = (next(given) if x is None else pt.constant(x) for x in known)
     steps = Steps(*fields)
-    speciation, extinction = (
-        Piecewise(values, sort_ages(shift_ages)) if values.ndim else Constant(values, "rate")
-        for values, shift_ages in zip(steps[1:3], steps[4:6], strict=True)
-    )
-    events = MassExtinctions(steps.event_ages, steps.survival)
-    timeline = lower(speciation, extinction, events, steps.sampling, origin_age, 1)
+    timeline = lower(*steps.parts(), steps.sampling, origin_age, 1)
     value = density.log(timeline, scheme, pt.constant(ages), origin_age)
     return pt.switch(density.can_start(ages[-1], origin_age), value, -np.inf)
 

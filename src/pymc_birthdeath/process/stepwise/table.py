@@ -27,25 +27,24 @@ N_AGES, N_G_AGES, TOP_LEVEL, OF_GROWTH, OF_F, OF_G, CONSTANT, YOUNGEST_ORIGIN, O
 CENTRE, LARGEST_RATE = range(2)
 BLOCK = 7
 
+# The largest error in the sum over one block.
+_BLOCK_ERROR = 1e-10
+
 
 def tree_table(
-    density: TreeDensity,
-    scheme: Scheme,
-    ages: NDArray,
-    epoch_ends: NDArray | None,
-    block_error: float = 1e-10,
+    density: TreeDensity, scheme: Scheme, ages: NDArray, epoch_ends: NDArray | None
 ) -> NDArray:
     """From all node ages, and a scheme that holds plain numbers.
 
     With `density.compress`, a few weighted ages stand for the nodes if the ends of the epochs are
-    known. If they are not, the loop sums over blocks, each to within `block_error`.
+    known. If they are not, the loop sums over blocks.
     """
     nodes, n_tips = density.below_origin(ages), len(ages) + 1
     weights, blocks, header = np.ones(len(nodes)), np.zeros(0), np.zeros(HEADER)
     if density.compress and len(nodes) and epoch_ends is not None:
         nodes, weights = weighted_ages(nodes, epoch_ends)
     elif density.compress and len(nodes):
-        blocks, header[TOP_LEVEL] = _blocks(nodes, block_error), len(nodes).bit_length() - 1
+        blocks, header[TOP_LEVEL] = _blocks(nodes, _BLOCK_ERROR), len(nodes).bit_length() - 1
 
     n_species = scheme._count_species(n_tips)
     terms, log_ways = scheme._missing_terms(ages)
@@ -56,6 +55,17 @@ def tree_table(
     header[YOUNGEST_ORIGIN] = ages[-1]
     header[OLDEST_ORIGIN] = ages[-1] if density.start == "crown" else np.finfo(float).max
     return np.concatenate([header, nodes, weights, g_terms.T.ravel(), blocks])
+
+
+def coarser(table: NDArray, block_error: float) -> NDArray:
+    """A table that has every node, with blocks that may each be wrong by so much."""
+    n_ages, n_g_ages = table[[N_AGES, N_G_AGES]].astype(int)
+    nodes, weights = table[HEADER : HEADER + 2 * n_ages].reshape(2, -1)
+    if not n_ages or np.any(weights != 1):
+        return table
+    table = np.r_[table[: HEADER + 2 * (n_ages + n_g_ages)], _blocks(nodes, block_error)]
+    table[TOP_LEVEL] = len(nodes).bit_length() - 1
+    return table
 
 
 def _blocks(nodes: NDArray, tolerance: float) -> NDArray:

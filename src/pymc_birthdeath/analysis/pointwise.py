@@ -1,0 +1,104 @@
+"""The log likelihood of each node of a tree, for leave-one-out cross-validation."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from pymc import Model
+from pytensor.tensor import TensorVariable
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from ..compat import with_log_likelihood
+from ..process.sampling import Scheme
+from ..process.timeline import Place
+from .draws import idata_and_model, posterior_of
+from .process_draws import ProcessDraws, at_ages
+
+# The attribute that tells this log likelihood from one that PyMC has computed.
+BY_NODE = "birthdeath_by_node"
+
+
+def node_log_likelihood(
+    idata: Any, model: Model | None = None, *, var_name: str | None = None
+) -> Any:
+    r"""The draws with a log likelihood for each node of a tree, as `az.loo` takes them.
+
+    Given the origin T and the number of tips, the ages of the nodes below the origin are
+    independent, each with the density of `BirthDeath.node_age_density`. So leaving a node out asks
+    how well its age is predicted from the other ages and the number of tips. A `Fit` of one tree
+    has this in its `idata` already, unless it would have more than 100 million values.
+
+    Parameters
+    ----------
+    idata, model, var_name
+        As in `predictive_check`.
+
+    Returns
+    -------
+    The container that `pm.sample` returns
+        A copy whose group `log_likelihood` has the dimension `node`, youngest first.
+
+    Raises
+    ------
+    ValueError
+        Under diversified or clade sampling, where a node cannot be left out.
+
+    Examples
+    --------
+    >>> draws = bd.node_log_likelihood(idata, model)
+    >>> draws.log_likelihood.sizes["node"]
+    80
+    """
+    drawn = ProcessDraws.of_posterior(idata, model, var_name, one_tree=True)
+    if isinstance(drawn.process.sampling, Scheme):
+        raise ValueError(
+            "A node cannot be left out under diversified or clade sampling: which nodes the tree "
+            "has, and where its missing species lie, then depend on the nodes' own ages."
+        )
+    draws = idata.idata if hasattr(idata, "idata") else idata_and_model(idata, model)[0]
+    name = var_name or drawn.variables[0].name
+    return with_log_likelihood(draws, by_node(drawn, posterior_of(draws), name))
+
+
+def by_node(drawn: ProcessDraws, posterior: xr.Dataset, name: str) -> xr.Dataset:
+    """The group, whose values are computed when they are first read."""
+    array = _Terms(drawn, (posterior.sizes["chain"], posterior.sizes["draw"]))
+    lazy = indexing.MemoryCachedArray(indexing.LazilyIndexedArray(array))
+    coords = {"chain": posterior["chain"], "draw": posterior["draw"], "node": range(array.shape[2])}
+    return xr.Dataset({name: xr.Variable(list(coords), lazy)}, coords, {BY_NODE: 1})
+
+
+class _Terms(BackendArray):
+    def __init__(self, drawn: ProcessDraws, shape: tuple[int, int]) -> None:
+        self._drawn, self._values = drawn, None
+        self._nodes = drawn.variables[0].owner.op.options.density.below_origin(drawn.tree().ages)
+        self.shape, self.dtype = (*shape, len(self._nodes)), np.dtype(float)
+
+    def __getitem__(self, key: Any) -> NDArray:
+        support = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._all().__getitem__)
+
+    def __deepcopy__(self, _: Any) -> "_Terms":
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle has the values, and not the model."""
+        return {"shape": self.shape, "dtype": self.dtype, "_values": self._all()}
+
+    def _all(self) -> Any:
+        if self._values is None:
+            timeline, origins = self._drawn.timeline(), self._drawn.origin_ages[:, None]
+            [terms] = at_ages(timeline, self._nodes, _log_rate_of_nodes)
+            terms -= at_ages(timeline, origins, _log_g)[0]
+            self._values = terms.reshape(self.shape)  # type: ignore[assignment]
+        return self._values
+
+
+def _log_rate_of_nodes(place: Place) -> list[TensorVariable]:
+    return [place.log_speciation + place.log_single]
+
+
+def _log_g(place: Place) -> list[TensorVariable]:
+    return [place.log_g]

@@ -1,0 +1,117 @@
+"""A model as its samplers take it, and the way from their points back to its variables."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pymc import Model
+from pymc.blocking import PointType
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.tensor import TensorVariable
+
+from ..analysis.draws import DrawFunction
+from ..process.events import sets_gradual_age
+from ..sampling.density import ModelDensity, starting_point
+from ..sampling.sampler import Sampler
+from ..sampling.structure import Structure, is_continuous
+from .native import NativeDensity
+
+
+class CompiledModel:
+    """Each part is compiled when it is first needed.
+
+    A subclass may serve many trees. It then has the shared vector that holds one of them, and a key
+    under which the compiled code is kept on disk.
+    """
+
+    data: SharedVariable | None = None
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    def key(self) -> Any:
+        return None
+
+    def start(self) -> PointType:
+        return self._start
+
+    def count_observations(self) -> int:
+        return self._structure.count_observations()
+
+    @property
+    def has_events(self) -> bool:
+        """Whether NUTS alone would not find the whole posterior."""
+        free = self.model.free_RVs
+        return (
+            self._structure.has_events or bool(self._gradual) or not all(map(is_continuous, free))
+        )
+
+    def for_nutpie(self) -> Any:
+        """What `nutpie.sample` takes."""
+        centre = np.concatenate([self.start()[x.name] for x in self.model.value_vars], axis=None)
+        return self._native.for_nutpie(
+            np.zeros(0) if self.data is None else self.data.get_value(), centre
+        )
+
+    def for_events(self, target_accept: float) -> Sampler:
+        start, number = self._density.vector_of(self.start()), self.count_observations()
+        return Sampler(self._density, start, number, target_accept=target_accept)
+
+    def values_of(self, points: NDArray) -> PointType:
+        """The values in nutpie's points, whose leading axes are kept."""
+        stops = np.cumsum([math.prod(shape) for shape in self._shapes])
+        parts = zip(
+            self.model.value_vars, np.split(points, stops[:-1], -1), self._shapes, strict=True
+        )
+        return {x.name: part.reshape(points.shape[:-1] + shape) for x, part, shape in parts}
+
+    def variables_of(self, values: PointType) -> dict[str, NDArray]:
+        """The free and deterministic variables, from the sampler's values by chain and draw."""
+        model = self.model
+        arrays = [values[x.name] for x in model.value_vars]
+        free = self._free([x.reshape(-1, *x.shape[2:]) for x in arrays])
+        others = self._deterministics(free) if model.deterministics else []
+        pairs = zip(model.free_RVs + model.deterministics, free + others, strict=True)
+        return {x.name: found.reshape(*arrays[0].shape[:2], *found.shape[1:]) for x, found in pairs}
+
+    @cached_property
+    def _start(self) -> PointType:
+        return starting_point(self.model)
+
+    @cached_property
+    def _structure(self) -> Structure:
+        return Structure(self.model)
+
+    @cached_property
+    def _gradual(self) -> list[TensorVariable]:
+        return [x for x in self.model.free_RVs if is_continuous(x) and sets_gradual_age(x)]
+
+    @cached_property
+    def _shapes(self) -> list[tuple[int, ...]]:
+        start = self.start()
+        return [np.shape(start[x.name]) for x in self.model.value_vars]
+
+    @cached_property
+    def _native(self) -> NativeDensity:
+        return NativeDensity(self.key(), self.model, self.data, self._shapes)
+
+    @cached_property
+    def _density(self) -> ModelDensity:
+        key = self.key() and (self.key(), self._shapes)
+        return ModelDensity(
+            self._structure,
+            self.start(),
+            events=self._gradual,
+            data=[] if self.data is None else [self.data],
+            key=key,
+        )
+
+    @cached_property
+    def _free(self) -> DrawFunction:
+        return DrawFunction(self.model, self.model.free_RVs, unconstrained=True)
+
+    @cached_property
+    def _deterministics(self) -> DrawFunction:
+        return DrawFunction(self.model, self.model.deterministics)

@@ -1,0 +1,120 @@
+"""Running the sampler that suits a model."""
+
+import time
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from pymc import Model
+from pymc.blocking import PointType
+
+from ..compat import as_inference_data, group, nutpie_adaptation
+from ..interrupts import watching_interrupts
+from ..sampling.chains import sample_chains
+from .compiled import CompiledModel
+from .native import POINT
+from .run import Run
+
+# The attribute of the sampler's statistics that holds its doubts about the modes.
+DOUBTS = "doubts"
+
+# A model with more parameters gets a diagonal mass matrix.
+_MOST_FOR_LOW_RANK = 40
+
+
+class _Sampled(NamedTuple):
+    values: PointType
+    statistics: xr.Dataset
+    cpu_time: float
+
+
+def sample(
+    compiled: CompiledModel,
+    run: Run,
+    data: Mapping[str, xr.Dataset],
+    *,
+    has_fields: bool,
+    progressbar: bool,
+    cores: int | None,
+) -> Any:
+    """All the draws and the groups of `data`, as from `pm.sample`, or KeyboardInterrupt."""
+    # nutpie takes an interrupt as a request to return the draws that it has so far.
+    with watching_interrupts(defer=False):
+        if compiled.has_events:
+            found = _with_events(compiled, run, progressbar, cores)
+        else:
+            found = _with_nutpie(compiled, run, has_fields, progressbar, cores)
+    posterior = dataset(compiled.variables_of(found.values), compiled.model)
+    posterior.attrs = {"sampling_cpu_time": found.cpu_time, "tuning_steps": run.tune}
+    groups = {"posterior": posterior, "sample_stats": found.statistics, **data}
+    return as_inference_data(xr.DataTree.from_dict(groups))
+
+
+def _with_nutpie(
+    compiled: CompiledModel, run: Run, has_fields: bool, progressbar: bool, cores: int | None
+) -> _Sampled:
+    import nutpie  # Slow to import, and only sampling needs it.
+
+    density = compiled.for_nutpie()
+    # Scaled by the gradients too, a field's trajectories end before they cross the long lower tail
+    # of the extinction rate. Small models have correlated parameters.
+    diagonal = has_fields or density.n_dim > _MOST_FOR_LOW_RANK
+    started = time.process_time()
+    trace = nutpie.sample(
+        density,
+        draws=run.draws,
+        tune=run.tune,
+        chains=run.chains,
+        cores=cores,
+        seed=run.random_seed % 2**64,
+        target_accept=run.target_accept,
+        progress_bar=progressbar,
+        save_warmup=False,
+        **nutpie_adaptation("draw_diag" if diagonal else "low_rank"),
+    )
+    cpu_time = time.process_time() - started
+    values = compiled.values_of(group(trace, "posterior")[POINT].values)
+    return _Sampled(values, group(trace, "sample_stats"), cpu_time)
+
+
+def _with_events(
+    compiled: CompiledModel, run: Run, progressbar: bool, cores: int | None
+) -> _Sampled:
+    assert run.target_accept is not None
+    sampler = compiled.for_events(run.target_accept)
+    started = time.process_time()
+    found = sample_chains(
+        sampler,
+        draws=run.draws,
+        tune=run.tune,
+        chains=run.chains,
+        random_seed=run.random_seed,
+        cores=cores,
+        progressbar=progressbar,
+    )
+    cpu_time = time.process_time() - started
+    statistics = dataset(found.statistics, Model(model=None))
+    statistics.attrs = {DOUBTS: " ".join(found.doubts)} if found.doubts else {}
+    return _Sampled(sampler.density.point_of(found.points), statistics, cpu_time)
+
+
+def dataset(
+    arrays: Mapping[str, NDArray], model: Model, leading: tuple[str, ...] = ("chain", "draw")
+) -> xr.Dataset:
+    """With the model's dimensions and coordinates, as PyMC would name them."""
+    variables = {}
+    for name, values in arrays.items():
+        named = model.named_vars_to_dims.get(name) or [None] * (values.ndim - len(leading))
+        own = (dim or f"{name}_dim_{axis}" for axis, dim in enumerate(named))
+        variables[name] = (*leading, *own), values
+    found = xr.Dataset(variables)
+    labels = {dim: model.coords.get(dim) or range(size) for dim, size in found.sizes.items()}
+    return found.assign_coords({dim: _labels(x) for dim, x in labels.items()})
+
+
+def _labels(given: Any) -> NDArray:
+    """Labels such as tuples become text, which a file can hold."""
+    array = np.array(given)
+    return array if array.ndim == 1 and array.dtype != object else np.array([str(x) for x in given])

@@ -1,0 +1,113 @@
+"""The draws of a model's processes, from which a fit is analysed without the model's code."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from numpy.typing import NDArray
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+
+from ..analysis.draws import DrawFunction, free_draws
+from ..analysis.process_variables import ObservedTree, observed_trees
+from ..compat import as_inference_data
+from ..modelling import ReconstructedTree
+from ..notices import without_input_warnings
+from ..process.evaluation import numpy_function
+from ..process.plain import plain_process, process_from
+from ..trees import DatedTree
+from .samplers import dataset
+
+# A process with no unknown still needs a variable to count its draws by.
+_COUNTER = "index"
+
+
+@dataclass(frozen=True, eq=False)
+class StoredProcesses:
+    """The trees of a model and their processes, as data.
+
+    Attributes
+    ----------
+    layout
+        Plain data: each process as from `plain_process`, and each tree with its process's place.
+    arrays
+        What those name. An array that differs between draws has them as its first dimensions.
+    """
+
+    layout: dict[str, Any]
+    arrays: xr.Dataset
+
+    @classmethod
+    def of(cls, model: pm.Model, posterior: xr.Dataset) -> "StoredProcesses":
+        layout, tensors = layout_of(observed_trees(model))
+        free = set(model.free_RVs)
+        varying = {k: x for k, x in tensors.items() if free.intersection(ancestors([x], free))}
+        fixed = {name: x for name, x in tensors.items() if name not in varying}
+        shape = posterior.sizes["chain"], posterior.sizes["draw"]
+        found = DrawFunction(model, list(varying.values()))(free_draws(model, posterior))
+        drawn = {k: x.reshape(*shape, *x.shape[1:]) for k, x in zip(varying, found, strict=True)}
+        drawn[_COUNTER] = np.arange(np.prod(shape), dtype=float).reshape(shape)
+        constants = dict(zip(fixed, numpy_function([], list(fixed.values()))(), strict=True))
+        bare = pm.Model(model=None)
+        arrays = xr.merge([dataset(drawn, bare), dataset(constants, bare, ())])
+        return cls(layout, arrays.assign_coords(chain=posterior["chain"], draw=posterior["draw"]))
+
+    def draws_like(self, posterior: xr.Dataset) -> Any:
+        """Those of `model`, for the same chains and draws."""
+        arrays = self.arrays.sel(chain=posterior["chain"], draw=posterior["draw"])
+        return as_inference_data(xr.DataTree.from_dict({"posterior": arrays}))
+
+    @cached_property
+    def model(self) -> pm.Model:
+        """It has the same trees and processes, and a flat variable for each array of draws."""
+        with without_input_warnings(), pm.Model(model=None) as model:
+            values: dict[Any, Any] = {
+                name: pm.Flat(str(name), shape=x.shape[2:]) if "draw" in x.dims else x.values
+                for name, x in self.arrays.items()
+            }
+            processes = [process_from(x, values.__getitem__) for x in self.layout["processes"]]
+            for tree in self.layout["trees"]:
+                ages, stem = values[tree["ages"]], tree["density"]["start"] == "stem"
+                ReconstructedTree(
+                    tree["name"].replace("::", ":"),
+                    processes[tree["process"]],
+                    observed=[*map(DatedTree, ages)] if ages.ndim > 1 else DatedTree(ages),
+                    origin_age=pt.as_tensor(values[tree["origin_age"]]) if stem else None,
+                    **tree["density"],
+                ).name = tree["name"]
+        return model
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"layout": self.layout, "arrays": self.arrays}
+
+
+def layout_of(trees: Sequence[ObservedTree]) -> tuple[dict[str, Any], dict[str, TensorVariable]]:
+    """`StoredProcesses.layout`, and the tensor of each array."""
+    tensors: dict[str, TensorVariable] = {}
+
+    def keep(name: str, tensor: TensorVariable | NDArray) -> str:
+        tensors[name := f"{name}_{len(tensors)}"] = pt.as_tensor(tensor).astype("float64")
+        return name
+
+    processes, plain_trees = list(dict.fromkeys(tree.process for tree in trees)), []
+    for tree in trees:
+        plain_trees.append(
+            {
+                "name": tree.name,
+                "process": processes.index(tree.process),
+                "ages": keep("node_ages", tree.ages),
+                "origin_age": keep("origin_age", tree.origin_age),
+                "density": asdict(tree.density),
+            }
+        )
+    oldest = (
+        pt.stack([x.origin_age.max() for x in trees if x.process is process]).max()
+        for process in processes
+    )
+    plain = [plain_process(*pair, keep) for pair in zip(processes, oldest, strict=True)]
+    return {"processes": plain, "trees": plain_trees}, tensors

@@ -1,0 +1,63 @@
+"""An unknown number of events, held in a fixed number of slots.
+
+A model has three variables for them: a count, and an age and a size for each slot. The first
+`count` slots are events. The others have no effect, and so follow their priors.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
+
+from ..sampling.structure import COUNT, SLOT_AGE, SLOT_RATE, SLOT_SURVIVAL
+
+
+@dataclass(frozen=True)
+class Slots:
+    """The priors of the three variables, whose names begin with `name`.
+
+    Attributes
+    ----------
+    span
+        Ages are uniform between these two.
+    count_prior
+        The probability of 0, 1, ... events, up to the number of slots.
+    survival
+        For mass extinctions, the two parameters of the beta prior on the sizes. For rate shifts it
+        is None, and the sizes are standard normal: first the present rate's, then for each slot
+        that of the rate on its old side.
+    age_levels
+        If the ages are not uniform: their distribution function at even steps across the span.
+    """
+
+    name: str
+    span: tuple[float, float]
+    count_prior: tuple[float, ...]
+    survival: tuple[float, float] | None
+    age_levels: tuple[float, ...] = (0.0, 1.0)
+
+    @property
+    def count(self) -> str:
+        return self.name + COUNT
+
+    @property
+    def ages(self) -> str:
+        return self.name + SLOT_AGE
+
+    @property
+    def sizes(self) -> str:
+        return self.name + (SLOT_SURVIVAL if self.survival else SLOT_RATE)
+
+    def share_younger(self, ages: NDArray) -> NDArray:
+        """The prior probability that an event is no older than each age."""
+        return np.interp(ages, np.linspace(*self.span, len(self.age_levels)), self.age_levels)
+
+    @property
+    def most(self) -> int:
+        return len(self.count_prior) - 1
+
+
+def slots_of(variable: Variable) -> Slots | None:
+    """The slots that a random variable is a part of."""
+    return getattr(variable.tag, "event_slots", None)

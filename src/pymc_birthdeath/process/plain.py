@@ -1,0 +1,107 @@
+"""A process as plain data that name its tensors, and the same process again from those."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from ..trees import Covariate
+from .birth_death import BirthDeath
+from .events import MassExtinctions, Timing
+from .lowering import lower
+from .rates import Constant, Piecewise, Rate
+from .sampling import SCHEMES, Scheme
+from .shapes import length
+from .smooth_rates import CovariateRate, ExponentialRate, PiecewiseLinear, TabulatedRate
+
+# It is given a word for a tensor and the tensor, and returns the name under which that is kept.
+Keep = Callable[[str, Any], str]
+
+# The rates that their attributes of these names build again.
+_RATES: dict[str, tuple[type[Rate], tuple[str, ...]]] = {
+    "exponential": (ExponentialRate, ("present", "slope", "floor")),
+    "linear": (PiecewiseLinear, ("values", "ages")),
+    "tabulated": (TabulatedRate, ("values", "ends")),
+}
+
+
+def plain_process(process: BirthDeath, oldest_age: TensorVariable, keep: Keep) -> dict[str, Any]:
+    """A rate function is kept as its values where the density takes them, back to `oldest_age`."""
+
+    def plain_rate(rate: Rate, name: str) -> dict[str, Any]:
+        if isinstance(rate, Constant):
+            return {"kind": "constant", "value": keep(name, rate.value)}
+        if isinstance(rate, Piecewise):
+            parts = [plain_rate(part, name) for part in rate._parts]
+            values, timing = parts or keep(name, rate.values), _timing(rate._timing, name, keep)
+            return {"kind": "piecewise", "values": values, **timing}
+        if isinstance(rate, CovariateRate):
+            names = "ages", "values", "base", "effect"
+            return {
+                "kind": "covariate",
+                **{x: keep(f"{name}_{x}", getattr(rate, x)) for x in names},
+            }
+        for kind, (cls, fields) in _RATES.items():
+            if isinstance(rate, cls):
+                return {"kind": kind, **{x: keep(f"{name}_{x}", getattr(rate, x)) for x in fields}}
+        alone = lower(rate, Constant(0, name), None, pt.ones(()), oldest_age, process.resolution)
+        return plain_rate(TabulatedRate(alone.speciation, alone.ends), name)
+
+    plain: dict[str, Any] = {
+        x: plain_rate(getattr(process, x), x) for x in ("speciation", "extinction")
+    }
+    if events := process.mass_extinctions:
+        survival = keep("survival", events.survival + np.zeros(length(events.ages)))
+        plain["mass_extinctions"] = {"survival": survival, **_timing(events._timing, "event", keep)}
+    if isinstance(sampling := process.sampling, Scheme):
+        [scheme] = [name for name, kind in SCHEMES.items() if isinstance(sampling, kind)]
+        plain["sampling"] = [scheme, *(keep("sampling", x) for x in sampling._tensors)]
+    else:
+        plain["sampling"] = keep("sampling", sampling)
+    return plain | {"resolution": process.resolution}
+
+
+def process_from(plain: dict[str, Any], take: Callable[[str], Any]) -> BirthDeath:
+    """`take` gives the array or the tensor of a name."""
+
+    def rate(x: dict[str, Any]) -> Any:
+        if x["kind"] == "constant":
+            return take(x["value"])
+        if x["kind"] == "piecewise":
+            values = (
+                take(x["values"]) if isinstance(x["values"], str) else [*map(part, x["values"])]
+            )
+            return Piecewise(
+                values, take(x["ages"]), duration=x["duration"] and take(x["duration"])
+            )
+        if x["kind"] == "covariate":
+            curve = Covariate(take(x["ages"]), take(x["values"]), standardize=False, extend=True)
+            return CovariateRate(curve, take(x["base"]), take(x["effect"]), knots=len(curve.ages))
+        cls, fields = _RATES[x["kind"]]
+        return cls(**{name: take(x[name]) for name in fields})
+
+    def part(x: dict[str, Any]) -> Rate:
+        return Constant(rate(x), "rate") if x["kind"] == "constant" else rate(x)
+
+    events, sampling = plain.get("mass_extinctions"), plain["sampling"]
+    if events is not None:
+        duration = events["duration"] and take(events["duration"])
+        events = MassExtinctions(take(events["ages"]), take(events["survival"]), duration=duration)
+    return BirthDeath(
+        rate(plain["speciation"]),
+        rate(plain["extinction"]),
+        mass_extinctions=events,
+        sampling=take(sampling)
+        if isinstance(sampling, str)
+        else SCHEMES[sampling[0]](*map(take, sampling[1:])),
+        resolution=plain["resolution"],
+    )
+
+
+def _timing(timing: Timing, name: str, keep: Keep) -> dict[str, Any]:
+    duration = timing.duration
+    if duration is not None:
+        duration = keep(f"{name}_duration", duration + np.zeros(length(timing.ages)))
+    return {"ages": keep(f"{name}_ages", timing.ages), "duration": duration}

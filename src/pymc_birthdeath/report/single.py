@@ -1,0 +1,157 @@
+"""The report of one model: the figures, tables and findings of each of its sections."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.stats import ks_2samp
+
+from .. import plots
+from ..analysis.convergence import by_variable, scalar_draws
+from ..analysis.draws import posterior_of
+from ..analysis.identifiability import check_identifiability, congruent_histories, pulled_rates
+from ..analysis.predictive import LEVEL, MEANINGS, predictive_check
+from ..fitting.record import FitRecord
+from ..plots.checks import compare_draws
+from ..plots.events import NoEventsError
+from . import page
+from .citations import citations
+
+# These keep the page to a few seconds.
+_PREDICTED_TREES, _PULLED_DRAWS, _CONGRUENT_DRAWS = 500, 400, 200
+
+# A longer vector has figures only for its first and last elements.
+_LONGEST_IN_FIGURES, _MOST_FIGURES = 4, 60
+
+# The tree has added little where a 95% credible interval holds this much of the prior, and the two
+# distribution functions are nowhere further apart than this.
+_MOSTLY_PRIOR, _LARGEST_SHIFT = 0.7, 0.3
+_PRIOR_TAIL = 0.01
+
+
+def render_report(fit: FitRecord) -> str:
+    """The page. It is the same each time for the same fit."""
+    description, lengths = fit.description, {k: len(x) for k, x in by_variable(fit.summary).items()}
+    return page.render(
+        "report.html",
+        fit,
+        {"trees": each_tree, "scans": scans, "priors": prior_against_posterior},
+        **page.words_for(description.name),
+        table=fit.summary.loc[page.shown_labels(fit.summary, page.LONGEST_IN_TABLE)],
+        shortened={name: n for name, n in lengths.items() if n > page.LONGEST_IN_TABLE},
+        notes=fit.provenance.notes,
+        versions=fit.provenance.versions,
+        citations=citations(fields=description.has_fields, scans=bool(fit.scans), checks=True),
+    )
+
+
+def each_tree(fit: FitRecord) -> dict[str, Any]:
+    return {
+        "all": [
+            {"facts": facts}
+            | {
+                name: page.attempt(partial(x, name=facts.name), fit)
+                for name, x in _OF_A_TREE.items()
+            }
+            for facts in fit.description.trees
+        ]
+    }
+
+
+def scans(fit: FitRecord) -> dict[str, Any]:
+    return {"all": [page.scan(support, page.HALF) for support in fit.scans.values()]}
+
+
+def rates(fit: FitRecord, name: str) -> dict[str, Any]:
+    table = fit.rates[fit.rates["tree"] == name] if "tree" in fit.rates else fit.rates
+    return {
+        "rates": page.image(partial(plots.rates, table)),
+        "net": page.image(partial(plots.rates, table, rate="net_diversification")),
+    }
+
+
+def events(fit: FitRecord, name: str) -> dict[str, Any]:
+    try:
+        return {"ages": page.image(partial(plots.event_ages, fit, var_name=name), page.WHOLE)}
+    except NoEventsError:
+        return {"ages": None}
+
+
+def predictive(fit: FitRecord, name: str) -> dict[str, Any]:
+    rng = _generator(fit, 0)
+    check = predictive_check(fit, var_name=name, n_draws=_PREDICTED_TREES, random_seed=rng)
+    return {
+        "check": check,
+        "n_trees": _PREDICTED_TREES,
+        "level": LEVEL,
+        "meanings": MEANINGS,
+        "lineages": page.image(partial(plots.lineages, check), page.WHOLE),
+        "histograms": {x: page.image(partial(plots.predictive, check, x)) for x in check.predicted},
+    }
+
+
+def prior_against_posterior(fit: FitRecord) -> dict[str, Any]:
+    if (prior := fit.prior(_generator(fit, 1))) is None:
+        return {"rows": [], "unlearned": [], "conflicts": []}
+    names = list(fit.description.parameters)
+    after = dict(scalar_draws(posterior_of(fit.idata), names))
+    before = dict(scalar_draws(prior, names))
+    labels = page.shown_labels(fit.summary, _LONGEST_IN_FIGURES)[:_MOST_FIGURES]
+    rows = [
+        {
+            "label": label,
+            "image": page.image(
+                partial(compare_draws, before[label], after[label], label), page.THIRD
+            ),
+            **_reading(before[label], after[label]),
+        }
+        for label in labels
+    ]
+    return {
+        "rows": rows,
+        "unlearned": [row["label"] for row in rows if row["unlearned"]],
+        "conflicts": [row["label"] for row in rows if row["conflict"]],
+    }
+
+
+def imitation(fit: FitRecord, name: str) -> dict[str, Any]:
+    check = check_identifiability(fit, var_name=name)
+    return {"ok": check.ok, "verdicts": [] if check.events.empty else str(check).splitlines()}
+
+
+def congruence(fit: FitRecord, name: str) -> dict[str, Any]:
+    histories = congruent_histories(fit, var_name=name, n_draws=_CONGRUENT_DRAWS)
+    pulled = pulled_rates(fit, var_name=name, n_draws=_PULLED_DRAWS)
+    return {
+        "n_draws": _CONGRUENT_DRAWS,
+        "speciation": page.image(partial(plots.histories, histories, "speciation"), top=0.65),
+        "extinction": page.image(partial(plots.histories, histories, "extinction"), top=0.65),
+        "pulled_speciation": page.image(partial(plots.rates, pulled, rate="pulled_speciation")),
+        "pulled_net": page.image(partial(plots.rates, pulled, rate="pulled_diversification")),
+    }
+
+
+def _reading(prior: NDArray, posterior: NDArray) -> dict[str, Any]:
+    lower, median, upper = np.quantile(posterior, [0.025, 0.5, 0.975])
+    share = float(((prior >= lower) & (prior <= upper)).mean())
+    shift = ks_2samp(prior.ravel(), posterior.ravel(), method="asymp").statistic
+    return {
+        "share": share,
+        "unlearned": share >= _MOSTLY_PRIOR and shift <= _LARGEST_SHIFT,
+        "conflict": min((prior <= median).mean(), (prior >= median).mean()) < _PRIOR_TAIL,
+    }
+
+
+def _generator(fit: FitRecord, stream: int) -> np.random.Generator:
+    return np.random.default_rng([fit.run.random_seed, stream])
+
+
+_OF_A_TREE: dict[str, Callable[..., dict[str, Any]]] = {
+    "rates": rates,
+    "events": events,
+    "predictive": predictive,
+    "imitation": imitation,
+    "congruence": congruence,
+}

@@ -1,0 +1,102 @@
+"""Running several chains side by side, with as much work between draws as they need."""
+
+import math
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from itertools import repeat
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from rich.console import Console
+from rich.progress import track
+
+from .chain import MOST_EVALUATIONS, Chain, effective_share, joined
+from .history import SCALE, WHOLE
+from .sampler import Sampler
+from .tempering import Draws
+
+# If the effective sample size is below this share of the draws, the run is doubled and thinned by
+# two, until a draw would cost too much. Each time, the first draws join the warm-up.
+_EFFECTIVE_SHARE = 1 / 8
+_DROPPED_SHARE = 0.1
+
+# Python regains control, for the progress bar and for interrupts, after this many draws.
+_DRAWS_AT_A_TIME = 20
+
+OF_TEMPERING = "tree_log_likelihood", "trade_rate", "round_trips", "lp"
+OF_AGES, OF_SCANS = ("age_jumps",), ("event_jumps", "event_swaps")
+OF_NUTS = "diverging", "energy", "step_size", "tree_depth", "n_steps", "acceptance_rate"
+TYPES: dict[str, type] = dict.fromkeys(
+    [*OF_AGES, *OF_SCANS, "round_trips", "tree_depth", "n_steps"], int
+)
+TYPES["diverging"] = bool
+
+
+class Sample(NamedTuple):
+    """Points and statistics by chain and draw, and any doubts about the modes, in words."""
+
+    points: NDArray
+    statistics: dict[str, NDArray]
+    doubts: list[str]
+
+
+def sample_chains(
+    sampler: Sampler,
+    *,
+    draws: int,
+    tune: int,
+    chains: int,
+    random_seed: int,
+    cores: int | None,
+    progressbar: bool,
+) -> Sample:
+    """Independent chains, in threads. Their draws do not depend on the number of `cores`."""
+    generators = np.random.default_rng(random_seed).spawn(chains)
+    running = [Chain(sampler, _jittered(sampler, x), x, _EFFECTIVE_SHARE) for x in generators]
+    with ThreadPoolExecutor(min(chains, cores or os.cpu_count() or 1)) as pool:
+
+        def run(method: Callable[[Chain, int], Draws], number: int, description: str) -> Draws:
+            sizes: Iterable[int] = np.diff([*range(0, number, _DRAWS_AT_A_TIME), number]).tolist()
+            if progressbar:
+                sizes = track(sizes, description, console=Console(stderr=True))
+            parts = [list(pool.map(method, running, repeat(size))) for size in sizes]
+            by_chain = [joined(list(own)) for own in zip(*parts, strict=True)]
+            return Draws(*map(np.array, zip(*by_chain, strict=True)))
+
+        run(Chain.tune, tune, "Warming up")
+        doubts = [words for own in pool.map(Chain.stop_tuning, running) for words in own]
+        sweeps = math.ceil(np.mean([chain.plan.sweeps for chain in running]))
+        for chain in running:
+            chain.plan = chain.plan._replace(sweeps=sweeps)
+        found = run(Chain.draw, draws, "Sampling")
+        while (
+            found.statistic("evaluations")[:, -_DRAWS_AT_A_TIME:].mean() < MOST_EVALUATIONS
+            and effective_share(sampler, found) < _EFFECTIVE_SHARE
+        ):
+            for chain in running:
+                chain.plan = chain.plan._replace(sweeps=2 * chain.plan.sweeps)
+            kept = np.arange(draws - 1, int(draws * _DROPPED_SHARE), -2)[::-1]
+            more = run(Chain.draw, draws - len(kept), "Going on, with more sweeps to a draw")
+            pairs = zip(found, more, strict=True)
+            found = Draws._make(np.concatenate([old[:, kept], new], axis=1) for old, new in pairs)
+
+    names = OF_TEMPERING + OF_AGES + OF_SCANS * bool(sampler.count_priors)
+    names += OF_NUTS * sampler.uses_nuts
+    statistics: dict[str, NDArray] = {
+        name: found.statistic(name).astype(TYPES.get(name, float)) for name in names
+    }
+    statistics["sweeps"] = np.full((chains, draws), running[0].plan.sweeps)
+    return Sample(found.points, statistics, list(dict.fromkeys(doubts)))
+
+
+def _jittered(sampler: Sampler, rng: np.random.Generator) -> NDArray:
+    """The start, moved at random as far as the density allows."""
+    properties = sampler.layout.properties
+    change = np.minimum(properties[:, SCALE], 1) * (1 - properties[:, WHOLE])
+    points = sampler.start + np.outer([1, 0.3, 0.1, 0], change * rng.uniform(-1, 1, len(change)))
+    possible = np.isfinite(sampler.evaluate(points).sum(axis=1))
+    if not possible.any():
+        raise ValueError("The data are impossible at the starting point. See model.debug().")
+    return points[possible.argmax()]

@@ -1,0 +1,346 @@
+"""Proposals. Each changes a history or a point in place, and returns its log Hastings ratio.
+
+A tree fixes the net rate λ - μ far more tightly than either rate, so most moves in a history have a
+form that changes both by the same amount. Those that add or remove events are the reversible jumps
+of Green (1995). A move that leaves the prior's range needs no care, since it is rejected.
+"""
+
+import math
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from ..process.stepwise.kernel import AGE, EXTINCTION, MASS, SIZE, SPECIATION, History, compiled
+from .history import (
+    ABOUT,
+    CUMULATIVE,
+    HIGH,
+    LOG_VALUE,
+    LOW,
+    OLDEST,
+    SCALE,
+    WHOLE,
+    Layout,
+    below,
+    convert,
+    count,
+    draw_prior,
+    insert,
+    log_prior,
+    n_sizes,
+    place,
+    remove,
+    shuffle,
+)
+
+# The moves in a history, a run of those under the surrogate, the move between modes, the moves of
+# one coordinate, and NUTS.
+RESIZE, LIFT, SLIDE, SLIDE_PAIR, DISPLACE, RELOCATE, SHUFFLE = range(7)
+JUMP, PLAIN_JUMP, JUMP_PAIR, CONVERT, RUN, REDRAW, WALK, HOP, REFILL, NUTS = range(7, 17)
+
+# A third of the new ages are uniform. The others are uniform in ln(age + one of these shares of the
+# oldest), since most nodes, and so most of what a tree can show, are young.
+_YOUNG_SHARE = 0.01
+YOUNGEST_SHARE = 1e-5
+
+
+@compiled
+def is_far(move: int) -> bool:
+    """Whether a move can take an age anywhere in its range."""
+    return move in (DISPLACE, RELOCATE, RUN, REDRAW, HOP)
+
+
+@compiled
+def in_point(
+    move: int,
+    layout: Layout,
+    first: int,
+    number: int,
+    point: NDArray,
+    finest: float,
+    rng: Generator,
+) -> float:
+    """Move one of a `number` of coordinates: by a random walk, or to a draw from its prior."""
+    axis = first + below(number, rng)
+    old, properties = point[axis], layout.properties[axis]
+    if move != WALK:
+        log_ratio = log_prior(layout, point, axis) - draw_prior(layout, point, axis, rng)
+        return -np.inf if point[axis] == old else log_ratio
+    step = properties[SCALE] * _step(finest / 5, rng)
+    point[axis] += math.copysign(math.ceil(abs(step)), step) if properties[WHOLE] else step
+    return 0.0 if properties[LOW] <= point[axis] <= properties[HIGH] else -np.inf
+
+
+@compiled
+def in_history(
+    move: int,
+    kind: int,
+    layout: Layout,
+    which: int,
+    history: History,
+    finest: float,
+    rng: Generator,
+) -> float:
+    """Make a move on one kind of event. Steps are from `finest` to about 1, in relative terms."""
+    oldest, step = layout.fixed[which, kind, ABOUT, OLDEST], _step(finest, rng)
+    if move == RESIZE:
+        return _resize(history, kind, step, rng)
+    if move == LIFT:
+        return _lift(history, oldest, step, rng)
+    if move in (SLIDE, SLIDE_PAIR):
+        other = _slide(history, SPECIATION, step, rng) if move == SLIDE_PAIR else 0.0
+        return other + _slide(history, kind, step, rng)
+    if move == DISPLACE:
+        return _displace(history, kind, oldest, rng)
+    if move == SHUFFLE:
+        shuffle(history, kind, count(history, kind) - count(layout.fixed[which], kind), rng)
+        return 0.0
+    if move == CONVERT:
+        return _convert(history, rng)
+    adding, total = rng.random() < 0.5, 0.0
+    if move == JUMP_PAIR:
+        return _add_pair(history, oldest, rng) if adding else _remove_pair(history, oldest, rng)
+    offset = move != PLAIN_JUMP and layout.places[which, EXTINCTION, SIZE, 0] >= 0
+    axis = layout.places[which, kind, SIZE, 0]
+    if move == RELOCATE or not adding:
+        total += _remove_event(history, kind, layout, axis, oldest, offset, rng)
+    if (move == RELOCATE or adding) and total > -np.inf:
+        total += _add_event(history, kind, layout, axis, oldest, offset, rng)
+    return total
+
+
+@compiled
+def _resize(history: History, kind: int, step: float, rng: Generator) -> float:
+    """Multiply one rate or one chance of survival."""
+    number = n_sizes(history, kind)
+    if number == 0:
+        return -np.inf
+    history[kind, SIZE, below(number, rng)] *= math.exp(step)
+    return step
+
+
+@compiled
+def _lift(history: History, oldest: float, step: float, rng: Generator) -> float:
+    """Multiply one speciation rate, and add as much to both rates in a range of ages around it."""
+    chosen = below(n_sizes(history, SPECIATION), rng)
+    change = history[SPECIATION, SIZE, chosen] * math.expm1(step)
+    young, old = (
+        _edge(history, SPECIATION, chosen, oldest),
+        _edge(history, SPECIATION, chosen + 1, oldest),
+    )
+    if rng.random() < 0.5:
+        young = 0.0
+    if rng.random() < 0.5:
+        old = oldest
+    for kind in range(MASS):
+        for epoch in range(n_sizes(history, kind)):
+            middle = (
+                _edge(history, kind, epoch, oldest) + _edge(history, kind, epoch + 1, oldest)
+            ) / 2
+            if young < middle < old:
+                history[kind, SIZE, epoch] += change
+    return step
+
+
+@compiled
+def _slide(history: History, kind: int, step: float, rng: Generator) -> float:
+    """Multiply one age. It cannot pass its neighbours."""
+    number = count(history, kind)
+    if number == 0:
+        return -np.inf
+    history[kind, AGE, below(number, rng)] *= math.exp(step)
+    return step
+
+
+@compiled
+def _displace(history: History, kind: int, oldest: float, rng: Generator) -> float:
+    """Give one event a new age, and leave the sizes as they are."""
+    number = count(history, kind)
+    if number == 0:
+        return -np.inf
+    old, new = remove(history, kind, AGE, below(number, rng)), _draw_age(oldest, rng)
+    insert(history, kind, AGE, place(history, kind, new), new)
+    return _log_new_age(oldest, old) - _log_new_age(oldest, new)
+
+
+@compiled
+def _add_event(
+    history: History,
+    kind: int,
+    layout: Layout,
+    axis: int,
+    oldest: float,
+    offset: bool,
+    rng: Generator,
+) -> float:
+    """A new chance of survival is drawn from the prior of the coordinate `axis`."""
+    age = _draw_age(oldest, rng)
+    if kind == MASS:
+        size = math.exp(convert(layout, axis, CUMULATIVE, rng.random(), LOG_VALUE)[0])
+        _insert(history, kind, age, np.int64(0), size)
+        _offset(history, offset * math.log(size) / oldest, rng)
+        log_size = _log_new_survival(layout, axis, size)
+    else:
+        kept = _rate_at(history, kind, age)
+        size = kept * math.exp(_draw_mixed(rng))
+        _insert(history, kind, age, _side(rng), size)
+        log_size = _log_new_rate(size, kept)
+    return -math.log(count(history, kind)) - _log_new_age(oldest, age) - log_size
+
+
+@compiled
+def _remove_event(
+    history: History,
+    kind: int,
+    layout: Layout,
+    axis: int,
+    oldest: float,
+    offset: bool,
+    rng: Generator,
+) -> float:
+    number = count(history, kind)
+    if number == 0:
+        return -np.inf
+    age, size = _remove(history, kind, 0 if kind == MASS else _side(rng), rng)
+    if kind == MASS:
+        _offset(history, -1.0 * offset * math.log(size) / oldest, rng)
+        log_size = _log_new_survival(layout, axis, size)
+    else:
+        log_size = _log_new_rate(size, _rate_at(history, kind, age))
+    return math.log(number) + _log_new_age(oldest, age) + log_size
+
+
+@compiled
+def _offset(history: History, mean_change: float, rng: Generator) -> None:
+    """Half of the time, let less extinction make up for a new mass extinction, or the reverse."""
+    if rng.random() < 0.5:
+        change = 2 * rng.random() * mean_change
+        for epoch in range(n_sizes(history, EXTINCTION)):
+            history[EXTINCTION, SIZE, epoch] += change
+
+
+@compiled
+def _log_new_survival(layout: Layout, axis: int, size: float) -> float:
+    return math.log(convert(layout, axis, LOG_VALUE, math.log(size), CUMULATIVE)[1] / size)
+
+
+@compiled
+def _add_pair(history: History, oldest: float, rng: Generator) -> float:
+    """Add shifts of both rates, at about one age and of about one size."""
+    side, age = _side(rng), _draw_age(oldest, rng)
+    kept, other_age = _rate_at(history, SPECIATION, age), age * math.exp(_draw_mixed(rng) / 4)
+    size, miss = kept * math.exp(_draw_mixed(rng)), kept * _draw_mixed(rng) / 4
+    other_size = _rate_at(history, EXTINCTION, other_age) + size - kept + miss
+    _insert(history, SPECIATION, age, side, size)
+    _insert(history, EXTINCTION, other_age, side, other_size)
+    choices = count(history, SPECIATION) * count(history, EXTINCTION)
+    return -math.log(choices) - _log_new_pair(oldest, age, other_age, kept, size, miss)
+
+
+@compiled
+def _remove_pair(history: History, oldest: float, rng: Generator) -> float:
+    side, choices = _side(rng), count(history, SPECIATION) * count(history, EXTINCTION)
+    if choices == 0:
+        return -np.inf
+    age, size = _remove(history, SPECIATION, side, rng)
+    other_age, other_size = _remove(history, EXTINCTION, side, rng)
+    kept = _rate_at(history, SPECIATION, age)
+    miss = other_size - _rate_at(history, EXTINCTION, other_age) - size + kept
+    return math.log(choices) + _log_new_pair(oldest, age, other_age, kept, size, miss)
+
+
+@compiled
+def _log_new_pair(
+    oldest: float, age: float, other_age: float, kept: float, size: float, miss: float
+) -> float:
+    ages = _log_new_age(oldest, age) + _log_mixed(4 * math.log(other_age / age))
+    sizes = _log_new_rate(size, kept) + _log_mixed(4 * miss / kept)
+    return ages + sizes + math.log(16 / (other_age * kept))
+
+
+@compiled
+def _convert(history: History, rng: Generator) -> float:
+    """Replace a shift of one rate by the opposite shift of the other, at about the same age."""
+    kind, side, step = _side(rng), _side(rng), _draw_mixed(rng)
+    other, number = 1 - kind, count(history, kind)
+    if number == 0:
+        return -np.inf
+    age, size = _remove(history, kind, side, rng)
+    new_age = age * math.exp(step)
+    new_size = _rate_at(history, other, new_age) + _rate_at(history, kind, age) - size
+    _insert(history, other, new_age, side, new_size)
+    return step + math.log(number / count(history, other))
+
+
+@compiled
+def _insert(history: History, kind: int, age: float, side: int, size: float) -> None:
+    """Add an event. A new rate holds on its young side (0) or on its old side (1)."""
+    index = place(history, kind, age)
+    insert(history, kind, AGE, index, age)
+    insert(history, kind, SIZE, index + side, size)
+
+
+@compiled
+def _remove(history: History, kind: int, side: int, rng: Generator) -> tuple[float, float]:
+    """Undo `_insert` for any one event. Return its age and size."""
+    index = below(count(history, kind), rng)
+    return remove(history, kind, AGE, index), remove(history, kind, SIZE, index + side)
+
+
+@compiled
+def _rate_at(history: History, kind: int, age: float) -> float:
+    return history[kind, SIZE, place(history, kind, age)]
+
+
+@compiled
+def _edge(history: History, kind: int, epoch: int, oldest: float) -> float:
+    """The young end of an epoch."""
+    return min(history[kind, AGE, epoch - 1], oldest) if epoch else 0.0
+
+
+@compiled
+def _side(rng: Generator) -> int:
+    return int(rng.random() < 0.5)
+
+
+@compiled
+def _step(finest: float, rng: Generator) -> float:
+    return rng.standard_normal() * 1.5 * finest ** rng.random()
+
+
+@compiled
+def _draw_age(oldest: float, rng: Generator) -> float:
+    choice, level = int(3 * rng.random()), 1 - rng.random()
+    share = _YOUNG_SHARE if choice == 1 else YOUNGEST_SHARE
+    return oldest * (share * ((1 + 1 / share) ** level - 1) if choice else level)
+
+
+@compiled
+def _log_new_age(oldest: float, age: float) -> float:
+    if age > oldest:
+        return -np.inf
+    total = 1.0
+    for share in _YOUNG_SHARE, YOUNGEST_SHARE:
+        total += 1 / ((age / oldest + share) * math.log(1 + 1 / share))
+    return math.log(total / (3 * oldest))
+
+
+@compiled
+def _log_new_rate(size: float, kept: float) -> float:
+    return _log_mixed(math.log(size / kept)) - math.log(size)
+
+
+@compiled
+def _draw_mixed(rng: Generator) -> float:
+    """From normal distributions with standard deviations 2, 1/2, 1/8 and 1/32."""
+    return rng.standard_normal() * 2 / 4 ** int(4 * rng.random())
+
+
+@compiled
+def _log_mixed(value: float) -> float:
+    total = 0.0
+    for index in range(4):
+        precision = 4**index / 2
+        total += precision * math.exp(-((precision * value) ** 2) / 2)
+    return math.log(total / (4 * math.sqrt(2 * math.pi)))

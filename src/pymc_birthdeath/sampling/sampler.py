@@ -1,0 +1,121 @@
+"""A model made ready for sampling: what all of its chains share."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .density import ModelDensity
+from .history import Layout
+from .layout import find_layout
+from .modes import Mixture, mixture_of
+from .nuts import DEEPEST, Target
+from .schedule import Schedule
+from .tempering import N_STATES, UNITS, Draws, Plan, Replicas, advance
+
+# The flattest likelihood is as informative as this many observations, or else a third of them. A
+# small tree is nearly flat as it is.
+_FLATTEST_OBSERVATIONS = 150
+
+_NO_MIXTURE = mixture_of([])
+
+
+class Sampler:
+    """The compiled density, its layout around the `start`, and the plan of a sweep.
+
+    Parameters
+    ----------
+    n_observations
+        The number of node ages and other values in the likelihood.
+    always_nuts
+        Otherwise NUTS is left out where the other moves serve every coordinate.
+
+    Attributes
+    ----------
+    count_priors
+        For the coordinate of each scan's number of events, the prior of 0, 1, 2, ... events.
+    typical
+        The number of free ages that the prior expects, by history and kind.
+    """
+
+    def __init__(
+        self,
+        density: ModelDensity,
+        start: NDArray,
+        n_observations: int,
+        *,
+        target_accept: float = 0.8,
+        max_treedepth: int = 10,
+        always_nuts: bool = False,
+    ) -> None:
+        self.density, self.start, self._data = density, start, density.data()
+        if not np.isfinite(self.evaluate(start[None])[0, 0]):
+            raise ValueError("The prior density is 0 at the starting point. See model.debug().")
+        self.layout: Layout = find_layout(density, self._data, start)
+        self.schedule = schedule = Schedule(self.layout, density.n_smooth)
+        self.count_priors: dict[int, NDArray] = {}
+        self.typical = schedule.slots * schedule.owned
+        for place in map(tuple, np.argwhere(schedule.counters >= 0)):
+            axis, numbers = schedule.counters[place], np.arange(schedule.slots[place] + 1)
+            points = np.tile(start, (len(numbers), 1))
+            points[:, axis] = numbers
+            heights = self.evaluate(points)[:, 0]
+            weights = np.nan_to_num(np.exp(heights - np.nanmax(heights)))
+            self.count_priors[axis] = weights / weights.sum()
+            self.typical[place] = max(round(numbers @ self.count_priors[axis]), 1)
+
+        self.uses_nuts = density.n_smooth > 0 and (always_nuts or schedule.needs_gradient)
+        self.sweep = schedule.sweep(self.typical, min(max_treedepth, DEEPEST) * self.uses_nuts)
+        # With several events a chain may look well mixed only as it has not left its mode yet.
+        sweeps = 1 if schedule.wide or self.typical.sum() < 2 else 3
+        self.plan = Plan(
+            schedule.table([], False),
+            sweeps,
+            float(n_observations),
+            target_accept=float(target_accept),
+        )
+        # Compile here, and not in the process of each chain.
+        self.advance(self.plan, self.replicas(np.ones(1), start), 0, np.random.default_rng(0))
+
+    @property
+    def has_present_data(self) -> bool:
+        return np.array_equal(self._data, self.density.data(), equal_nan=True)
+
+    def evaluate(self, points: NDArray) -> NDArray:
+        """The log prior and the log likelihood of each row."""
+        return self.density.evaluator(self._data)(points)[:, :2]
+
+    def counts_at(self, points: NDArray) -> NDArray:
+        """The numbers of free ages in use, by history and kind."""
+        slots, counters = self.schedule.slots, self.schedule.counters
+        return np.where(counters < 0, slots, points[..., counters]).astype(int)
+
+    def advance(
+        self,
+        plan: Plan,
+        replicas: Replicas,
+        number: int,
+        rng: np.random.Generator,
+        mixture: Mixture | None = None,
+    ) -> Draws:
+        """Move the replicas in place, for that many draws."""
+        density, draws = self.density, Draws.empty(self.layout, number)
+        addresses = density.value[0], density.gradient[0] if self.uses_nuts else 0
+        target = Target(*addresses, self._data, np.empty(density.n_results))
+        advance(target, self.layout, plan, mixture or _NO_MIXTURE, replicas, rng, draws)
+        density.raise_errors()
+        return draws
+
+    def replicas(self, powers: NDArray, point: NDArray) -> Replicas:
+        """New ones, all at a point."""
+        moments = np.zeros((len(powers), 4, self.density.n_smooth))
+        moments[:, UNITS] = 0.01
+        points = np.tile(point, (len(powers), 1))
+        return Replicas(powers, points, np.zeros((len(powers), N_STATES)), moments)
+
+    def first_powers(self) -> NDArray:
+        """Neighbours swap about half of the time if they differ by e^(1.5 / √dimension)."""
+        dimension = 2 + 2 * self.typical.sum() + min(len(self.layout.others), 8)
+        number = self.plan.n_observations or 3 * _FLATTEST_OBSERVATIONS
+        depth = math.log(max(number / _FLATTEST_OBSERVATIONS, min(1.2 + number / 80, 3)))
+        return np.exp(-np.linspace(0, depth, 1 + math.ceil(depth * math.sqrt(dimension) / 1.5)))

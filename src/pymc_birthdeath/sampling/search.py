@@ -1,0 +1,113 @@
+"""The search for modes: short chains from random events, each of which describes where it ends."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..process.stepwise.kernel import AGE, MASS, SIZE
+from .history import ABOUT, CUMULATIVE, LENGTH, LOG_VALUE, OLDEST, POSITION, SIGN, WHOLE
+from .modes import Mode, distinct
+from .moves import YOUNGEST_SHARE
+from .sampler import Sampler
+from .schedule import Move
+from .tempering import Draws
+
+# A round starts this many chains for each event that the prior expects, or discrete coordinate.
+_STARTS_PER_EVENT = 16
+_MOST_STARTS = 160
+
+# There are up to this many rounds, until the heaviest mode has been found twice.
+_ROUNDS = 3
+
+# A chain has this many sweeps to fit its rates, then to move its ages too, then to describe a mode.
+_FITTING, _CLIMBING, _DESCRIBING = 30, 60, 160
+
+# One that has climbed to no nearer than this to the best log density is given up.
+_HOPELESS = 20.0
+
+
+class Search:
+    """The modes of one chain's model."""
+
+    def __init__(self, sampler: Sampler, surrogate: bool, rng: np.random.Generator) -> None:
+        self._sampler, self._surrogate, self._rng = sampler, surrogate, rng
+        self._layout, self._schedule = sampler.layout, sampler.schedule
+        self._rough = self._layout.others[self._layout.others >= sampler.density.n_smooth]
+
+    def run(self, visited: Draws) -> list[Mode]:
+        """From random events, and from some of a chain's draws. The heaviest mode comes first."""
+        n_events = max(1, int(self._sampler.typical.sum()) + len(self._rough))
+        number, best, found = min(_STARTS_PER_EVENT * n_events, _MOST_STARTS), -np.inf, []
+        modes: list[Mode] = []
+        for _ in range(_ROUNDS):
+            rows = self._rng.integers(len(visited.points), size=number)
+            starts = [self._start(visited.points[row], visited.histories[row]) for row in rows]
+            climbed = [self._climb(x) for x in (*starts, *visited.points[rows[: number // 4]])]
+            best = max(best, *(height for height, _ in climbed))
+            found += [self._describe(x) for height, x in climbed if height > best - _HOPELESS]
+            modes = distinct(found)
+            if modes and modes[0].times_found > 1:
+                break
+        return modes
+
+    def _climb(self, point: NDArray) -> tuple[float, NDArray]:
+        counts = self._sampler.counts_at(point)
+        sizes = list(self._schedule.of_sizes(counts))
+        [point] = self._advance(point, sizes, _FITTING, 1).points
+        end = self._advance(point, [*sizes, *self._schedule.of_ages(counts, True)], _CLIMBING, 1)
+        return np.nan_to_num(end.statistic("log_density_in_order")[0], nan=-np.inf), end.points[0]
+
+    def _describe(self, point: NDArray) -> Mode:
+        counts = self._sampler.counts_at(point)
+        rows = [*self._schedule.of_sizes(counts), *self._schedule.of_ages(counts, False)]
+        draws = self._advance(point, rows, 2, _DESCRIBING // 2)
+        heights = draws.statistic("log_density_in_order")
+        return Mode(counts, self.vectors(draws.points, draws.axes), heights, draws.points[-1])
+
+    def vectors(self, points: NDArray, axes: NDArray) -> NDArray:
+        """The coordinates that a mixture has, of draws with the same numbers of events."""
+        axes = axes[:, axes[0] >= 0]
+        spread = self._layout.properties[axes, WHOLE] * self._rng.uniform(-0.5, 0.5, axes.shape)
+        return np.take_along_axis(points, axes, axis=1) + spread
+
+    def _advance(self, point: NDArray, rows: Iterable[Move], sweeps: int, number: int) -> Draws:
+        sampler = self._sampler
+        plan = sampler.plan._replace(
+            moves=self._schedule.table(rows, self._surrogate), sweeps=sweeps
+        )
+        return sampler.advance(plan, sampler.replicas(np.ones(1), point), number, self._rng)
+
+    def _start(self, point: NDArray, histories: NDArray) -> NDArray:
+        """A draw with new events, and with the rates of one age at all ages."""
+        point, rng, layout = point.copy(), self._rng, self._layout
+        for axis, prior in self._sampler.count_priors.items():
+            # From a flatter prior, since the modes that are hard to reach have many events.
+            point[axis] = rng.choice(len(prior), p=np.sqrt(prior) / np.sqrt(prior).sum())
+        for axis in self._rough:
+            point[axis] = self._coordinate(axis, CUMULATIVE, rng.random())
+        for places, fixed, history in zip(layout.places, layout.fixed, histories, strict=True):
+            oldest = fixed[0, ABOUT, OLDEST]
+            some_age = oldest * 30 ** -rng.uniform(0.3, 1.3)
+            for kind, (ages, sizes, _) in enumerate(places):
+                for axis in ages[ages >= 0]:
+                    young = LOG_VALUE, np.log(oldest * YOUNGEST_SHARE ** rng.random())
+                    given = young if rng.random() < 0.5 else (CUMULATIVE, rng.random())
+                    point[axis] = self._coordinate(axis, *given)
+                rate = history[kind, SIZE, (history[kind, AGE] < some_age).sum()]
+                for axis in sizes[sizes >= 0]:
+                    given = (
+                        (CUMULATIVE, rng.random()) if kind == MASS else (LOG_VALUE, np.log(rate))
+                    )
+                    point[axis] = self._coordinate(axis, *given)
+        return point
+
+    def _coordinate(self, axis: int, row: int, value: float) -> float:
+        """Where a row of its table has that value, or else a draw from its prior."""
+        properties = self._layout.properties[axis]
+        own = self._layout.tables[axis, :, : int(properties[LENGTH])]
+        level = np.interp(value, own[row], own[CUMULATIVE])
+        if not 1e-6 < level < 1 - 1e-6:
+            row, value = CUMULATIVE, self._rng.random()
+        found = properties[SIGN] * np.interp(value, own[row], own[POSITION])
+        return np.rint(found) if properties[WHOLE] else found

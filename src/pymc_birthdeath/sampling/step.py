@@ -1,0 +1,224 @@
+"""The sampler as a step method. Importing this offers it to `pm.sample`."""
+
+import inspect
+import os
+import warnings
+from types import FrameType
+from typing import Any, ClassVar
+from weakref import WeakKeyDictionary
+
+from pymc import NUTS, Model, modelcontext
+from pymc.blocking import PointType
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
+from pymc.step_methods.hmc.base_hmc import BaseHMC
+from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pytensor.tensor import TensorVariable
+
+from ..notices import ConvergenceWarning
+from ..process.abrupt import ADVICE, sets_abrupt_age
+from .chain import Chain
+from .chains import OF_AGES, OF_NUTS, OF_SCANS, OF_TEMPERING, TYPES
+from .density import ModelDensity, starting_point
+from .sampler import Sampler
+from .structure import Structure, is_continuous
+from .tempering import STATISTICS
+
+# PyMC's default of 1,000 draws is short, so this share of them should be effective.
+_EFFECTIVE_SHARE = 0.5
+
+_answers: WeakKeyDictionary[Model, tuple[set | None, set]] = WeakKeyDictionary()
+
+
+class EventStep(BlockedStep):
+    """Samples a model with events at unknown ages, or with discrete priors on its process.
+
+    `pm.sample` chooses it by itself. It runs parallel tempering on the model's own log density,
+    with reversible jumps, moves between the modes that a search has found, and NUTS for all that is
+    smooth. Proposals are learned while tuning and then fixed, so the posterior is exact. It moves
+    every variable of the model, also those that have another step as well.
+
+    It takes `target_accept` and `max_treedepth` as `pm.NUTS` does.
+    """
+
+    name = "nuts"  # PyMC passes `target_accept` only to a step of this name.
+    _state_class = StepMethodState
+    _reports_all: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        vars: list[TensorVariable],
+        *,
+        model: Model | None = None,
+        initial_point: PointType | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        blocked: bool = True,
+        rng: Any = None,
+        **options: Any,
+    ) -> None:
+        model = modelcontext(model)
+        self.vars = get_value_vars_from_user_vars(vars, model)
+        self.var_names = tuple(variable.name for variable in self.vars)
+        self.rng = get_random_generator(rng)
+        self._options = _nuts_options(options)
+        self._process = os.getpid()
+        point, structure = initial_point or starting_point(model), Structure(model)
+        self._prepare(ModelDensity(structure, point, compile_kwargs=compile_kwargs), point)
+
+        own = {model.values_to_rvs[x] for x in self.vars}
+        slots = {x for scan in structure.scans for x in scan}
+        names = OF_AGES * any(x in own - slots for x in structure.ages + structure.discrete)
+        names += OF_SCANS * bool(own & slots)
+        if self._reports_all:
+            names += OF_TEMPERING + OF_NUTS * self._sampler.uses_nuts
+        self._statistics = {x: (STATISTICS.index(x), TYPES.get(x, float)) for x in names}
+        types = {name: kind for name, (_, kind) in self._statistics.items()}
+        types |= {"sweeps": int, "warning": object} if self._reports_all else {}
+        self.stats_dtypes = [types]
+        self.stats_dtypes_shapes: dict = {name: (kind, []) for name, kind in types.items()}
+        self.reset_tuning()
+
+    def reset_tuning(self) -> None:
+        """Forget the last chain."""
+        self.tune = True
+        self._chain: Chain | None = None
+
+    def step(self, point: PointType) -> tuple[PointType, list[dict[str, Any]]]:
+        if self._chain is None:
+            density = self._sampler.density.refreshed(point)
+            if density is not self._sampler.density or not self._sampler.has_present_data:
+                self._prepare(density, point)
+            start = self._sampler.density.vector_of(point)
+            self._chain, self._tuned = (
+                Chain(self._sampler, start, self.rng, _EFFECTIVE_SHARE),
+                False,
+            )
+        else:
+            self._chain.replicas.points[0] = self._sampler.density.vector_of(point)
+        doubt = None
+        if not (self.tune or self._tuned):
+            doubt, self._tuned = " ".join(self._chain.stop_tuning()), True
+        draws = self._chain.tune(1) if self.tune else self._chain.draw(1)
+        row = draws.statistics[0].tolist()
+        statistics = {name: kind(row[index]) for name, (index, kind) in self._statistics.items()}
+        if self._reports_all:
+            statistics |= {"sweeps": self._chain.plan.sweeps, "warning": None}
+        if doubt and self._reports_all and os.getpid() != self._process:
+            statistics["warning"] = _Doubt(doubt)
+        elif doubt:
+            _warn(doubt)
+        return point | self._sampler.density.point_of(draws.points[0]), [statistics]
+
+    @staticmethod
+    def competence(var: TensorVariable, has_grad: bool) -> Competence:
+        """PyMC tells a step nothing of the model, so this looks at the call that is asking.
+
+        Should it ever find nothing there, it takes only the ages, and leaves the rest to PyMC.
+        """
+        if (frame := _waiting("assign_step_methods")) is None:
+            taken = not has_grad and sets_abrupt_age(var)
+        else:
+            taken = var in _claimed(frame.f_locals["model"], frame.f_locals["assigned_vars"])
+        if not taken:
+            return Competence.INCOMPATIBLE
+        sampler = (frame := _waiting("sample")) and frame.f_locals.get("nuts_sampler")
+        if sampler not in (None, "pymc"):
+            raise ValueError(f"nuts_sampler={sampler!r} cannot sample this model. {ADVICE}")
+        return Competence.IDEAL
+
+    def _prepare(self, density: ModelDensity, point: PointType) -> None:
+        start, number = density.vector_of(point), density.structure.count_observations()
+        self._sampler = Sampler(
+            density, start, number, always_nuts=self._reports_all, **self._options
+        )
+
+
+class _NamedStep(EventStep):
+    """For `step=`. Other steps stand beside it, so it has only the statistics of its variables."""
+
+    _reports_all = False
+
+    def __init__(
+        self,
+        vars: list[TensorVariable],
+        *,
+        model: Model | None = None,
+        initial_point: PointType | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        blocked: bool = True,
+        rng: Any = None,
+    ) -> None:
+        super().__init__(
+            vars, model=model, initial_point=initial_point, compile_kwargs=compile_kwargs, rng=rng
+        )
+
+
+class EventAgeStep(_NamedStep):
+    """The sampler for events, to be passed as `step=` for the ages of abrupt events.
+
+    Its statistic ``age_jumps`` counts the accepted moves that could go anywhere in an age's range.
+    """
+
+    name = "event_age"
+
+
+class ScanStep(_NamedStep):
+    """The sampler for events, to be passed as `step=` for the three variables of a scan.
+
+    Its statistic ``event_jumps`` counts the events that were added or removed, and ``event_swaps``
+    the swaps with a tempered chain.
+    """
+
+    name = "scan"
+
+
+class _Doubt(str):
+    """A warning in a chain's process, which is given where PyMC receives the draw."""
+
+    def __reduce__(self) -> tuple:
+        return _warn, (str(self),)
+
+
+def _warn(words: str) -> None:
+    warnings.warn(words, ConvergenceWarning, stacklevel=2)
+
+
+def _nuts_options(options: dict[str, Any]) -> dict[str, Any]:
+    """The others that `pm.NUTS` takes are about its own tuning, and have no effect here."""
+    known = {
+        name for kind in (NUTS, BaseHMC) for name in inspect.signature(kind.__init__).parameters
+    }
+    if unknown := options.keys() - known:
+        raise TypeError(f"NUTS has no option {', '.join(sorted(unknown))}.")
+    if not 0 < options.get("target_accept", 0.8) < 1:
+        raise ValueError(
+            f"target_accept must be between 0 and 1, not {options['target_accept']!r}."
+        )
+    return {name: options[name] for name in ("target_accept", "max_treedepth") if name in options}
+
+
+def _waiting(function: str) -> FrameType | None:
+    """The call of a function of `pymc.sampling.mcmc` that has led here."""
+    frame, wanted = inspect.currentframe(), ("pymc.sampling.mcmc", function)
+    while frame is not None and (frame.f_globals.get("__name__"), frame.f_code.co_name) != wanted:
+        frame = frame.f_back
+    needed = {"model", "assigned_vars"} if function == "assign_step_methods" else set()
+    return frame if frame is not None and needed <= set(frame.f_locals) else None
+
+
+def _claimed(model: Model, assigned: set[TensorVariable]) -> set[TensorVariable]:
+    """If any event is still without a step: the events' variables, and all continuous ones."""
+    # PyMC asks about each variable in turn, with the same set.
+    asked, found = _answers.get(model, (None, set()))
+    if asked is not assigned:
+        structure = Structure(model)
+        events = {*structure.ages, *structure.discrete, *(x for y in structure.scans for x in y)}
+        waiting = any(model.rvs_to_values[x] not in assigned for x in events)
+        found = {*events, *filter(is_continuous, model.free_RVs)} if waiting else set()
+        _answers[model] = assigned, found
+    return found
+
+
+# Of equally competent steps, PyMC takes the first.
+if EventStep not in STEP_METHODS:
+    STEP_METHODS.insert(0, EventStep)

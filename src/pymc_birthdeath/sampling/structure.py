@@ -1,0 +1,111 @@
+"""Reading a model's graph for its birth-death terms, its unknown ages and its scans.
+
+Operations and names are used where possible, since a copy of a model may lose its tags.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from pymc import Model
+from pymc.logprob.abstract import _logprob
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+
+from ..distributions.base import ProcessVariable, parts_of
+from ..distributions.tree import TreeVariable
+from ..process.abrupt import AbruptAge
+from ..process.birth_death import tree_term_of
+from ..process.parameters import current_shape
+from ..process.stepwise.op import StepwiseDensity
+
+# The endings of the names of a scan's variables.
+COUNT, SLOT_AGE, SLOT_SURVIVAL, SLOT_RATE = "_count", "_slot_age", "_slot_survival", "_slot_rate"
+
+
+class Scan(NamedTuple):
+    """The variables of an unknown number of events. Only the first `count` slots have an effect."""
+
+    count: TensorVariable
+    ages: TensorVariable
+    sizes: TensorVariable
+
+    @property
+    def shifts(self) -> bool:
+        return self.sizes.name.endswith(SLOT_RATE)
+
+
+class Structure:
+    """What the sampler needs to know of a model.
+
+    Attributes
+    ----------
+    likelihood
+        The observed variables, and the potentials that hold a birth-death term. They are tempered.
+    ages
+        The free variables that set the age of an abrupt event.
+    discrete
+        The discrete free variables on which a process depends.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model, free = model, model.free_RVs
+        variables = [x for x in model.basic_RVs if isinstance(x.owner.op, ProcessVariable)]
+        self._below = {x: list(ancestors([x], blockers=model.basic_RVs)) for x in model.potentials}
+        potentials = [x for x, below in self._below.items() if any(map(_is_term, below))]
+        self.likelihood = [*model.observed_RVs, *potentials]
+
+        inputs = [x for variable in variables for x in variable.owner.inputs]
+        graph = list(ancestors([*inputs, *potentials], blockers=model.basic_RVs))
+        steps = [parts_of(x).steps for x in variables]
+        steps += [x.owner.op.steps(x.owner) for x in graph if _made_by(x, StepwiseDensity)]
+
+        priors = [x for variable in free for x in variable.owner.inputs]
+        others = ancestors([*priors, *model.potentials], blockers=model.basic_RVs)
+        marked = [x for x in (*graph, *others) if _made_by(x, AbruptAge)]
+        marked += [x for fields in steps if fields for x in fields[-3:]]
+        setting, used = set(ancestors(marked, blockers=model.basic_RVs)), set(graph)
+        self.ages = [x for x in free if x in setting and is_continuous(x)]
+        self.discrete = [x for x in free if x in used | setting and not is_continuous(x)]
+        self.scans = list(_scans(free))
+
+    @property
+    def has_events(self) -> bool:
+        """Whether NUTS alone cannot sample the model's processes."""
+        return bool(self.ages or self.discrete or self.scans)
+
+    def stepwise_terms(self) -> list[Apply]:
+        """The operation of each tree that has the compiled loop."""
+        model = self.model
+        trees = [x for x in model.observed_RVs if _made_by(x, TreeVariable)]
+        terms = [_logprob(x.owner.op, [model.rvs_to_values[x]], *x.owner.inputs) for x in trees]
+        graph = ancestors([*terms, *model.potentials], blockers=model.basic_RVs)
+        return list(dict.fromkeys(x.owner for x in graph if _made_by(x, StepwiseDensity)))
+
+    def count_observations(self) -> int:
+        """The number of node ages and other values in the likelihood."""
+        model = self.model
+        shapes = [current_shape(model.rvs_to_values[x]) for x in model.observed_RVs]
+        terms = filter(None, (tree_term_of(x) for below in self._below.values() for x in below))
+        return sum(map(math.prod, shapes)) + sum(len(term.tree.ages) for term in terms)
+
+
+def is_continuous(variable: Variable) -> bool:
+    return variable.dtype.startswith("float")
+
+
+def _made_by(variable: Variable, kind: type | tuple[type, ...]) -> bool:
+    return variable.owner is not None and isinstance(variable.owner.op, kind)
+
+
+def _is_term(variable: Variable) -> bool:
+    return _made_by(variable, (AbruptAge, StepwiseDensity)) or tree_term_of(variable) is not None
+
+
+def _scans(variables: Sequence[TensorVariable]) -> Iterator[Scan]:
+    named = {x.name: x for x in variables}
+    for name in (x.removesuffix(SLOT_AGE) for x in named if x.endswith(SLOT_AGE)):
+        for sizes in SLOT_SURVIVAL, SLOT_RATE:
+            if {name + COUNT, name + sizes} <= named.keys():
+                yield Scan(*(named[name + ending] for ending in (COUNT, SLOT_AGE, sizes)))

@@ -1,0 +1,116 @@
+"""Runs of moves under a surrogate, which the model then accepts or rejects whole (Liu 2001).
+
+The surrogate of a history is the stepwise loop, with a coarser sum over the nodes, times a prior
+for each age and size from its table. It costs a fraction of the model's density. With independent
+priors the two are all but equal. A chain stops using it where they are not.
+"""
+
+import math
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from ..process.stepwise.kernel import AGE, MASS, N_KINDS, SIZE, History, compiled, log_density
+from .history import (
+    ABOUT,
+    COUNTER,
+    FIRST,
+    LENGTH,
+    LOG_DENSITY,
+    LOG_SAMPLING,
+    LOG_VALUE,
+    N_FREE,
+    ORIGIN_AGE,
+    POSITION,
+    Layout,
+    convert,
+    copy,
+    count,
+    place,
+)
+from .moves import in_history
+
+
+@compiled
+def run(
+    layout: Layout,
+    which: int,
+    moves: NDArray,
+    power: float,
+    event_cost: float,
+    finest: float,
+    history: History,
+    proposal: History,
+    rng: Generator,
+) -> float:
+    """Make the moves, which are rows of a plan, in place. Return the log Hastings ratio.
+
+    They are made forwards or backwards at random, so that the whole run is reversible.
+    """
+    first = value = 0.0
+    backwards = rng.random() < 0.5
+    for step in range(-1, len(moves)):
+        copy(history, proposal)
+        log_ratio = 0.0
+        if step >= 0:
+            row = moves[len(moves) - 1 - step if backwards else step]
+            log_ratio = in_history(row[0], row[2], layout, which, proposal, finest, rng)
+        found = _log_prior(layout, which, proposal, (1 - power) * event_cost)
+        if abs(found + log_ratio) < np.inf:
+            about = layout.fixed[which, 0, ABOUT]
+            table = layout.trees[int(about[FIRST]) :]
+            found += power * log_density(
+                table, proposal, about[ORIGIN_AGE], about[LOG_SAMPLING], None
+            )
+        if step < 0:
+            first = value = found
+            if not abs(found) < np.inf:
+                return np.nan
+        elif abs(found + log_ratio) < np.inf and found - value + log_ratio > math.log(rng.random()):
+            copy(proposal, history)
+            value = found
+    return first - value
+
+
+@compiled
+def _log_prior(layout: Layout, which: int, history: History, bonus: float) -> float:
+    """Every age of a kind has the prior of its first. Each event of a scan adds the `bonus`."""
+    places, fixed, total = layout.places[which], layout.fixed[which], 0.0
+    for kind in range(N_KINDS):
+        number, n_fixed, counter = (
+            count(history, kind),
+            count(fixed, kind),
+            places[kind, ABOUT, COUNTER],
+        )
+        if number - n_fixed > places[kind, ABOUT, N_FREE]:
+            return -np.inf
+        if counter >= 0:
+            # A whole number's table has a point half-way to the next.
+            prior = convert(layout, counter, POSITION, number + 0.5, LOG_DENSITY)[0]
+            total += prior + math.lgamma(number + 1) + bonus * number
+        for index in range(n_fixed):
+            if (
+                history[kind, AGE, place(history, kind, fixed[kind, AGE, index])]
+                != fixed[kind, AGE, index]
+            ):
+                return -np.inf
+        for index in range(number if number > n_fixed else 0):
+            if not history[kind, AGE, index] < history[kind, AGE, index + 1]:
+                return -np.inf
+            total += _log_prior_of(layout, places[kind, AGE, 0], history[kind, AGE, index])
+        for index in range(number + (kind < MASS)):
+            axis, size = places[kind, SIZE, index], history[kind, SIZE, index]
+            if axis >= 0:
+                total += _log_prior_of(layout, axis, size)
+            elif size != fixed[kind, SIZE, index]:
+                return -np.inf
+    return total
+
+
+@compiled
+def _log_prior_of(layout: Layout, axis: int, value: float) -> float:
+    log_value, last = math.log(value), int(layout.properties[axis, LENGTH]) - 1
+    if not layout.tables[axis, LOG_VALUE, 0] < log_value < layout.tables[axis, LOG_VALUE, last]:
+        return -np.inf
+    return convert(layout, axis, LOG_VALUE, log_value, LOG_DENSITY)[0] - log_value
