@@ -88,7 +88,7 @@ def _comparison(row: Row, jobs: dict[str, Figures]) -> list[str]:
     against = f"{_number(other)} {row.unit}{note}"
     if higher:
         name = row.other.partition(",")[0] if row.other in PEERS else "NUTS and Slice"
-        against = f"{name}: {against}"
+        against = f"{'011ddfd' if row.other.endswith('011ddfd') else name}: {against}"
     ratio = other / value if row.sooner else value / other
     result = ""
     if row.target:

@@ -18,9 +18,12 @@ _MOST_TUNING = 1000  # The default of `fit`.
 _RELEASE = "011ddfd"
 
 
-def fit(run: Run, tree: str, chains: int = 2, draws: int = 2000, **options: Any) -> Figures:
-    """`bd.fit` with these options."""
-    return _sample(run, "fit", tree, _length(run, chains, draws), options=options)
+def fit(
+    run: Run, tree: str, chains: int = 2, draws: int = 2000, released: bool = False, **options: Any
+) -> Figures:
+    """`bd.fit` with these options, or that of the first release."""
+    source = _released_source(run) if released else None
+    return _sample(run, "fit", tree, _length(run, chains, draws), source, options=options)
 
 
 def by_hand(run: Run, tree: str, draws: int, slice_step: bool = False) -> Figures:
@@ -52,16 +55,10 @@ def first_draw(run: Run, model: str, likelihood: str = "tree") -> Figures:
 
 def huge_fit(run: Run, released: bool = False) -> Figures:
     """A fit of 1,000,000 tips, from the Newick file to the saved report and from an empty cache."""
-    if released:
-        archive = subprocess.run(["git", "archive", _RELEASE, "src"], cwd=ROOT, capture_output=True)
-        if archive.returncode:
-            raise Skipped(f"git does not find commit {_RELEASE}")
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(run.folder, filter="data")
     _work(run, "write_huge", n_tips=10**6)
     arguments = json.dumps({"length": _length(run, 4, 2000)})
     command = [sys.executable, "-m", "speed.worker", "fit_huge", arguments]
-    source = run.folder / "src" if released else None
+    source = _released_source(run) if released else None
     return usage.run(command, run.folder, run.folder / "cache", source)
 
 
@@ -75,6 +72,15 @@ def command_line(run: Run) -> Figures:
 def imports(run: Run) -> Figures:
     """The least that a script with these three can do."""
     return _cold_and_warm(run, [[sys.executable, "-c", "import pymc, nutpie, arviz"]] * 4)
+
+
+def _released_source(run: Run) -> Path:
+    archive = subprocess.run(["git", "archive", _RELEASE, "src"], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        raise Skipped(f"git does not find commit {_RELEASE}")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(run.folder, filter="data")
+    return run.folder / "src"
 
 
 def _cold_and_warm(run: Run, commands: list[list[Any]]) -> Figures:
@@ -99,19 +105,26 @@ def _length(run: Run, chains: int, draws: int) -> dict[str, int]:
     return scaled | {"chains": chains, "random_seed": run.seed}
 
 
-def _sample(run: Run, function: str, tree: str, length: dict[str, int], **more: Any) -> Figures:
+def _sample(
+    run: Run,
+    function: str,
+    tree: str,
+    length: dict[str, int],
+    source: Path | None = None,
+    **more: Any,
+) -> Figures:
     _require(tree)
-    figures = _work(run, function, tree=tree, length=length, **more)
+    figures = _work(run, function, source, tree=tree, length=length, **more)
     return figures | {"chains": length["chains"], "steps": length["tune"] + length["draws"]}
 
 
-def _work(run: Run, function: str, **arguments: Any) -> Figures:
+def _work(run: Run, function: str, source: Path | None = None, **arguments: Any) -> Figures:
     command = [sys.executable, "-m", "speed.worker", function, json.dumps(arguments)]
     # Only the first job with each model compiles from nothing, which saves minutes.
     model = arguments.get("options", {}).get("model", function)
     cache = run.caches and run.caches / model
     cold = cache is not None and not cache.exists()
-    used = usage.run(command, run.folder, cache)
+    used = usage.run(command, run.folder, cache, source)
     figures = used | _figures(run)
     figures.setdefault("remarks", []).insert(0, "Cold cache" if cold else "Used cache")
     return figures

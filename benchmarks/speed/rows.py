@@ -57,6 +57,9 @@ JOBS = PEERS | {
     "Imports": ours.imports,
 }
 
+_WITH_EVENTS = "Shift, `fit`", "Shift, fishes, `fit`", "Scan", "Scan, 20 tips"
+JOBS |= {f"{job}, 011ddfd": partial(JOBS[job], released=True) for job in _WITH_EVENTS}
+
 # Effective draws per second on a two-core AMD EPYC virtual machine, for where a peer is missing.
 # CoMET's is 11 effective draws in ten minutes by the clock on shared cores, so it is too low.
 BASELINES = {
@@ -174,6 +177,15 @@ ROWS = WAITS | {
     "shift": [
         Row(f"One unknown shift age, 500 tips, {way}", f"Shift, {way}", "Shift, NUTS and Slice", 10)
         for way in _WAYS
+    ],
+    "release": [
+        Row(
+            "Shift, by hand, against `fit` of 011ddfd",
+            "Shift, by hand",
+            "Shift, `fit`, 011ddfd",
+            0.33,
+        ),
+        *(Row(f"{job}, against 011ddfd", job, f"{job}, 011ddfd", 0.5) for job in _WITH_EVENTS),
     ],
     "plants": [
         Row(

@@ -25,7 +25,9 @@ pytestmark = [
 ]
 
 QUIET = {"progressbar": False, "random_seed": 1}
-[CONIFERS, _] = json.loads((Path(__file__).parents[1] / "data" / "several_events.json").read_text())
+[CONIFERS, *_] = json.loads(
+    (Path(__file__).parents[1] / "data" / "several_events.json").read_text()
+)
 
 
 def test_two_shifts_by_hand_find_the_conifers_second_mode(real_trees):

@@ -29,7 +29,7 @@ from .tempering import (
 
 # Tuning takes stock after these many draws, and searches for modes after the shortest warm-up.
 _STOPS = (10, 20, 40, 70, 100, 200, 350, 550, 800, *(1200 * 2**k for k in range(20)))
-SHORTEST_WARM_UP = 100
+_SETTLING, SHORTEST_WARM_UP = 40, 100
 
 # Sweeps are added to a draw only while it costs fewer evaluations of the density than this.
 MOST_EVALUATIONS = 6000
@@ -123,6 +123,9 @@ class Chain:
             return
         draws, self._window, self._n_learned = joined(self._window), [], self._n_tuned
         self._learn_units()
+        if self._n_tuned <= _SETTLING:  # Until then the replicas are alike, and swap freely.
+            self._n_round_trips = self._n_sweeps = 0
+            self.replicas.states[:, FROM_FLATTEST] = 0
         n_runs = (
             (self.plan.moves[:, MOVE] == RUN).sum() * self.plan.sweeps * len(self.replicas.powers)
         )
