@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property
+from copy import copy
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -28,7 +29,7 @@ from .plots import pooled as pooled_plots
 from .plots import through_time
 from .priors.slots import Slots
 from .process.birth_death import BirthDeath
-from .process.sampling import Scheme
+from .process.conditions import count_founders
 from .ready_made.model import ReadyModel
 from .report.page import words_for
 from .trees import DatedTree
@@ -236,16 +237,17 @@ class Fit(_Result):
 
     def _draws(self) -> Any:
         """The log likelihood by node is added when they are first asked for."""
-        record, trees = self._record, self._record.description.trees
-        if not self._has_pointwise and not group_or_nothing(record.idata, "log_likelihood"):
-            posterior = posterior_of(record.idata)
-            n_draws = posterior.sizes["chain"] * posterior.sizes["draw"]
-            if len(trees) == 1 and n_draws * trees[0].n_tips <= _MOST_POINTWISE:
-                drawn = ProcessDraws.of_posterior(record, None, trees[0].name, one_tree=True)
-                if not isinstance(drawn.process.sampling, Scheme):
-                    pointwise = by_node(drawn, posterior, trees[0].name)
-                    record.idata = with_log_likelihood(record.idata, pointwise)
-        self._has_pointwise = True
+        record, (tree, *others) = self._record, self._record.description.trees
+        if self._has_pointwise or others or group_or_nothing(record.idata, "log_likelihood"):
+            return record.idata
+        self._has_pointwise, posterior = True, posterior_of(record.idata)
+        n_nodes = tree.n_tips - count_founders(tree.start)
+        size = posterior.sizes["chain"] * posterior.sizes["draw"] * n_nodes
+        if 0 < size <= _MOST_POINTWISE and tree.uniform:
+            # A copy of the record keeps these draws, should the fit be given others.
+            process = partial(ProcessDraws.of_posterior, copy(record), None, tree.name, True)
+            pointwise = by_node(process, posterior, tree.name, n_nodes)
+            record.idata = with_log_likelihood(record.idata, pointwise)
         return record.idata
 
     @property

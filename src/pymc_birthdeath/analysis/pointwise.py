@@ -1,5 +1,6 @@
 """The log likelihood of each node of a tree, for leave-one-out cross-validation."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -59,22 +60,25 @@ def node_log_likelihood(
         )
     draws = idata.idata if hasattr(idata, "idata") else idata_and_model(idata, model)[0]
     name = var_name or drawn.variables[0].name
-    return with_log_likelihood(draws, by_node(drawn, posterior_of(draws), name))
+    return with_log_likelihood(
+        draws, by_node(lambda: drawn, posterior_of(draws), name, len(_nodes(drawn)))
+    )
 
 
-def by_node(drawn: ProcessDraws, posterior: xr.Dataset, name: str) -> xr.Dataset:
-    """The group, whose values are computed when they are first read."""
-    array = _Terms(drawn, (posterior.sizes["chain"], posterior.sizes["draw"]))
+def by_node(
+    process: Callable[[], ProcessDraws], posterior: xr.Dataset, name: str, n_nodes: int
+) -> xr.Dataset:
+    """The group, whose `process` is asked for only when its values are first read."""
+    array = _Terms(process, (posterior.sizes["chain"], posterior.sizes["draw"], n_nodes))
     lazy = indexing.MemoryCachedArray(indexing.LazilyIndexedArray(array))
     coords = {"chain": posterior["chain"], "draw": posterior["draw"], "node": range(array.shape[2])}
     return xr.Dataset({name: xr.Variable(list(coords), lazy)}, coords, {BY_NODE: 1})
 
 
 class _Terms(BackendArray):
-    def __init__(self, drawn: ProcessDraws, shape: tuple[int, int]) -> None:
-        self._drawn, self._values = drawn, None
-        self._nodes = drawn.variables[0].owner.op.options.density.below_origin(drawn.tree().ages)
-        self.shape, self.dtype = (*shape, len(self._nodes)), np.dtype(float)
+    def __init__(self, process: Callable[[], ProcessDraws], shape: tuple[int, int, int]) -> None:
+        self._process, self.shape, self.dtype = process, shape, np.dtype(float)
+        self._values: NDArray | None = None
 
     def __getitem__(self, key: Any) -> NDArray:
         support = indexing.IndexingSupport.BASIC
@@ -87,13 +91,18 @@ class _Terms(BackendArray):
         """A pickle has the values, and not the model."""
         return {"shape": self.shape, "dtype": self.dtype, "_values": self._all()}
 
-    def _all(self) -> Any:
+    def _all(self) -> NDArray:
         if self._values is None:
-            timeline, origins = self._drawn.timeline(), self._drawn.origin_ages[:, None]
-            [terms] = at_ages(timeline, self._nodes, _log_rate_of_nodes)
-            terms -= at_ages(timeline, origins, _log_g)[0]
-            self._values = terms.reshape(self.shape)  # type: ignore[assignment]
+            drawn = self._process()
+            timeline = drawn.timeline()
+            [terms] = at_ages(timeline, _nodes(drawn), _log_rate_of_nodes)
+            terms -= at_ages(timeline, drawn.origin_ages[:, None], _log_g)[0]
+            self._values = terms.reshape(self.shape)
         return self._values
+
+
+def _nodes(drawn: ProcessDraws) -> NDArray:
+    return drawn.variables[0].owner.op.options.density.below_origin(drawn.tree().ages)
 
 
 def _log_rate_of_nodes(place: Place) -> list[TensorVariable]:

@@ -4,20 +4,25 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..priors.slots import Slots
+from ..process.conditions import Condition, Start
 
 OWN = "own"
 
 
 @dataclass(frozen=True)
 class TreeFacts:
-    """What the report says of one tree of a model. `name` is as `var_name` takes it."""
+    """What the report says of one tree of a model. `name` is as `var_name` takes it.
+
+    `sampling` is as from `plain_sampling`, or in words. It is `uniform` unless it is a scheme.
+    """
 
     name: str
     n_tips: int
     origin_age: float | None
-    start: str
-    condition: str
+    start: Start
+    condition: Condition
     sampling: Any
+    uniform: bool
 
 
 @dataclass(frozen=True)

@@ -152,9 +152,8 @@ def _facts(tree: ObservedTree) -> Iterator[TreeFacts]:
     for index in np.ndindex(*batch):
         origin = None if origins is None else float(np.broadcast_to(origins, batch)[index])
         name = f"{tree.name}{list(index) or ''}"
-        yield TreeFacts(
-            name, n_nodes + 1, origin, tree.density.start, tree.density.condition, plain
-        )
+        options = tree.density.start, tree.density.condition, plain
+        yield TreeFacts(name, n_nodes + 1, origin, *options, not isinstance(sampling, Scheme))
 
 
 def _data(model: Model) -> dict[str, xr.Dataset]:

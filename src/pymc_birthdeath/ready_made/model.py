@@ -11,7 +11,7 @@ from ..modelling import ReconstructedTree
 from ..notices import without_input_warnings
 from ..process.abrupt import sets_abrupt_age
 from ..process.origin import warn_of_older_events
-from ..process.sampling import plain_sampling
+from ..process.sampling import Scheme, plain_sampling
 from ..trees import DatedTree
 from .priors import Priors
 from .scales import PriorScales
@@ -42,9 +42,10 @@ class ReadyModel:
         self._model, self.process = priors.model, priors.process
         self.has_events = any(map(sets_abrupt_age, priors.model.free_RVs))
         options = settings.start, settings.condition, plain_sampling(settings.sampling)
+        uniform = not isinstance(settings.sampling, Scheme)
         self.description = Description(
             settings.model,
-            [TreeFacts("tree", tree.n_tips, self.origin_age, *options)],
+            [TreeFacts("tree", tree.n_tips, self.origin_age, *options, uniform)],
             priors.parameters,
             priors.others,
             scans_of(priors.model),
