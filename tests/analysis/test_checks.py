@@ -31,6 +31,7 @@ def test_convergence_verdict(draws, divergences, problem):
 
 
 @pytest.mark.parametrize(("resolution", "ok"), [(1, False), (8, True)])
+@pytest.mark.slow
 def test_integration_error_is_measured(draw_prior, resolution, ok):
     with pm.Model() as model:
         rate = pm.Uniform("rate", 0.2, 0.4)

@@ -111,6 +111,7 @@ def run(tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_the_command_prints_the_best_model_first(run):
     rows = [line.split() for line in run("a", "=b").stdout.splitlines()[1:3]]
     assert rows[0] == ["=b", "-10.000", "±", "0.040", "0.00", "±", "0.00", "0.731"]

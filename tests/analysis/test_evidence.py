@@ -112,6 +112,7 @@ def test_an_ordered_prior_is_normalised(rng):
 
 
 @pytest.mark.parametrize("scalars", [False, True])
+@pytest.mark.slow
 def test_chains_need_not_exchange_the_labels_of_events(rng, scalars):
     """The data place one event at 2 and one at 7, with sizes 1 and -1, whichever is which."""
     with pm.Model() as model:
@@ -133,6 +134,7 @@ def test_chains_need_not_exchange_the_labels_of_events(rng, scalars):
     assert_evidence(as_draws(**draws), model, expected)
 
 
+@pytest.mark.slow
 def test_only_events_with_the_same_prior_are_exchanged(rng):
     with pm.Model() as model:
         ages = pm.Gamma("ages", [4, 5, 4], 1, shape=3)

@@ -119,6 +119,7 @@ def test_node_age_draws_follow_the_cdf(name):
 @pytest.mark.parametrize("name", processes())
 @pytest.mark.parametrize(("start", "n_species"), [("crown", 6), ("stem", 6), ("crown", 15)])
 @pytest.mark.slow
+@pytest.mark.slow
 def test_each_drawn_node_is_the_right_order_statistic(name, start, n_species):
     process = processes()[name]
     if n_species > 6:
@@ -139,6 +140,7 @@ def test_each_drawn_node_is_the_right_order_statistic(name, start, n_species):
 @pytest.mark.parametrize("name", processes())
 @pytest.mark.parametrize("start", ["crown", "stem"])
 @pytest.mark.parametrize("condition", ["none", "survival"])
+@pytest.mark.slow
 @pytest.mark.slow
 def test_tip_count_draws_follow_their_probabilities(name, start, condition):
     options = {"origin_age": 10, "start": start, "condition": condition}

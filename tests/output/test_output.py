@@ -67,6 +67,7 @@ def density(fit):
     ],
     ids=["uniform", "diversified", "clades"],
 )
+@pytest.mark.slow
 def test_the_command_saves_what_fit_returns(run, short_report, flags, options):
     outcome = run("tree.nwk", "--seed", "7", "--out", "a/b", *flags.split())
     assert outcome.exit_code == 0, outcome.output

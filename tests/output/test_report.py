@@ -37,6 +37,7 @@ def test_a_scan_on_many_epochs_has_every_section_but_not_every_rate(mock_sampler
     assert not re.search(r"<(script|link)|url\(", text)
 
 
+@pytest.mark.slow
 def test_smooth_rates_from_a_stem_with_missing_clades_have_every_section(mock_sampler, monkeypatch):
     monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
     options = {"sampling": bd.CladeSampling([2], [30]), "start": "stem", "condition": "none"}

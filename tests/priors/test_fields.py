@@ -29,6 +29,7 @@ def test_without_a_slab_the_scales_are_those_of_revbayes(local_scales, published
     ("prior", "epochs", "slab"),
     [("horseshoe", 37, 2), ("horseshoe", 5, math.inf), ("random_walk", 8, 1)],
 )
+@pytest.mark.slow
 def test_the_sampler_s_coordinates_leave_the_stated_prior(prior, epochs, slab):
     with pm.Model() as model:
         getattr(bd.priors, prior)("rate", 0.3, ANOLES, epochs=epochs, slab=slab)

@@ -85,6 +85,7 @@ def test_smooth_rates_are_compressed_too():
 
 @pytest.mark.parametrize("decimals", [1, 12], ids=["tied ages", "distinct ages"])
 @pytest.mark.parametrize("duration", [None, 2])
+@pytest.mark.slow
 def test_events_of_unknown_age_need_only_the_nodes_beside_them(duration, decimals):
     rng, ages = np.random.default_rng(0), pytensor.shared(np.array([10.0, 20, 30]), shape=(3,))
     events = bd.MassExtinctions(ages[2:], 0.2, duration=duration)

@@ -32,6 +32,7 @@ def test_survival_and_extinction(seed):
 
 @seeds
 @pytest.mark.parametrize("start", FOUNDERS)
+@pytest.mark.slow
 def test_number_of_species(seed, start):
     process, twin = random_stepwise(seed)
     founders, numbers = FOUNDERS[start], np.arange(8)
@@ -47,6 +48,7 @@ def test_number_of_species(seed, start):
 @seeds
 @pytest.mark.parametrize("start", FOUNDERS)
 @pytest.mark.parametrize("condition", ["none", "survival"])
+@pytest.mark.slow
 def test_counts_sum_to_one_and_to_their_mean(seed, start, condition):
     process, _ = random_stepwise(seed)
     numbers, options = np.arange(8000), {"start": start, "condition": condition}

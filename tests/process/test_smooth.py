@@ -78,6 +78,7 @@ def test_against_the_twin(name):
 
 
 @pytest.mark.parametrize("name", ["function", "linear", "gradual mass extinction"])
+@pytest.mark.slow
 def test_quantiles_invert_the_cdf(name):
     process, _ = pairs()[name]
     levels = np.array([0, 1e-6, 0.2, 0.5, 0.97, 1])
@@ -165,6 +166,7 @@ def test_a_covariate_must_reach_the_origin_unless_extended():
 @pytest.mark.parametrize(
     ("driver", "maximum", "tolerance"), [("age", -278.989, 0.003), ("temperature", -278.839, 0.1)]
 )
+@pytest.mark.slow
 def test_cetaceans_give_the_maxima_of_rpanda(real_trees, driver, maximum, tolerance):
     tree = bd.read_tree(real_trees / "rpanda_cetacea.nwk")
     x = pt.vector(shape=(2,))

@@ -97,6 +97,7 @@ def _no_report(monkeypatch):
     ],
     ids=["horseshoe", "random walk", "shifts", "mass extinctions"],
 )
+@pytest.mark.slow
 def test_histories_are_reported_saved_and_reopened(mock_sampler, tmp_path, options, epochs, scans):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Prior draws stand in for the posterior.
