@@ -8,6 +8,7 @@ import arviz as az
 import cloudpickle
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from reference_models import LEVELS
 from scipy import stats
@@ -62,6 +63,16 @@ def test_the_search_finds_a_spike_behind_a_heap_of_young_nodes(unit):
     tree = bd.DatedTree(unit * np.r_[np.linspace(0.001, 0.003, 30), tree.ages])
     ages = bd.fit(tree, "shifts", draws=50, tune=20, **QUIET).idata.posterior["shift_age"] / unit
     assert np.all((ages > 0.0025) & (ages < 0.01))
+
+
+def test_a_hierarchical_prior_is_searched_far_from_where_it_starts():
+    with pm.Model():
+        age = mark_abrupt(pm.Normal("age", pm.Uniform("centre", 0, 100), 0.3))
+        pm.Potential("modes", pt.logaddexp(-((age - 50) ** 2), -((age - 85) ** 2)) * 50)
+        idata = pm.sample(1000, tune=400, chains=1, **QUIET)
+    older = 1.0 * (idata.posterior["age"].values > 70)
+    assert (size := float(az.ess(older, method="mean"))) > 100
+    assert older.mean() == pytest.approx(0.5, abs=4 * 0.5 / size**0.5)
 
 
 def test_draws_are_spaced_as_they_need_and_do_not_depend_on_the_cores(monkeypatch, capsys):

@@ -187,7 +187,7 @@ def test_draws_from_a_poor_mixture_keep_the_prior(known, scanning):
             draws = sampler.advance(sampler.plan, sampler.replicas(np.ones(1), point), 1, rng)
             counts = sampler.counts_at(point)
             modes.setdefault(counts.tobytes(), (counts, []))[1].append(
-                point[draws.axes[draws.axes >= 0]]
+                draws.vectors_of(slice(None))[0]
             )
         # Their weights are nothing like those of the prior.
         found = [

@@ -139,7 +139,7 @@ def support_of(posterior: xr.Dataset, slots: Slots, bins: Any = 100) -> EventSup
     ).assign(prior_probability=slots.count_prior)
 
     edges = _edges(bins, slots.span)
-    missed = 1 - np.diff(slots.share_younger(edges))
+    missed = 1 - slots.shares_between(edges)
     prior = 1 - missed[:, None] ** numbers @ slots.count_prior
     places = edges.searchsorted(events["age"]) - 1
     held = np.zeros((len(edges) + 1, *counts.shape), dtype=bool)  # Two more for ages outside.

@@ -16,6 +16,7 @@ from pytensor.tensor.random.type import RandomType
 
 from ..compat import inner_graph
 from ..process.evaluation import numpy_function
+from ..sampling.density import unconstrained
 
 _N_DRAWS = 5
 
@@ -84,13 +85,7 @@ def check_same_model(model: Model, posterior: xr.Dataset, recorded: list[list[fl
 def _log_densities(
     model: Model, posterior: xr.Dataset, labels: list[tuple[int, int]]
 ) -> list[float]:
-    values = [
-        x
-        if (transform := model.rvs_to_transforms[x]) is None
-        else transform.forward(x, *x.owner.inputs)
-        for x in model.free_RVs
-    ]
-    unconstrain = numpy_function(model.free_RVs, values)
+    unconstrain = numpy_function(model.free_RVs, unconstrained(model, model.free_RVs))
     density = numpy_function(model.value_vars, [model.logp(jacobian=False)])
     draws = (posterior.sel(chain=chain, draw=draw) for chain, draw in labels)
     points = ([draw[x.name].values.astype(x.dtype) for x in model.free_RVs] for draw in draws)

@@ -35,7 +35,7 @@ class Slots:
     span: tuple[float, float]
     count_prior: tuple[float, ...]
     survival: tuple[float, float] | None
-    age_levels: tuple[float, ...] = (0.0, 1.0)
+    age_levels: tuple[float, ...] = ()
 
     @property
     def count(self) -> str:
@@ -49,9 +49,12 @@ class Slots:
     def sizes(self) -> str:
         return self.name + (SLOT_SURVIVAL if self.survival else SLOT_RATE)
 
-    def share_younger(self, ages: NDArray) -> NDArray:
-        """The prior probability that an event is no older than each age."""
-        return np.interp(ages, np.linspace(*self.span, len(self.age_levels)), self.age_levels)
+    def shares_between(self, edges: NDArray) -> NDArray:
+        """The prior probability that an event lies in each span."""
+        if not self.age_levels:
+            return np.diff(edges.clip(*self.span)) / np.ptp(self.span)
+        ages = np.linspace(*self.span, len(self.age_levels))
+        return np.diff(np.interp(edges, ages, self.age_levels))
 
     @property
     def most(self) -> int:

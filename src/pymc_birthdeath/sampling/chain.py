@@ -169,12 +169,10 @@ class Chain:
         if not self._modes:
             return
         self._visited.append(draws)
-        points, _, axes, _ = joined(self._visited)
-        search, visited = Search(self._sampler, self._surrogate, self._rng), []
-        all_counts, labels = np.unique(self._sampler.counts_at(points), axis=0, return_inverse=True)
-        for label, counts in enumerate(all_counts):
-            own = labels.ravel() == label
-            visited += clusters(counts, search.vectors(points[own], axes[own]), self._modes)
+        draws, visited = joined(self._visited), []
+        found = np.unique(self._sampler.counts_at(draws.points), axis=0, return_inverse=True)
+        for label, counts in enumerate(found[0]):
+            visited += clusters(counts, draws.vectors_of(found[1].ravel() == label), self._modes)
         self._mixture = mixture_of(self._modes, visited)
 
     def _learn_sweeps(self, draws: Draws) -> None:

@@ -13,7 +13,7 @@ import pytensor
 import pytensor.tensor as pt
 from numba.core.errors import NumbaError
 from numpy.typing import NDArray
-from pymc import Model
+from pymc import Model, draw
 from pymc.blocking import PointType
 from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import rewrite_pregrad
@@ -27,7 +27,7 @@ from pytensor.tensor import TensorVariable
 
 from ..caching import c_function
 from ..process.evaluation import numpy_function
-from ..process.parameters import is_random
+from ..process.parameters import UNCOMPILED, is_random
 from ..process.shapes import length
 from .structure import Structure, is_continuous
 
@@ -101,6 +101,18 @@ class ModelDensity:
         """The values of the variables. Any leading axes are kept."""
         return {x.name: np.asarray(vector[..., at], x.dtype) for x, at in self._values}
 
+    def prior_draws(self, number: int) -> NDArray:
+        """Points from the prior without its potentials, or none if it cannot be drawn from."""
+        values = unconstrained(self.structure.model, list(self.places))
+        try:
+            with np.errstate(all="ignore"), pytensor.config.change_flags(mode="FAST_COMPILE"):
+                # They only shape proposals, so a fixed seed costs nothing.
+                found = draw(values, number, random_seed=0, mode=UNCOMPILED)
+        except (NotImplementedError, ValueError):
+            return np.empty((0, self.size))
+        points = np.hstack([x.reshape(number, -1) for x in found], dtype=float)
+        return points[np.isfinite(points).all(axis=1)]
+
     def data(self) -> NDArray:
         """The present data, as the functions take them."""
         values = [np.ravel(x.get_value(borrow=True)) for x in self._data]
@@ -124,9 +136,9 @@ class ModelDensity:
         data = [*self._data, *(x for x in changed if x.ndim <= 1)]
         return ModelDensity(self.structure, point, compile_kwargs=self._compile_kwargs, data=data)
 
-    def evaluator(self, data: NDArray) -> Callable[[NDArray], NDArray]:
-        """`value` for Python. It takes a point in each row, and gives its results in that row."""
-        function = _Function(self.value[0])
+    def evaluator(self, data: NDArray, gradient: bool = False) -> Callable[[NDArray], NDArray]:
+        """Either function for Python, at a power of 1. It takes and gives a row for each point."""
+        function = _Function((self.gradient if gradient else self.value)[0])
 
         def evaluate(points: NDArray) -> NDArray:
             points = np.ascontiguousarray(points, dtype=float)
@@ -234,6 +246,12 @@ def starting_point(model: Model) -> PointType:
     """Each variable's usual starting value on the sampler's scale, found without compiling."""
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         return model.initial_point(random_seed=0)
+
+
+def unconstrained(model: Model, variables: Sequence[TensorVariable]) -> list[TensorVariable]:
+    """Free variables on the sampler's scale."""
+    pairs = ((x, model.rvs_to_transforms[x]) for x in variables)
+    return [x if scale is None else scale.forward(x, *x.owner.inputs) for x, scale in pairs]
 
 
 def shared_tensors(outputs: Sequence[TensorVariable]) -> list[SharedVariable]:

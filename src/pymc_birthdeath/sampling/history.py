@@ -16,7 +16,7 @@ from ..process.stepwise.kernel import AGE, MASS, N_KINDS, SIZE, History, compile
 
 # Numba would compile a function once for each Python int that it is passed.
 POSITION, LOG_VALUE, CUMULATIVE, LOG_DENSITY = cast(list[int], np.arange(4))
-LENGTH, SIGN, SCALE, LOW, HIGH, WHOLE = range(6)
+LENGTH, SIGN, SCALE, LOW, HIGH, WHOLE, TYPICAL_RATE = range(7)
 N_FREE, COUNTER, FOLLOWS, OWNED = range(4)
 OLDEST, FIRST, ORIGIN_AGE, LOG_SAMPLING = range(4)
 VALUE, LOG_VOLUME = range(2)
@@ -35,9 +35,9 @@ class Layout(NamedTuple):
         Ascending values of the coordinate times its sign, the log of what it sets there, the
         distribution function of its prior, and the prior's log density in the second of these. All
         are taken as straight between the points.
-    properties : (coordinate, 6)
-        The length of its table, its sign, the spread of its prior, its bounds, and whether it is a
-        whole number.
+    properties : (coordinate, 7)
+        The length of its table, its sign, the spread of its prior, its bounds, whether it is a
+        whole number, and for a rate one that is typical of its tree, or else 0.
     places : (history, kind, 3, slot)
         The coordinates of the free ages, and those of the sizes or else -1. The last row has the
         number of free ages, the coordinate that counts those in use or else -1, whether each size

@@ -10,7 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from ..process.parameters import UNCOMPILED, current_shape, is_random
 from ..process.stepwise.kernel import AGE, MASS, N_KINDS, SIZE, SPECIATION
-from ..process.stepwise.table import coarser
+from ..process.stepwise.table import N_AGES, coarser
 from .density import ModelDensity
 from .history import ABOUT, CUMULATIVE, LOG_DENSITY, LOG_VALUE, POSITION, Layout
 from .structure import is_continuous
@@ -27,6 +27,9 @@ _LARGEST_RISE = 50.0
 
 # The largest error of the surrogate's sum over one block of nodes.
 _SURROGATE_ERROR = 3e-3
+
+# Priors that depend on each other are described by this many draws, in a model of up to this size.
+_PRIOR_DRAWS, _MOST_DRAWN = 200, 40
 
 # The bounds of a discrete prior are looked for this far from the starting point.
 _REACH = 1024
@@ -59,6 +62,8 @@ class _Finder:
         for variable, at in density.places.items():
             if not is_continuous(variable):
                 self._whole[at], self._bounds[at] = True, _bounds_of(variable, start[at])
+        dependent = density.structure.has_dependent_priors and density.size <= _MOST_DRAWN
+        self._draws = density.prior_draws(_PRIOR_DRAWS) if dependent else np.empty((0, len(start)))
         tables, scales = zip(*map(self._prior_table, range(density.size)), strict=True)
         self._tables, self._scales = list(tables), np.array(scales)
         self._taken: set[int] = set()
@@ -104,6 +109,8 @@ class _Finder:
 
     def _prior_table(self, axis: int) -> tuple[NDArray, float]:
         """The table of a coordinate's prior, with the others at the start, and its spread."""
+        if len(self._draws) > _PRIOR_DRAWS / 2 and np.ptp(self._draws[:, axis]):
+            return self._marginal_table(axis)
         centre, scale = self._start[axis], max(1.0, abs(self._start[axis]) / 10)
         heights = self._log_prior(axis, centre + _OFFSETS)
         high = np.flatnonzero(heights >= heights.max() - 2)[[0, -1]]
@@ -114,9 +121,7 @@ class _Finder:
             cumulative = _cumulative(edges, self._log_prior(axis, _middles(edges)))
             low, centre, top = np.interp([0.16, 0.5, 0.84], cumulative, edges)
             scale = (top - low) / 2
-        edges = centre + scale * _GRID
-        if self._whole[axis]:
-            edges = np.unique(np.rint(edges).clip(*(self._bounds[axis] - [1, 0]))) + 0.5
+        edges = self._edges(axis, centre, scale)
         # No move draws a smooth coordinate from its prior, unless it is a chance of survival.
         wanted = axis >= self._density.n_smooth or self._density.size <= len(_GRID) // 2
         widths = np.diff(edges)
@@ -131,6 +136,25 @@ class _Finder:
         )
         normalised = heights - np.log(np.exp(means) @ widths)
         return np.array([edges, edges, _cumulative(edges, means), normalised]), scale
+
+    def _marginal_table(self, axis: int) -> tuple[NDArray, float]:
+        """Where priors depend on each other, the start may allow only a small part of one's range.
+
+        This is a logistic distribution that has the spread of the prior's draws.
+        """
+        low, centre, top = np.quantile(self._draws[:, axis], [0.16, 0.5, 0.84])
+        scale = (top - low) / 2 or self._draws[:, axis].std()
+        edges = self._edges(axis, centre, scale)
+        scores = (edges - centre) / (0.6 * scale)
+        heights = -np.abs(scores) - 2 * np.log1p(np.exp(-np.abs(scores))) - np.log(0.6 * scale)
+        means = np.logaddexp(heights[1:], heights[:-1])
+        return np.array([edges, edges, _cumulative(edges, means), heights]), scale
+
+    def _edges(self, axis: int, centre: float, scale: float) -> NDArray:
+        edges = centre + scale * _GRID
+        if self._whole[axis]:
+            return np.unique(np.rint(edges).clip(*(self._bounds[axis] - [1, 0]))) + 0.5
+        return edges
 
     def _arguments(self, process: int, results: NDArray) -> list[NDArray]:
         """The origin age and the fields of `Steps`, in each row of results."""
@@ -281,10 +305,15 @@ class _Finder:
                 for row, numbers in enumerate([x.fixed_ages, x.fixed_sizes]):
                     fixed[which, index, row, : len(numbers)] = numbers
 
+        typical = np.zeros(len(self._tables))
+        for which, (table, origin_age, _) in enumerate(processes):
+            rates = places[which, :MASS, SIZE]
+            typical[rates[rates >= 0]] = np.log(table[N_AGES] + 2) / origin_age
+
         lengths = [x.shape[1] for x in self._tables]
         tables = np.array([np.pad(x, [(0, 0), (0, len(_GRID) - x.shape[1])]) for x in self._tables])
         properties = np.column_stack(
-            [lengths, self._signs, self._scales, self._bounds, self._whole]
+            [lengths, self._signs, self._scales, self._bounds, self._whole, typical]
         )
         held = [axis for x in kinds for axis in (*x.ages, *x.sizes, x.counter)]
         trees = np.concatenate([[], *(table for table, *_ in processes)])

@@ -4,7 +4,8 @@ A mode may be a spike that no other move proposes, such as a shift just behind a
 nodes. Tempering does not lead there either: to a flatter likelihood it is a tiny range of ages.
 
 A component has a number of events of each kind, and a t distribution for all coordinates that are
-then in use, with the events in the order of their ages.
+then in use, with the events in the order of their ages. A rate is on a softplus scale: logarithmic
+where it is low and vague, and linear where it is high. A ridge of constant λ - μ is then straight.
 """
 
 import math
@@ -28,6 +29,7 @@ from .history import (
     OWNED,
     POSITION,
     SIGN,
+    TYPICAL_RATE,
     WHOLE,
     Layout,
     age_axis,
@@ -75,7 +77,7 @@ class Mixture(NamedTuple):
 class Mode:
     """Draws with the same numbers of events, and what a normal distribution makes of them.
 
-    `vectors` have the coordinates of `flatten`, and `point` is one of the draws in full.
+    `vectors` are as from `to_vector`, and `point` is one of the draws in full.
     """
 
     counts: NDArray
@@ -179,7 +181,7 @@ def mixture_of(found: Sequence[Mode], visited: Sequence[Mode] = ()) -> Mixture:
 
 
 @compiled
-def flatten(layout: Layout, point: NDArray, histories: NDArray, axes: NDArray) -> int:
+def _flatten(layout: Layout, point: NDArray, histories: NDArray, axes: NDArray) -> int:
     """List the coordinates that are in use, in the histories' order, and return their number."""
     size = 0
     for which in range(len(histories)):
@@ -195,6 +197,46 @@ def flatten(layout: Layout, point: NDArray, histories: NDArray, axes: NDArray) -
     for axis in layout.others:
         axes[size], size = axis, size + 1
     return size
+
+
+@compiled
+def to_vector(
+    layout: Layout,
+    point: NDArray,
+    histories: NDArray,
+    axes: NDArray,
+    vector: NDArray,
+    rng: Generator,
+) -> tuple[int, float]:
+    """Fill a vector as the mixture has it. Return its length, and ln |dx / dz|.
+
+    A whole number is spread evenly over the unit interval around it.
+    """
+    size, log_volume = _flatten(layout, point, histories, axes), 0.0
+    for index in range(size):
+        axis, properties = axes[index], layout.properties[axes[index]]
+        vector[index] = point[axis] + (rng.random() - 0.5 if properties[WHOLE] else 0.0)
+        if properties[TYPICAL_RATE]:
+            position = point[axis] * properties[SIGN]
+            log_rate, slope = convert(layout, axis, POSITION, position, LOG_VALUE)
+            ratio = math.exp(log_rate) / properties[TYPICAL_RATE]
+            vector[index] = ratio + math.log(-math.expm1(-ratio))
+            log_volume += math.log(-math.expm1(-ratio) / (ratio * slope))
+    return size, log_volume
+
+
+@compiled
+def _from_vector(layout: Layout, point: NDArray, axis: int, value: float) -> float:
+    """The reverse, for one coordinate."""
+    properties = layout.properties[axis]
+    if not properties[TYPICAL_RATE]:
+        point[axis] = np.rint(value) if properties[WHOLE] else value
+        return 0.0 if properties[LOW] <= point[axis] <= properties[HIGH] else -np.inf
+    ratio = max(value, 0.0) + math.log1p(math.exp(-abs(value)))
+    log_rate = math.log(ratio * properties[TYPICAL_RATE])
+    position, slope = convert(layout, axis, LOG_VALUE, log_rate, POSITION)
+    point[axis] = position * properties[SIGN]
+    return math.log(-math.expm1(-ratio) * slope / ratio)
 
 
 @compiled
@@ -221,16 +263,10 @@ def redraw(
     space: NDArray,
     rng: Generator,
 ) -> float:
-    """Replace the point by a draw from the mixture. Return the log Hastings ratio.
-
-    A whole number is spread evenly over the unit interval around it. The histories are changed.
-    """
-    vector, noise, size = space[0], space[1], flatten(layout, point, histories, axes)
-    for index in range(size):
-        vector[index] = point[axes[index]]
-        if layout.properties[axes[index], WHOLE]:
-            vector[index] += rng.random() - 0.5
-    total = _log_density(layout, mixture, point, vector, size)
+    """Replace the point by a draw from the mixture, and return the log Hastings ratio."""
+    vector, noise = space[0], space[1]
+    size, log_volume = to_vector(layout, point, histories, axes, vector, rng)
+    total = _log_density(layout, mixture, point, vector, size) - log_volume
     if not total > -np.inf:
         return -np.inf
 
@@ -246,16 +282,14 @@ def redraw(
                 shuffle(histories[which], kind, number, rng)
     for _ in range(_FREEDOM):
         squares += rng.standard_normal() ** 2
-    size, shape = flatten(layout, point, histories, axes), mixture.shapes[chosen]
+    size, shape = _flatten(layout, point, histories, axes), mixture.shapes[chosen]
     for index in range(size):
         noise[index] = rng.standard_normal() * math.sqrt(_FREEDOM / squares)
-        vector[index], properties = shape[0, index], layout.properties[axes[index]]
+        vector[index] = shape[0, index]
         for other in range(index + 1):
             vector[index] += shape[1 + index, other] * noise[other]
-        point[axes[index]] = np.rint(vector[index]) if properties[WHOLE] else vector[index]
-        if not properties[LOW] <= point[axes[index]] <= properties[HIGH]:
-            return -np.inf
-    if not _in_order(layout, point, histories):
+        total += _from_vector(layout, point, axes[index], vector[index])
+    if not (total > -np.inf and _in_order(layout, point, histories)):
         return -np.inf
     return total - _log_density(layout, mixture, point, vector, size)
 

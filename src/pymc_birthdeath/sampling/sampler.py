@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.optimize import minimize
 
 from .density import ModelDensity
-from .history import Layout
+from .history import SCALE, Layout
 from .layout import find_layout
 from .modes import Mixture, mixture_of
 from .nuts import DEEPEST, Target
@@ -17,6 +18,7 @@ from .tempering import N_STATES, UNITS, Draws, Plan, Replicas, advance
 # small tree is nearly flat as it is.
 _FLATTEST_OBSERVATIONS = 150
 
+_OPTIMISER_STEPS = 30
 _NO_MIXTURE = mixture_of([])
 
 
@@ -71,7 +73,7 @@ class Sampler:
         self.plan = Plan(
             schedule.table([], False),
             sweeps,
-            float(n_observations),
+            float(n_observations or 3 * _FLATTEST_OBSERVATIONS),
             target_accept=float(target_accept),
         )
         # Compile here, and not in the process of each chain.
@@ -84,6 +86,25 @@ class Sampler:
     def evaluate(self, points: NDArray) -> NDArray:
         """The log prior and the log likelihood of each row."""
         return self.density.evaluator(self._data)(points)[:, :2]
+
+    def optimised(self, point: NDArray) -> NDArray:
+        """The point with its smooth coordinates near where they fit its others best."""
+        evaluate, size = self.density.evaluator(self._data, gradient=True), self.density.n_smooth
+        scales, best, lowest = self.layout.properties[:size, SCALE], point, np.inf
+
+        def loss(steps: NDArray) -> tuple[float, NDArray]:
+            nonlocal best, lowest
+            moved = np.r_[point[:size] + scales * steps, point[size:]]
+            [results] = evaluate(moved[None])[:, : 2 + size]
+            if not np.isfinite(results).all():
+                return 1e100, np.zeros(size)
+            if (value := -results[0] - results[1]) < lowest:
+                best, lowest = moved, value
+            return value, -results[2:] * scales
+
+        options = {"maxfun": _OPTIMISER_STEPS, "gtol": 0.05}
+        minimize(loss, np.zeros(size), jac=True, method="L-BFGS-B", options=options)
+        return best
 
     def counts_at(self, points: NDArray) -> NDArray:
         """The numbers of free ages in use, by history and kind."""
@@ -116,6 +137,6 @@ class Sampler:
     def first_powers(self) -> NDArray:
         """Neighbours swap about half of the time if they differ by e^(1.5 / √dimension)."""
         dimension = 2 + 2 * self.typical.sum() + min(len(self.layout.others), 8)
-        number = self.plan.n_observations or 3 * _FLATTEST_OBSERVATIONS
+        number = self.plan.n_observations
         depth = math.log(max(number / _FLATTEST_OBSERVATIONS, min(1.2 + number / 80, 3)))
         return np.exp(-np.linspace(0, depth, 1 + math.ceil(depth * math.sqrt(dimension) / 1.5)))

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from ..process.stepwise.kernel import AGE, MASS, SIZE
+from ..process.stepwise.kernel import AGE, EXTINCTION, MASS, SIZE
 from .history import ABOUT, CUMULATIVE, LENGTH, LOG_VALUE, OLDEST, POSITION, SIGN, WHOLE
 from .modes import Mode, distinct
 from .moves import YOUNGEST_SHARE
@@ -22,6 +22,9 @@ _ROUNDS = 3
 
 # A chain has this many sweeps to fit its rates, then to move its ages too, then to describe a mode.
 _FITTING, _CLIMBING, _DESCRIBING = 30, 60, 160
+
+# With a gradient, an optimiser fits the smooth coordinates instead, this many times on the way.
+_TURNS = 4
 
 # One that has climbed to no nearer than this to the best log density is given up.
 _HOPELESS = 20.0
@@ -46,7 +49,7 @@ class Search:
             climbed = [self._climb(x) for x in (*starts, *visited.points[rows[: number // 4]])]
             best = max(best, *(height for height, _ in climbed))
             found += [self._describe(x) for height, x in climbed if height > best - _HOPELESS]
-            modes = distinct(found)
+            modes = distinct([mode for mode in found if np.isfinite(mode.log_mass)])
             if modes and modes[0].times_found > 1:
                 break
         return modes
@@ -54,22 +57,23 @@ class Search:
     def _climb(self, point: NDArray) -> tuple[float, NDArray]:
         counts = self._sampler.counts_at(point)
         sizes = list(self._schedule.of_sizes(counts))
-        [point] = self._advance(point, sizes, _FITTING, 1).points
-        end = self._advance(point, [*sizes, *self._schedule.of_ages(counts, True)], _CLIMBING, 1)
-        return np.nan_to_num(end.statistic("log_density_in_order")[0], nan=-np.inf), end.points[0]
+        both = [*sizes, *self._schedule.of_ages(counts, True)]
+        if self._schedule.needs_gradient:  # Random walks alone would not fit these in time.
+            for _ in range(_TURNS):
+                end = self._advance(self._sampler.optimised(point), both, _CLIMBING // 2, 1)
+                [point] = end.points
+        else:
+            [point] = self._advance(point, sizes, _FITTING, 1).points
+            end = self._advance(point, both, _CLIMBING, 1)
+        height = end.statistic("log_density_in_order")[0]
+        return (height if np.isfinite(height) else -np.inf), end.points[0]
 
     def _describe(self, point: NDArray) -> Mode:
         counts = self._sampler.counts_at(point)
         rows = [*self._schedule.of_sizes(counts), *self._schedule.of_ages(counts, False)]
         draws = self._advance(point, rows, 2, _DESCRIBING // 2)
         heights = draws.statistic("log_density_in_order")
-        return Mode(counts, self.vectors(draws.points, draws.axes), heights, draws.points[-1])
-
-    def vectors(self, points: NDArray, axes: NDArray) -> NDArray:
-        """The coordinates that a mixture has, of draws with the same numbers of events."""
-        axes = axes[:, axes[0] >= 0]
-        spread = self._layout.properties[axes, WHOLE] * self._rng.uniform(-0.5, 0.5, axes.shape)
-        return np.take_along_axis(points, axes, axis=1) + spread
+        return Mode(counts, draws.vectors_of(slice(None)), heights, draws.points[-1])
 
     def _advance(self, point: NDArray, rows: Iterable[Move], sweeps: int, number: int) -> Draws:
         sampler = self._sampler
@@ -79,7 +83,7 @@ class Search:
         return sampler.advance(plan, sampler.replicas(np.ones(1), point), number, self._rng)
 
     def _start(self, point: NDArray, histories: NDArray) -> NDArray:
-        """A draw with new events, and with the rates of one age at all ages."""
+        """A draw with new events, and one age's rates at all ages."""
         point, rng, layout = point.copy(), self._rng, self._layout
         for axis, prior in self._sampler.count_priors.items():
             # From a flatter prior, since the modes that are hard to reach have many events.
@@ -89,15 +93,20 @@ class Search:
         for places, fixed, history in zip(layout.places, layout.fixed, histories, strict=True):
             oldest = fixed[0, ABOUT, OLDEST]
             some_age = oldest * 30 ** -rng.uniform(0.3, 1.3)
+            rates = [history[x, SIZE, (history[x, AGE] < some_age).sum()] for x in range(MASS)]
+            # A mode with a high turnover is out of reach of a short chain from a low one.
+            if places[EXTINCTION, SIZE, 0] >= 0 and rng.random() < 0.4:
+                rates = list(np.subtract(rates, min(rates)) + max(rates) * 30 ** rng.random())
             for kind, (ages, sizes, _) in enumerate(places):
                 for axis in ages[ages >= 0]:
                     young = LOG_VALUE, np.log(oldest * YOUNGEST_SHARE ** rng.random())
                     given = young if rng.random() < 0.5 else (CUMULATIVE, rng.random())
                     point[axis] = self._coordinate(axis, *given)
-                rate = history[kind, SIZE, (history[kind, AGE] < some_age).sum()]
                 for axis in sizes[sizes >= 0]:
                     given = (
-                        (CUMULATIVE, rng.random()) if kind == MASS else (LOG_VALUE, np.log(rate))
+                        (CUMULATIVE, rng.random())
+                        if kind == MASS
+                        else (LOG_VALUE, np.log(rates[kind]))
                     )
                     point[axis] = self._coordinate(axis, *given)
         return point

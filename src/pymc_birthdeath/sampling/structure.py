@@ -61,8 +61,8 @@ class Structure:
         steps = [parts_of(x).steps for x in variables]
         steps += [x.owner.op.steps(x.owner) for x in graph if _made_by(x, StepwiseDensity)]
 
-        priors = [x for variable in free for x in variable.owner.inputs]
-        others = ancestors([*priors, *model.potentials], blockers=model.basic_RVs)
+        parameters = [x for variable in model.basic_RVs for x in variable.owner.inputs]
+        others = ancestors([*parameters, *model.potentials], blockers=model.basic_RVs)
         marked = [x for x in (*graph, *others) if _made_by(x, AbruptAge)]
         marked += [x for fields in steps if fields for x in fields[-3:]]
         setting, used = set(ancestors(marked, blockers=model.basic_RVs)), set(graph)
@@ -74,6 +74,13 @@ class Structure:
     def has_events(self) -> bool:
         """Whether NUTS alone cannot sample the model's processes."""
         return bool(self.ages or self.discrete or self.scans)
+
+    @property
+    def has_dependent_priors(self) -> bool:
+        """Whether one variable's prior may depend on another."""
+        parameters = [x for variable in self.model.free_RVs for x in variable.owner.inputs]
+        hierarchical = not set(self.model.free_RVs).isdisjoint(ancestors(parameters))
+        return hierarchical or any(x not in self.likelihood for x in self.model.potentials)
 
     def stepwise_terms(self) -> list[Apply]:
         """The operation of each tree that has the compiled loop."""

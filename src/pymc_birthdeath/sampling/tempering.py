@@ -12,7 +12,7 @@ from ..caching import kept_on_disk
 from ..process.stepwise.kernel import N_KINDS, compiled
 from . import moves, surrogate
 from .history import ABOUT, COUNTER, Layout, copy, read, write
-from .modes import Mixture, flatten, log_of_unused, redraw
+from .modes import Mixture, log_of_unused, redraw, to_vector
 from .nuts import N_ROWS, Target, drag, evaluate, nuts
 
 # The columns of a plan's moves, and when each is made.
@@ -94,11 +94,14 @@ class Plan(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """The untempered point at each draw, its histories, the axes of `flatten`, and `STATISTICS`."""
+    """The untempered point at each draw, its histories, its vector, and `STATISTICS`.
+
+    A vector is as from `to_vector`, and then has NaN.
+    """
 
     points: NDArray[np.float64]
     histories: NDArray[np.float64]
-    axes: NDArray[np.int64]
+    vectors: NDArray[np.float64]
     statistics: NDArray[np.float64]
 
     @classmethod
@@ -106,7 +109,11 @@ class Draws(NamedTuple):
         shape = number, len(layout.tables)
         histories = np.zeros((number, *layout.fixed.shape))
         statistics = np.zeros((number, len(STATISTICS)))
-        return cls(np.empty(shape), histories, np.full(shape, -1), statistics)
+        return cls(np.empty(shape), histories, np.full(shape, np.nan), statistics)
+
+    def vectors_of(self, rows: NDArray | slice) -> NDArray:
+        """Those of draws that have the same numbers of events."""
+        return self.vectors[rows][:, ~np.isnan(self.vectors[rows][0])]
 
     def statistic(self, name: str) -> NDArray:
         return self.statistics[..., STATISTICS.index(name)]
@@ -129,17 +136,13 @@ def advance(
 ) -> None:
     """Move the replicas, and fill the draws."""
     powers, points, states, _ = replicas
-    space = np.empty((N_ROWS + 3, points.shape[1]))
+    space, axes = np.empty((N_ROWS + 3, points.shape[1])), np.empty(points.shape[1], np.int64)
     spare, trial = np.empty_like(layout.fixed), np.empty(layout.fixed.shape[1:])
     for chain in range(len(powers)):
         found = evaluate(target, target.value, points[chain], 0.0)
         states[chain, PRIOR], states[chain, LIKELIHOOD] = found
     for draw in range(len(draws.points)):
-        histories, axes, statistics = (
-            draws.histories[draw],
-            draws.axes[draw],
-            draws.statistics[draw],
-        )
+        histories, statistics = draws.histories[draw], draws.statistics[draw]
         for sweep in range(plan.sweeps):
             for chain in range(len(powers)):
                 latest = ALWAYS if chain else ONCE if sweep == plan.sweeps - 1 else COLD
@@ -157,11 +160,12 @@ def advance(
 
         copy(points[0], draws.points[draw])
         read(layout, points[0], histories, space[N_ROWS + 1 :])
-        for index in range(flatten(layout, points[0], histories, axes), len(axes)):
-            axes[index] = -1
+        log_volume = to_vector(layout, points[0], histories, axes, draws.vectors[draw], rng)[1]
         statistics[_LIKELIHOOD] = states[0, LIKELIHOOD]
         statistics[_POSTERIOR] = states[0, PRIOR] + states[0, LIKELIHOOD]
-        statistics[_IN_ORDER] = statistics[_POSTERIOR] - log_of_unused(layout, points[0])
+        statistics[_IN_ORDER] = (
+            statistics[_POSTERIOR] + log_volume - log_of_unused(layout, points[0])
+        )
 
 
 @_inlined

@@ -13,6 +13,7 @@ from pymc.pytensorf import compile as compile_function
 from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
+from ...sampling.density import unconstrained
 from ..draws import DrawFunction, free_draws
 from .normalisation import log_prior_correction
 
@@ -51,13 +52,8 @@ class JointDensity:
         model = self.model
         pairs = zip(model.free_RVs, free_draws(model, posterior), strict=True)
         draws = [values.astype(variable.dtype) for variable, values in pairs]
-        outputs = [
-            x if (transform := model.rvs_to_transforms[x]) is None
-            else transform.forward(x, *x.owner.inputs)
-            for x in model.free_RVs
-        ]  # fmt: skip
         try:
-            parts = DrawFunction(model, outputs)(draws)
+            parts = DrawFunction(model, unconstrained(model, model.free_RVs))(draws)
             points = np.hstack([part.reshape(len(part), -1) for part in parts]).astype(float)
             points = points.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
         except TypeError:
