@@ -75,6 +75,28 @@ def test_a_hierarchical_prior_is_searched_far_from_where_it_starts():
     assert older.mean() == pytest.approx(0.5, abs=4 * 0.5 / size**0.5)
 
 
+def test_a_step_that_is_used_again_beside_nuts_starts_new_chains():
+    with pm.Model():
+        age, rate = pm.Uniform("age", 0, 10), pm.Normal("rate")
+        pm.Potential("fit", -((mark_abrupt(age) - 5 - rate) ** 2))
+        steps = [EventStep([age]), pm.NUTS([rate])]
+        options = {"step": steps, "tune": 20, "chains": 2, "compute_convergence_checks": False}
+        for cores in 1, 2:
+            idata = pm.sample(100, cores=cores, **options, **QUIET)
+    assert idata.sample_stats["diverging"].dims == ("chain", "draw")
+    assert abs(np.corrcoef(idata.posterior["age"].values)[0, 1]) < 0.5
+
+
+def test_data_that_are_impossible_everywhere_are_refused():
+    with pm.Model() as model:
+        age = pm.Uniform("age", 0, 10)
+        pm.Potential("never", pt.switch(mark_abrupt(age) > 20, 0, -np.inf))
+        step = EventStep([age])
+    step.tune = False
+    with pytest.raises(ValueError, match="impossible at every point"):
+        step.step(model.initial_point())
+
+
 def test_draws_are_spaced_as_they_need_and_do_not_depend_on_the_cores(monkeypatch, capsys):
     ready = bd.fit(
         bd.example_tree("anoles"), "shifts", draws=4, tune=1, chains=1, **QUIET

@@ -135,7 +135,7 @@ def _roles(trees: list[ObservedTree]) -> Iterator[tuple[str, set]]:
             yield f"when {name} shifts", ages
         if events := process.mass_extinctions:
             yield "when mass extinctions strike", set(ancestors([events.ages]))
-            yield "their survival", set(ancestors([events.survival]))
+            yield "the survival of mass extinctions", set(ancestors([events.survival]))
         yield "the sampling", set(ancestors([process._parts[-1], *process._scheme._tensors]))
         yield "the origin age", set(ancestors([tree.origin_age]))
 

@@ -18,6 +18,7 @@ from .tempering import (
     MOVE,
     N_MOMENTS,
     N_SWAPS,
+    PRIOR,
     REJECTION,
     SQUARED_GRADIENT,
     SQUARES,
@@ -85,6 +86,8 @@ class Chain:
         """Finish a warm-up that was very short. Return any doubts about the modes, in words."""
         if self._n_tuned <= SHORTEST_WARM_UP:
             self.tune(SHORTEST_WARM_UP + 10 - self._n_tuned)
+        if self.replicas.states[0, PRIOR] == -np.inf:
+            raise ValueError("The data are impossible at every point tried. See model.debug().")
         self._window, self._visited = [], []
         doubts = []
         if self._lack_of_round_trips() > 1:

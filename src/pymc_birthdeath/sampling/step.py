@@ -69,8 +69,9 @@ class EventStep(BlockedStep):
         slots = {x for scan in structure.scans for x in scan}
         names = OF_AGES * any(x in own - slots for x in structure.ages + structure.discrete)
         names += OF_SCANS * bool(own & slots)
-        if self._reports_all:
-            names += OF_TEMPERING + OF_NUTS * self._sampler.uses_nuts
+        if self._reports_all:  # If all that is smooth has another step, that has these names.
+            smooth = any(map(is_continuous, own - slots - set(structure.ages)))
+            names += OF_TEMPERING + OF_NUTS * (smooth and self._sampler.uses_nuts)
         self._statistics = {x: (STATISTICS.index(x), TYPES.get(x, float)) for x in names}
         types = {name: kind for name, (_, kind) in self._statistics.items()}
         types |= {"sweeps": int, "warning": object} if self._reports_all else {}
@@ -83,16 +84,23 @@ class EventStep(BlockedStep):
         self.tune = True
         self._chain: Chain | None = None
 
+    def set_rng(self, rng: Any) -> None:
+        """A chain in another process begins with this in PyMC 5, and without `reset_tuning`."""
+        self.rng = get_random_generator(rng, copy=False)
+        self.reset_tuning()
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """And with this in PyMC 6."""
+        self.set_rng(rng)
+
     def step(self, point: PointType) -> tuple[PointType, list[dict[str, Any]]]:
         if self._chain is None:
             density = self._sampler.density.refreshed(point)
             if density is not self._sampler.density or not self._sampler.has_present_data:
                 self._prepare(density, point)
             start = self._sampler.density.vector_of(point)
-            self._chain, self._tuned = (
-                Chain(self._sampler, start, self.rng, _EFFECTIVE_SHARE),
-                False,
-            )
+            self._chain = Chain(self._sampler, start, self.rng, _EFFECTIVE_SHARE)
+            self._tuned = False
         else:
             self._chain.replicas.points[0] = self._sampler.density.vector_of(point)
         doubt = None
