@@ -55,6 +55,7 @@ def has_code(page):
 
 @pytest.mark.usefixtures("cheap_examples")
 @pytest.mark.parametrize("page", list(filter(has_code, PAGES)), ids=lambda page: page.stem)
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")  # Prior draws make poor weights.
 @pytest.mark.slow
 def test_code_runs(page, monkeypatch):
     monkeypatch.setattr(bd, "find_initvals", create_autospec(bd.find_initvals))  # Takes seconds.

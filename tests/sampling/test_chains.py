@@ -79,10 +79,13 @@ def test_a_step_that_is_used_again_beside_nuts_starts_new_chains():
     with pm.Model():
         age, rate = pm.Uniform("age", 0, 10), pm.Normal("rate")
         pm.Potential("fit", -((mark_abrupt(age) - 5 - rate) ** 2))
-        steps = [EventStep([age]), pm.NUTS([rate])]
+        other = pm.Normal("other")
+        steps = [EventStep([age]), pm.NUTS([rate, other])]
         options = {"step": steps, "tune": 20, "chains": 2, "compute_convergence_checks": False}
         for cores in 1, 2:
             idata = pm.sample(100, cores=cores, **options, **QUIET)
+        # Here both steps have the statistics of NUTS.
+        pm.sample(5, cores=1, **options | {"step": [EventStep([age, rate]), pm.NUTS([other])]})
     assert idata.sample_stats["diverging"].dims == ("chain", "draw")
     assert abs(np.corrcoef(idata.posterior["age"].values)[0, 1]) < 0.5
 

@@ -7,8 +7,10 @@ from types import FrameType
 from typing import Any, ClassVar
 from weakref import WeakKeyDictionary
 
+import numpy as np
 from pymc import NUTS, Model, modelcontext
 from pymc.blocking import PointType
+from pymc.stats.convergence import SamplerWarning
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.step_methods.hmc.base_hmc import BaseHMC
@@ -72,9 +74,10 @@ class EventStep(BlockedStep):
         if self._reports_all:  # If all that is smooth has another step, that has these names.
             smooth = any(map(is_continuous, own - slots - set(structure.ages)))
             names += OF_TEMPERING + OF_NUTS * (smooth and self._sampler.uses_nuts)
-        self._statistics = {x: (STATISTICS.index(x), TYPES.get(x, float)) for x in names}
+        # PyMC refuses a statistic that another step has with another type.
+        self._statistics = {x: (STATISTICS.index(x), TYPES.get(x, np.float64)) for x in names}
         types = {name: kind for name, (_, kind) in self._statistics.items()}
-        types |= {"sweeps": int, "warning": object} if self._reports_all else {}
+        types |= {"sweeps": int, "warning": SamplerWarning} if self._reports_all else {}
         self.stats_dtypes = [types]
         self.stats_dtypes_shapes: dict = {name: (kind, []) for name, kind in types.items()}
         self.reset_tuning()
