@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from pymc import Model
-from pytensor.tensor import TensorVariable
 
 from ..distributions.base import parts_of
 from ..process.parameters import whole_number
@@ -91,14 +90,15 @@ def check_accuracy(idata: Any, model: Model | None = None, *, n_draws: int = 100
     """
     n_draws = whole_number(n_draws, "n_draws", 1)
     idata, model = idata_and_model(idata, model)
-    used: list[TensorVariable] = []
-    full, refined = used.copy(), used.copy()
+    used, full, refined = [], [], []
     for tree in (others := trees_in_potentials(model)):
         processes = tree.process, tree.process._with(resolution=2 * tree.process.resolution)
         arguments = tree.process._scheme, tree.ages, tree.origin_age
         timelines = (process._timeline(tree.origin_age) for process in processes)
         plain, finer = (tree.density.log(timeline, *arguments).sum() for timeline in timelines)
-        used, full, refined = [*used, plain], [*full, plain], [*refined, finer]
+        used.append(plain)
+        full.append(plain)
+        refined.append(finer)
     for variable in process_variables(model, needed=not others):
         used.append(log_density(model, variable))
         full.append(log_density(model, variable, every_node=True))

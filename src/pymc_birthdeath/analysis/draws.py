@@ -93,7 +93,7 @@ def prior_of(
     """The prior draws that `idata` has of some variables, or else that many new ones."""
     if hasattr(idata, "prior") and set(names) <= set(group(idata, "prior").data_vars):
         return group(idata, "prior")
-    if set(model.potentials) - set(Structure(model).likelihood):
+    if model.potentials and set(model.potentials) - set(Structure(model).likelihood):
         raise ValueError(
             "Draws from the prior would ignore the model's pm.Potential. Sample the model without "
             "its data, and use those draws."

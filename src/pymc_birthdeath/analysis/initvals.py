@@ -8,15 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 from pymc import Model, modelcontext
 from pymc.blocking import PointType
-from pytensor.tensor import TensorVariable
 
 from ..notices import ConvergenceWarning, without_noise
-from ..process.events import sets_gradual_age
 from ..process.stepwise.kernel import AGE
 from ..sampling.chains import sample_chains
 from ..sampling.density import ModelDensity, starting_point
 from ..sampling.sampler import Sampler
-from ..sampling.structure import Structure, is_continuous
+from ..sampling.structure import Structure
 from .draws import DrawFunction
 
 _LENGTH = {"draws": 1000, "tune": 300, "chains": 2}
@@ -72,13 +70,12 @@ def find_initvals(model: Model | None = None, *, random_seed: Any = None) -> dic
     >>> idata = nutpie.sample(compiled)
     """
     model = modelcontext(model)
-    ages = [x for x in model.free_RVs if is_continuous(x) and sets_gradual_age(x)]
     structure = Structure(model)
-    if not (ages or structure.ages):
+    if not (structure.gradual_ages or structure.ages):
         raise ValueError("The model has no shift or mass extinction at an unknown age.")
     seed = np.random.default_rng(0 if random_seed is None else random_seed).integers(2**31)
     with without_noise():
-        best, several_modes = _search(structure, ages, int(seed))
+        best, several_modes = _search(structure, int(seed))
         constrain = DrawFunction(model, model.free_RVs, unconstrained=True)
         values = constrain([best[x.name][None] for x in model.value_vars])
     if several_modes:
@@ -91,10 +88,10 @@ def find_initvals(model: Model | None = None, *, random_seed: Any = None) -> dic
     return {rv.name: value[0] for rv, value in zip(model.free_RVs, values, strict=True)}
 
 
-def _search(structure: Structure, ages: list[TensorVariable], seed: int) -> tuple[PointType, bool]:
+def _search(structure: Structure, seed: int) -> tuple[PointType, bool]:
     """The most probable draw on the sampler's scale, and whether other modes matter."""
     point = starting_point(structure.model)
-    density = ModelDensity(structure, point, events=ages)
+    density = ModelDensity(structure, point, events=structure.gradual_ages)
     sampler = Sampler(density, density.vector_of(point), structure.count_observations())
     found = sample_chains(sampler, **_LENGTH, random_seed=seed, cores=None, progressbar=False)
     points = found.points.reshape(-1, density.size)

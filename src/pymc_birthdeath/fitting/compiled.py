@@ -9,10 +9,8 @@ from numpy.typing import NDArray
 from pymc import Model
 from pymc.blocking import PointType
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.tensor import TensorVariable
 
 from ..analysis.draws import DrawFunction
-from ..process.events import sets_gradual_age
 from ..sampling.density import ModelDensity, starting_point
 from ..sampling.sampler import Sampler
 from ..sampling.structure import Structure, is_continuous
@@ -43,9 +41,11 @@ class CompiledModel:
     @property
     def has_events(self) -> bool:
         """Whether NUTS alone would not find the whole posterior."""
-        free = self.model.free_RVs
+        structure, free = self._structure, self.model.free_RVs
         return (
-            self._structure.has_events or bool(self._gradual) or not all(map(is_continuous, free))
+            structure.has_events
+            or bool(structure.gradual_ages)
+            or not all(map(is_continuous, free))
         )
 
     def for_nutpie(self) -> Any:
@@ -85,10 +85,6 @@ class CompiledModel:
         return Structure(self.model)
 
     @cached_property
-    def _gradual(self) -> list[TensorVariable]:
-        return [x for x in self.model.free_RVs if is_continuous(x) and sets_gradual_age(x)]
-
-    @cached_property
     def _shapes(self) -> list[tuple[int, ...]]:
         start = self.start()
         return [np.shape(start[x.name]) for x in self.model.value_vars]
@@ -103,7 +99,7 @@ class CompiledModel:
         return ModelDensity(
             self._structure,
             self.start(),
-            events=self._gradual,
+            events=self._structure.gradual_ages,
             data=[] if self.data is None else [self.data],
             key=key,
         )

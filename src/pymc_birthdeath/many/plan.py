@@ -99,11 +99,12 @@ class Job:
             if tree is None:
                 continue
             try:
-                self._recipe.origin_and_sampling(position, tree)
+                origin, sampling = self._recipe.origin_and_sampling(position, tree)
             except ValueError:
                 continue  # `task` gives the error again, and then it is recorded.
-            settings = settings or self._recipe.settings(position, tree)
-            origin, sampling = self._recipe.origin_and_sampling(position, tree)
+            if settings is None:  # Only now does a function's recipe know where its model starts.
+                settings = self._recipe.settings(position, tree)
+                origin, sampling = self._recipe.origin_and_sampling(position, tree)
             fingerprints[-1] = _fingerprint(tree, origin, sampling)
             origins.append(origin)
         if settings is None:

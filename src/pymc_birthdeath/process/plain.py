@@ -12,7 +12,7 @@ from .birth_death import BirthDeath
 from .events import MassExtinctions, Timing
 from .lowering import lower
 from .rates import Constant, Piecewise, Rate
-from .sampling import SCHEMES, Scheme
+from .sampling import SCHEMES, Scheme, scheme_name
 from .shapes import length
 from .smooth_rates import CovariateRate, ExponentialRate, PiecewiseLinear, TabulatedRate
 
@@ -56,8 +56,10 @@ def plain_process(process: BirthDeath, oldest_age: TensorVariable, keep: Keep) -
         survival = keep("survival", events.survival + np.zeros(length(events.ages)))
         plain["mass_extinctions"] = {"survival": survival, **_timing(events._timing, "event", keep)}
     if isinstance(sampling := process.sampling, Scheme):
-        [scheme] = [name for name, kind in SCHEMES.items() if isinstance(sampling, kind)]
-        plain["sampling"] = [scheme, *(keep("sampling", x) for x in sampling._tensors)]
+        plain["sampling"] = [
+            scheme_name(sampling),
+            *(keep("sampling", x) for x in sampling._tensors),
+        ]
     else:
         plain["sampling"] = keep("sampling", sampling)
     return plain | {"resolution": process.resolution}

@@ -190,9 +190,14 @@ class CladeSampling(Scheme):
 SCHEMES: dict[str, type[Scheme]] = {"diversified": DiversifiedSampling, "clades": CladeSampling}
 
 
+def scheme_name(sampling: Scheme) -> str:
+    """Its key in `SCHEMES`."""
+    [name] = [name for name, kind in SCHEMES.items() if isinstance(sampling, kind)]
+    return name
+
+
 def plain_sampling(sampling: float | Scheme) -> Any:
     """A number, or a scheme's name and arguments."""
     if not isinstance(sampling, Scheme):
         return sampling
-    [name] = [name for name, kind in SCHEMES.items() if isinstance(sampling, kind)]
-    return {"scheme": name, "arguments": [x.tolist() for x in sampling._numbers()]}
+    return {"scheme": scheme_name(sampling), "arguments": [x.tolist() for x in sampling._numbers()]}

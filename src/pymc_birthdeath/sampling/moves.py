@@ -85,12 +85,12 @@ def in_history(
     """Make a move on one kind of event. Steps are from `finest` to about 1, in relative terms."""
     oldest, step = layout.fixed[which, kind, ABOUT, OLDEST], _step(finest, rng)
     if move == RESIZE:
-        return _resize(history, kind, step, rng)
+        return _multiply(history, kind, SIZE, step, rng)
     if move == LIFT:
         return _lift(history, oldest, step, rng)
     if move in (SLIDE, SLIDE_PAIR):
-        other = _slide(history, SPECIATION, step, rng) if move == SLIDE_PAIR else 0.0
-        return other + _slide(history, kind, step, rng)
+        other = _multiply(history, SPECIATION, AGE, step, rng) if move == SLIDE_PAIR else 0.0
+        return other + _multiply(history, kind, AGE, step, rng)
     if move == DISPLACE:
         return _displace(history, kind, oldest, rng)
     if move == SHUFFLE:
@@ -111,12 +111,12 @@ def in_history(
 
 
 @compiled
-def _resize(history: History, kind: int, step: float, rng: Generator) -> float:
-    """Multiply one rate or one chance of survival."""
-    number = n_sizes(history, kind)
+def _multiply(history: History, kind: int, row: int, step: float, rng: Generator) -> float:
+    """Multiply one size, or one age, which cannot pass its neighbours."""
+    number = count(history, kind) if row == AGE else n_sizes(history, kind)
     if number == 0:
         return -np.inf
-    history[kind, SIZE, below(number, rng)] *= math.exp(step)
+    history[kind, row, below(number, rng)] *= math.exp(step)
     return step
 
 
@@ -140,16 +140,6 @@ def _lift(history: History, oldest: float, step: float, rng: Generator) -> float
             ) / 2
             if young < middle < old:
                 history[kind, SIZE, epoch] += change
-    return step
-
-
-@compiled
-def _slide(history: History, kind: int, step: float, rng: Generator) -> float:
-    """Multiply one age. It cannot pass its neighbours."""
-    number = count(history, kind)
-    if number == 0:
-        return -np.inf
-    history[kind, AGE, below(number, rng)] *= math.exp(step)
     return step
 
 

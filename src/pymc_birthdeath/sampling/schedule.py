@@ -31,6 +31,8 @@ class Schedule:
     ----------
     wide
         Whether there are more than a few smooth coordinates.
+    rough
+        The coordinates without a gradient that no history holds.
     needs_gradient
         Whether the moves without one would mix badly.
     """
@@ -38,7 +40,7 @@ class Schedule:
     def __init__(self, layout: Layout, n_smooth: int) -> None:
         self._layout, self._n_smooth, self.wide = layout, n_smooth, n_smooth > _FEW
         self._loose = layout.others[layout.others < n_smooth].tolist()
-        self._rough = layout.others[layout.others >= n_smooth].tolist()
+        self.rough = layout.others[layout.others >= n_smooth].tolist()
         self.needs_gradient = self.wide or bool(self._loose)
         about = layout.places[:, :, ABOUT]
         self.slots, self.counters = about[..., N_FREE], about[..., COUNTER]
@@ -99,7 +101,7 @@ class Schedule:
                     which,
                     kind,
                 )
-        for axis in self._rough:
+        for axis in self.rough:
             yield moves.WALK, axis, 1
         if far:
             yield from self._hops()
@@ -107,7 +109,7 @@ class Schedule:
     def _hops(self) -> Iterator[Move]:
         """They serve a prior that is far from uniform."""
         ages = self._layout.places[self.owned & (self.counters < 0)][:, AGE]
-        axes = np.union1d(ages[ages >= 0], self._rough).astype(int)
+        axes = np.union1d(ages[ages >= 0], self.rough).astype(int)
         for run in np.split(axes, np.flatnonzero(np.diff(axes) > 1) + 1) if len(axes) else ():
             yield from [(moves.HOP, run[0], len(run))] * (1 + (len(run) - 1) // 3)
 

@@ -36,11 +36,10 @@ class Search:
     def __init__(self, sampler: Sampler, surrogate: bool, rng: np.random.Generator) -> None:
         self._sampler, self._surrogate, self._rng = sampler, surrogate, rng
         self._layout, self._schedule = sampler.layout, sampler.schedule
-        self._rough = self._layout.others[self._layout.others >= sampler.density.n_smooth]
 
     def run(self, visited: Draws) -> list[Mode]:
         """From random events, and from some of a chain's draws. The heaviest mode comes first."""
-        n_events = max(1, int(self._sampler.typical.sum()) + len(self._rough))
+        n_events = max(1, int(self._sampler.typical.sum()) + len(self._schedule.rough))
         number, best, found = min(_STARTS_PER_EVENT * n_events, _MOST_STARTS), -np.inf, []
         modes: list[Mode] = []
         for _ in range(_ROUNDS):
@@ -88,7 +87,7 @@ class Search:
         for axis, prior in self._sampler.count_priors.items():
             # From a flatter prior, since the modes that are hard to reach have many events.
             point[axis] = rng.choice(len(prior), p=np.sqrt(prior) / np.sqrt(prior).sum())
-        for axis in self._rough:
+        for axis in self._schedule.rough:
             point[axis] = self._coordinate(axis, CUMULATIVE, rng.random())
         for places, fixed, history in zip(layout.places, layout.fixed, histories, strict=True):
             oldest = fixed[0, ABOUT, OLDEST]

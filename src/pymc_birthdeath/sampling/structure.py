@@ -5,6 +5,7 @@ Operations and names are used where possible, since a copy of a model may lose i
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 from pymc import Model
@@ -17,6 +18,7 @@ from ..distributions.base import ProcessVariable, parts_of
 from ..distributions.tree import TreeVariable
 from ..process.abrupt import AbruptAge
 from ..process.birth_death import tree_term_of
+from ..process.events import sets_gradual_age
 from ..process.parameters import current_shape
 from ..process.stepwise.op import StepwiseDensity
 
@@ -69,6 +71,11 @@ class Structure:
         self.ages = [x for x in free if x in setting and is_continuous(x)]
         self.discrete = [x for x in free if x in used | setting and not is_continuous(x)]
         self.scans = list(_scans(free))
+
+    @cached_property
+    def gradual_ages(self) -> list[TensorVariable]:
+        """The free variables that set the age of an event with a duration."""
+        return [x for x in self.model.free_RVs if is_continuous(x) and sets_gradual_age(x)]
 
     @property
     def has_events(self) -> bool:
