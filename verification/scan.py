@@ -27,6 +27,7 @@ import pymc as pm
 from scipy import special, stats
 
 import pymc_birthdeath as bd
+from pymc_birthdeath.ready_made.entries import BACKGROUNDS
 
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT / "tests"))
@@ -223,7 +224,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checks", nargs="*", default=list(CHECKS))
     parser.add_argument(
-        "--background", nargs="+", default=["constant", "shifts"], help="for the conifers"
+        "--background", nargs="+", default=list(BACKGROUNDS), help="for the conifers"
     )
     parser.add_argument("--survival", type=float, nargs=2, default=(5, 95), help="the beta prior")
     parser.add_argument("--true-survival", type=float, nargs="+", default=(0.1, 0.3))
