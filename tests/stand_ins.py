@@ -27,6 +27,12 @@ def prior_as_posterior(model, chains=4, draws=250):
     return as_inference_data(xr.DataTree.from_dict(groups))
 
 
+def posterior_from(**draws):
+    """One chain with these draws of scalars."""
+    posterior = dataset({name: np.array([x]) for name, x in draws.items()}, pm.Model(model=None))
+    return as_inference_data(xr.DataTree.from_dict({"posterior": posterior}))
+
+
 def mock_sampler(monkeypatch):
     """Make `fit` and `sample` return prior draws without compiling. Gives their models."""
     sampled = []

@@ -60,4 +60,5 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", bd.TreeWarning)
     warnings.simplefilter("ignore", bd.ConvergenceWarning)
     models = chosen.models or MODELS
-    sys.exit(not all([check(x, name, chosen.seed) for x in models for name in chosen.trees]))
+    results = [check(x, name, chosen.seed) for x in models for name in chosen.trees]
+    sys.exit(not all(results))

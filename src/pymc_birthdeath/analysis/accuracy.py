@@ -1,19 +1,26 @@
 """Measuring the numerical error of a model's log density where its posterior lies."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pytensor
 from numpy.typing import NDArray
 from pymc import Model
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.sharedvar import TensorSharedVariable
 
-from ..distributions.base import parts_of
+from ..distributions.base import checked_parts, process_of
+from ..process.birth_death import BirthDeath
+from ..process.grid import Probe
+from ..process.lowering import lower, subdivide
 from ..process.parameters import whole_number
+from ..process.refinement import TOLERANCE, in_words
+from ..process.timeline import Timeline
 from .draws import DrawFunction, free_draws, idata_and_model, posterior_of
 from .process_variables import (
     count_nodes,
     log_density,
-    process_of,
     process_variables,
     trees_in_potentials,
 )
@@ -22,6 +29,9 @@ from .process_variables import (
 # integration error is within its design even for a tree whose log density is in the millions.
 _ABSOLUTE_TOLERANCE = 1e-6
 _RELATIVE_TOLERANCE = 1e-8
+
+# A grid is fitted to this many draws.
+_N_WORST = 5
 
 
 @dataclass(frozen=True)
@@ -33,10 +43,13 @@ class Accuracy:
     compression_error : float
         The weighted ages against the sum over every node. 0 where they are not used.
     integration_error : float
-        Smooth rates against twice the resolution. 0 for stepwise rates, which are exact.
+        Smooth rates against twice the resolution, and against a grid that is fitted to each rate
+        function at the draws where it is roughest. 0 for stepwise rates, which are exact.
     compression_ok, integration_ok : bool
         Whether the first is at most 1e-6, and the second at most that or 1e-8 of the log density.
     n_draws : int
+    rough_ages : str
+        If the integration failed: the ages at which a rate function changes too quickly for it.
     """
 
     compression_error: float
@@ -44,6 +57,7 @@ class Accuracy:
     compression_ok: bool
     integration_ok: bool
     n_draws: int
+    rough_ages: str = ""
 
     @property
     def ok(self) -> bool:
@@ -61,7 +75,14 @@ class Accuracy:
                 f"Summing over weighted ages is off by up to {self.compression_error:.2g}: sample "
                 "again with compress=False."
             )
-        if not self.integration_ok:
+        if self.rough_ages:
+            problems.append(
+                f"Integrating the rates is off by up to {self.integration_error:.2g}, since they "
+                f"change too quickly between the ages {self.rough_ages}. Sample again with each "
+                "jump and corner there, and the edges and the peak of each pulse, listed in "
+                "bd.RateFunction(function, breaks=[...]), or with a higher `resolution`."
+            )
+        elif not self.integration_ok:
             problems.append(
                 f"Integrating the rates is off by up to {self.integration_error:.2g}: sample again "
                 "with a higher `resolution`, and declare any jumps or corners with RateFunction."
@@ -90,31 +111,64 @@ def check_accuracy(idata: Any, model: Model | None = None, *, n_draws: int = 100
     """
     n_draws = whole_number(n_draws, "n_draws", 1)
     idata, model = idata_and_model(idata, model)
-    used, full, refined = [], [], []
-    for tree in (others := trees_in_potentials(model)):
-        processes = tree.process, tree.process._with(resolution=2 * tree.process.resolution)
-        arguments = tree.process._scheme, tree.ages, tree.origin_age
-        timelines = (process._timeline(tree.origin_age) for process in processes)
-        plain, finer = (tree.density.log(timeline, *arguments).sum() for timeline in timelines)
-        used.append(plain)
-        full.append(plain)
-        refined.append(finer)
-    for variable in process_variables(model, needed=not others):
-        used.append(log_density(model, variable))
-        full.append(log_density(model, variable, every_node=True))
-        if parts_of(variable).timeline.smooth:
-            process = process_of(variable)
-            process = process._with(resolution=2 * process.resolution)
-            refined.append(log_density(model, variable, process=process, every_node=True))
-        else:
-            refined.append(full[-1])
-
     draws = free_draws(model, posterior_of(idata))
-    chosen = draws_to_check(draws, n_draws)
-    values = DrawFunction(model, [*used, *full, *refined])(
-        [x[chosen] for x in draws], count_nodes(model)
-    )
-    return accuracy_of(*np.split(np.array(values), 3))
+    draws = [x[draws_to_check(draws, n_draws)] for x in draws]
+    terms, missed = list[TensorVariable](), [np.zeros((0, 2))]
+    cuts = dict[TensorSharedVariable, NDArray]()
+
+    def refined(process: BirthDeath, timeline: Timeline, origin: TensorVariable) -> Timeline:
+        """With every span halved, and at each draw with the cuts that its rate functions need."""
+        extra = [subdivide(timeline.ends, np.array([0.5, 1]))]
+        if process.speciation._functions or process.extinction._functions:
+            needed, spans = _needed_cuts(model, process, timeline.ends, draws)
+            missed.append(spans)
+            if needed.size:
+                extra.append(pytensor.shared(needed[0] * 0, shape=needed.shape[1:]))
+                cuts[extra[-1]] = needed
+        return lower(*process._parts, origin, 1, extra)
+
+    for tree in (others := trees_in_potentials(model)):
+        timeline = tree.process._timeline(tree.origin_age)
+        finer = refined(tree.process, timeline, tree.origin_age) if timeline.smooth else timeline
+        arguments = tree.process._scheme, tree.ages, tree.origin_age
+        plain, fine = (tree.density.log(x, *arguments).sum() for x in (timeline, finer))
+        terms += [plain, plain, fine]
+    for variable in process_variables(model, needed=not others):
+        timeline, origin, _ = checked_parts(variable.owner.inputs[2:])
+        terms += [log_density(model, variable), log_density(model, variable, timeline, True)]
+        if timeline.smooth:
+            timeline = refined(process_of(variable), timeline, origin)
+        terms.append(log_density(model, variable, timeline, True) if timeline.smooth else terms[-1])
+
+    function, n_nodes = DrawFunction(model, terms), count_nodes(model)
+    values = np.array(function(draws, n_nodes))
+    for index in np.unique([k for x in cuts.values() for k in np.flatnonzero(x.any(axis=1))]):
+        for holder, by_draw in cuts.items():
+            holder.set_value(by_draw[index])
+        values[:, [index]] = function([x[[index]] for x in draws], n_nodes)
+    accuracy, spans = accuracy_of(values[::3], values[1::3], values[2::3]), np.vstack(missed)
+    if accuracy.integration_ok or not len(spans):
+        return accuracy
+    return replace(accuracy, rough_ages=in_words(spans))
+
+
+def _needed_cuts(
+    model: Model, process: BirthDeath, ends: TensorVariable, draws: list[NDArray]
+) -> tuple[NDArray, NDArray]:
+    """For the draws that the spans fit worst: their cuts, padded with 0, and the spans missed."""
+    probe = Probe(*process._parts[:3])
+    by_draw = zip(*DrawFunction(model, [ends, *probe.inputs])(draws), strict=True)
+    found = [
+        (k, x) for k, (edges, *rest) in enumerate(by_draw) for x in probe.integrands(rest, edges)
+    ]
+    misfits = np.array([integrand.misfits().max() for _, integrand in found])
+    worst = [found[k] for k in np.argsort(-misfits)[:_N_WORST] if misfits[k] > TOLERANCE]
+    cuts = [np.zeros(0)] * len(draws[0])
+    for index, integrand in worst:
+        cuts[index] = np.union1d(cuts[index], integrand.cuts()[0])
+    size = max(map(len, cuts))
+    spans = [np.zeros((0, 2)), *(x.missed_spans(TOLERANCE) for _, x in worst)]
+    return np.array([np.pad(x, (0, size - len(x))) for x in cuts]), np.vstack(spans)
 
 
 def accuracy_of(at_used: NDArray, at_full: NDArray, at_refined: NDArray) -> Accuracy:

@@ -12,13 +12,15 @@ from numpy.typing import NDArray
 from pymc import Model, draw, modelcontext
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
-from ..compat import group
+from ..compat import group, group_or_nothing
 from ..process.evaluation import numpy_function
-from ..process.parameters import UNCOMPILED, current_shape, is_random
+from ..process.functions import substitute
+from ..process.parameters import UNCOMPILED, current_shape, is_random, present_value
 from ..sampling.structure import Structure
 
 # Draws are evaluated together, up to this many of them and of the values in their largest array.
@@ -38,9 +40,32 @@ def idata_and_model(
     """The draws and their model, from a `Fit`, or as given, or with the model in context.
 
     With `only_process`, a fit may give a stand-in that has its trees and processes, but no priors.
+    Every function of draws comes through here, and so none combines old draws with new data.
     """
     if hasattr(idata, "_draws_and_model"):
-        return idata._draws_and_model(model, only_process)
+        draws, model = idata._draws_and_model(model, only_process)
+    else:
+        draws, model = _as_given(idata, model)
+    check_data(model, draws)
+    return draws, model
+
+
+def check_data(model: Model, idata: Any) -> None:
+    """Refuse a model whose data are not those that were recorded with the draws."""
+    observed = {x.name: model.rvs_to_values[x] for x in model.observed_RVs}
+    constant = {x.name: x for x in model.data_vars}
+    for kind, variables in ("observed_data", observed), ("constant_data", constant):
+        recorded = group_or_nothing(idata, kind)
+        for name in variables.keys() & set(recorded):
+            now, then = np.ravel(present_value(variables[name])), np.ravel(recorded[name])
+            if now.shape != then.shape or not np.allclose(now, then, 1e-9, 0, equal_nan=True):
+                raise ValueError(
+                    f"{name!r} is not what it was when these draws were made. Pass the model that "
+                    "was sampled, and undo any pm.set_data, or sample again."
+                )
+
+
+def _as_given(idata: Any, model: Model | None) -> tuple[Any, Model]:
     if is_fit(idata):
         if model is not None and model is not idata.model:
             raise ValueError("A Fit brings its own model. Leave the other one out.")
@@ -117,10 +142,13 @@ class DrawFunction:
     def __init__(
         self, model: Model, outputs: Sequence[TensorVariable], unconstrained: bool = False
     ) -> None:
+        used = set(ancestors(outputs, blockers=model.basic_RVs))
+        if observed := {x: model.rvs_to_values[x] for x in model.observed_RVs if x in used}:
+            outputs = [substitute(x, observed | {y: y for y in model.free_RVs}) for x in outputs]
         if is_random(outputs, model.free_RVs):
             raise ValueError(
-                "The process depends on variables that are not free in this model. Pass the model "
-                "in which it was built, not a copy made by pm.do or pm.observe."
+                "The process depends on variables that are not free in this model. Build the "
+                "process inside the model's `with` block, from that model's own variables."
             )
         self._inputs, self._outputs = list(model.free_RVs), list(outputs)
         if unconstrained:

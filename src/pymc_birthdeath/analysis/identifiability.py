@@ -13,6 +13,7 @@ from pymc import Model
 from pytensor.tensor import TensorVariable
 from scipy import ndimage
 
+from ..process.birth_death import BirthDeath
 from ..process.logspace import is_log_zero
 from ..process.parameters import whole_number
 from ..process.rates import Rate, RateLike, as_rate
@@ -215,10 +216,10 @@ def check_identifiability(
 class _Difference(Rate):
     """One rate less another, which may be negative. Integration also stops at `steps`."""
 
-    def __init__(self, first: Rate, second: Rate, steps: NDArray) -> None:
+    def __init__(self, first: Rate, second: Rate, steps: list[TensorVariable]) -> None:
         self.first, self.second = first, second
         self._stepwise = first._stepwise and second._stepwise
-        self._breaks = [*first._breaks, *second._breaks, pt.constant(steps)]
+        self._breaks = [*first._breaks, *second._breaks, *steps]
 
     def _at(self, ages: TensorVariable) -> TensorVariable:
         return self.first._at(ages) - self.second._at(ages)
@@ -274,7 +275,9 @@ def _congruent(drawn: ProcessDraws, extinction: Rate, name: str, ages: NDArray) 
     needed = np.clip(change / _CHANGE_PER_STEP, _FEWEST_STEPS, _MOST_STEPS)
     n_steps = 2 ** math.ceil(math.log2(needed))  # Scenarios of one shape share their function.
     steps = middles(np.linspace(0, drawn.span, n_steps + 1))
-    shifted = process._with(extinction=_Difference(process.extinction, extinction, steps))
+    cuts = BirthDeath(0, extinction)._cuts(pt.constant(np.float64(drawn.span)))
+    difference = _Difference(process.extinction, extinction, [pt.constant(steps), *cuts])
+    shifted = process._with(extinction=difference)
     log_integral, log_slope = at_ages(drawn.timeline(shifted), ages, _log_integral_and_slope)
     births = np.exp(log_slope - np.logaddexp(log_integral, np.log(kept)[:, None]))
     return [births, deaths[:, : len(ages)]]

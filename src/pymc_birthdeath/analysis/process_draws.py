@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pymc import Model
 from pytensor.tensor import TensorVariable
 
-from ..distributions.base import parts_of
+from ..distributions.base import parts_of, process_of
 from ..distributions.tree import TreeVariable
 from ..process.birth_death import BirthDeath
 from ..process.evaluation import numpy_function
@@ -21,7 +21,7 @@ from ..process.timeline import Place, Timeline
 from ..simulation.batch import CORE_AXES
 from ..trees import DatedTree
 from .draws import DrawFunction, free_draws, idata_and_model, posterior_of, spaced
-from .process_variables import process_of, process_variables
+from .process_variables import process_variables
 
 # The size of the largest intermediate array in `at_ages`.
 _AT_A_TIME = 4_000_000

@@ -12,12 +12,11 @@ from pymc.logprob.abstract import _logprob
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from ..distributions.base import ProcessVariable, parts_of, remember, split
+from ..distributions.base import ProcessVariable, parts_of, process_of, split
 from ..distributions.tree import TreeVariable
 from ..process.birth_death import BirthDeath, tree_term_of
 from ..process.parameters import current_shape
-from ..process.sampling import Scheme
-from ..process.shapes import length
+from ..process.timeline import Timeline
 from ..process.tree_density import TreeDensity
 
 
@@ -30,25 +29,6 @@ def process_variables(model: Model, needed: bool = True) -> list[TensorVariable]
         )
         raise ValueError(f"The model has no ReconstructedTree, NodeAge or TipCount.{advice}")
     return found
-
-
-def process_of(variable: TensorVariable) -> BirthDeath:
-    """The process that such a variable was built from. That of a copy must be stepwise."""
-    process, node = getattr(variable.tag, "birth_death", (None, None))
-    if process is not None and node is variable.owner:
-        return process
-    parts = parts_of(variable)
-    if (steps := parts.steps) is None or not steps.is_single:
-        raise ValueError(f"{variable.name!r} is a copy. Pass the model in which it was built.")
-    scheme = variable.owner.op.options.scheme
-    speciation, extinction, events = steps.parts()
-    process = BirthDeath(
-        speciation,
-        extinction,
-        mass_extinctions=events if length(events.ages) else None,
-        sampling=steps.sampling if scheme is Scheme else scheme(*parts.scheme_tensors),
-    )
-    return remember(variable, process).tag.birth_death[0]
 
 
 class ObservedTree(NamedTuple):
@@ -100,16 +80,14 @@ def count_nodes(model: Model) -> int:
 def log_density(
     model: Model,
     variable: TensorVariable,
-    *,
-    process: BirthDeath | None = None,
+    timeline: Timeline | None = None,
     every_node: bool = False,
 ) -> TensorVariable:
-    """A variable's summed log density, optionally under another process or over every node."""
+    """A variable's summed log density, optionally on another timeline and over every node."""
     op = variable.owner.op
     rng, size, *parameters = variable.owner.inputs
-    timeline, origin, further = parts = split(parameters)
-    if process is not None or every_node:  # These take the expression, which checks the loop.
-        timeline = timeline if process is None else process._timeline(origin)
+    if timeline is not None:  # This takes the expression, which checks the loop.
+        _, origin, further = parts = split(parameters)
         parameters = [*timeline.tensors, origin, *further[:1], *parts.scheme_tensors]
     if every_node and isinstance(op, TreeVariable):
         # The density reads only the op's options. A new op would build its draws again, slowly.

@@ -13,6 +13,7 @@ from pymc import Model
 from scipy.special import logit
 
 from ..priors.slots import Slots, slots_of
+from ..sampling.structure import Structure
 from .draws import by_chain, idata_and_model, posterior_of
 from .rates import parse_bins
 
@@ -119,7 +120,8 @@ def choose_scan(scans: Mapping[str, Scan], name: str | None) -> Scan:
 
 def scans_of(model: Model) -> dict[str, Slots]:
     """The model's priors with an unknown number of events, by name."""
-    return {slots.name: slots for slots in filter(None, map(slots_of, model.free_RVs))}
+    found = (slots_of(scan.count) for scan in Structure(model).scans)
+    return {slots.name: slots for slots in filter(None, found)}
 
 
 def support_of(posterior: xr.Dataset, slots: Slots, bins: Any = 100) -> EventSupport:

@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from pymc import Model
+from pytensor.tensor import TensorVariable
 from scipy.special import softmax
 
 from ..compat import smooth_weights
+from ..distributions.base import parts_of, process_of
+from ..process.timeline import Timeline
 from .draws import DrawFunction, free_draws, idata_and_model, posterior_of
-from .process_variables import count_nodes, log_density, process_of, process_variables
+from .process_variables import count_nodes, log_density, process_variables
 
 _LARGEST_PARETO_K = 0.7
 _SMALLEST_EFFICIENCY = 0.1
@@ -49,6 +52,10 @@ class AbruptWeights:
         )
 
 
+def _abrupt_timeline(variable: TensorVariable) -> Timeline:
+    return process_of(variable)._abrupt()._timeline(parts_of(variable).origin_age)
+
+
 def abrupt_weights(idata: Any, model: Model | None = None) -> AbruptWeights:
     r"""Weights that turn the draws of a model with durations into draws of the abrupt model.
 
@@ -76,8 +83,7 @@ def abrupt_weights(idata: Any, model: Model | None = None) -> AbruptWeights:
     """
     idata, model = idata_and_model(idata, model)
     log_ratios = [
-        log_density(model, variable, process=process_of(variable)._abrupt())
-        - log_density(model, variable)
+        log_density(model, variable, _abrupt_timeline(variable)) - log_density(model, variable)
         for variable in process_variables(model)
         if process_of(variable)._gradual
     ]

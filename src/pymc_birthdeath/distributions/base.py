@@ -19,7 +19,9 @@ from ..compat import inner_graph
 from ..process.abrupt import mark_abrupt
 from ..process.birth_death import BirthDeath, as_process
 from ..process.conditions import Condition, Start
-from ..process.origin import origin_of
+from ..process.grid import fitted_cuts
+from ..process.lowering import lower
+from ..process.origin import origin_of, warn_of_batch
 from ..process.parameters import (
     POSITIVE,
     UNCOMPILED,
@@ -27,7 +29,9 @@ from ..process.parameters import (
     as_parameter,
     current_shape,
     known_value,
+    present_value,
 )
+from ..process.recorded import record_of
 from ..process.stepwise.op import Steps
 from ..process.timeline import Timeline
 from ..trees import DatedTree
@@ -116,7 +120,7 @@ def lowered(
     timeline = process._timeline(origin)
     if condition == "none" and process.mass_extinctions is not None:
         origin = mark_abrupt(origin)  # The chance of survival jumps as the origin passes an event.
-    return [*timeline.tensors, origin]
+    return [*timeline.tensors[:-1], process._recorded(timeline.valid, origin), origin]
 
 
 class Parts(NamedTuple):
@@ -146,12 +150,48 @@ class Parts(NamedTuple):
 
 def split(parameters: Sequence[TensorVariable]) -> Parts:
     """Name the inputs that follow the generator and the size."""
-    return Parts(Timeline(*parameters[:5]), parameters[5], parameters[6:])
+    record = record_of(parameters[4])
+    valid = parameters[4] if record is None else record.inputs[0]
+    return Parts(Timeline(*parameters[:4], valid), parameters[5], parameters[6:])
+
+
+def checked_parts(parameters: Sequence[TensorVariable]) -> Parts:
+    """`split`, for the density. Data that have changed get the checks that the first ones had.
+
+    They change by `pm.set_data`, and in a copy of the model, as by `pm.do`.
+    """
+    parts, record = split(parameters), record_of(parameters[4])
+
+    def check(process: BirthDeath) -> Parts:
+        origin = as_parameter(parts.origin_age, "origin_age", POSITIVE)
+        n_tips = present_value(parts.n_tips) if parts.further else None
+        process._check_against(None if n_tips is None else int(n_tips), origin)
+        if not (process.speciation._functions or process.extinction._functions):
+            process._timeline(origin)  # It checks the span of a covariate.
+            return parts
+        grid = origin, process.resolution
+        cuts = fitted_cuts(*process._parts[:3], *grid, in_use=parts.timeline.ends)
+        timeline = lower(*process._parts, *grid, cuts)
+        return parts._replace(timeline=timeline.requiring(parts.timeline.valid))
+
+    return (record and record.op.recheck(record, check)) or parts
+
+
+def process_of(variable: TensorVariable) -> BirthDeath:
+    """The process of a model's variable, made of that model's own variables."""
+    record = record_of(variable.owner.inputs[6])
+    assert record is not None
+    return record.op.recipe.process(record.inputs[2:])
 
 
 def parts_of(variable: TensorVariable) -> Parts:
     """The parameters of a model's variable."""
     return split(variable.owner.inputs[2:])
+
+
+def in_double_precision() -> Any:
+    """A context in which PyMC leaves observed ages as they are, whatever its `floatX`."""
+    return pytensor.config.change_flags(floatX="float64")
 
 
 def origin_from(trees: Sequence[DatedTree], start: Start, origin_age: Parameter | None) -> Any:
@@ -171,9 +211,13 @@ def origin_from(trees: Sequence[DatedTree], start: Start, origin_age: Parameter 
 
 
 def broadcast_observed(
-    observed: np.ndarray, process: BirthDeath, origin_age: Parameter, core_ndim: int = 0
+    observed: np.ndarray,
+    process: BirthDeath,
+    origin_age: Parameter,
+    is_meant: bool,
+    core_ndim: int = 0,
 ) -> np.ndarray:
-    """Repeat an observation for each process of a batch."""
+    """Repeat an observation for each process of a batch, with a warning unless that `is_meant`."""
     origin = as_parameter(origin_age, "origin_age", POSITIVE)
     if as_process(process)._steps and not process._scheme._is_batch and not origin.ndim:
         return np.array(observed)
@@ -187,13 +231,9 @@ def broadcast_observed(
             f"The parameters make a batch of processes of shape {batch}, which does not fit "
             f"observations of shape {observed.shape[: observed.ndim - core_ndim]}."
         ) from None
+    if not is_meant:
+        warn_of_batch(batch)
     return np.array(np.broadcast_to(observed, shape))
-
-
-def remember(variable: TensorVariable, process: BirthDeath) -> TensorVariable:
-    """Keep the process with a model's variable, for checks that lower it in another way."""
-    variable.tag.birth_death = process, variable.owner
-    return variable
 
 
 def _check_batch(

@@ -16,7 +16,15 @@ from ..process.conditions import Start, count_founders
 from ..process.parameters import Parameter
 from ..process.sampling import Scheme
 from ..trees import DatedTree
-from .base import ProcessVariable, broadcast_observed, lowered, origin_from, remember, split
+from .base import (
+    ProcessVariable,
+    broadcast_observed,
+    checked_parts,
+    in_double_precision,
+    lowered,
+    origin_from,
+    split,
+)
 
 
 class NodeAgeVariable(ProcessVariable):
@@ -59,6 +67,8 @@ class NodeAge(Continuous):
         Which origin of an observed tree to use.
     origin_age : scalar, optional
         The age T, where no observed tree gives it.
+    batch : bool
+        Say that one tree is meant to count once for each of a batch of processes.
 
     Examples
     --------
@@ -78,16 +88,18 @@ class NodeAge(Continuous):
         start: Start = "crown",
         observed: Any = None,
         origin_age: Parameter | None = None,
+        batch: bool = False,
         **kwargs: Any,
     ) -> TensorVariable:
         founders = count_founders(start)
         if isinstance(observed, DatedTree):
             origin_age = origin_from([observed], start, origin_age)
             ages = observed.ages[: observed.n_tips - founders]
-            batch = broadcast_observed(np.zeros(()), process, origin_age)
-            observed = np.add.outer(ages, batch)
+            members = broadcast_observed(np.zeros(()), process, origin_age, batch)
+            observed = np.add.outer(ages, members)
         kwargs.update(observed=observed, origin_age=origin_age)
-        return remember(super().__new__(cls, name, process, **kwargs), process)
+        with in_double_precision():
+            return super().__new__(cls, name, process, **kwargs)
 
     @classmethod
     def dist(
@@ -117,7 +129,7 @@ class NodeAge(Continuous):
 
     @staticmethod
     def logp(value: TensorVariable, *parameters: TensorVariable) -> TensorVariable:
-        timeline, origin, _ = split(parameters)
+        timeline, origin, _ = checked_parts(parameters)
         return timeline.log_probability(node_ages.log_density(timeline, value, origin))
 
     @staticmethod

@@ -17,7 +17,7 @@ from ..process.birth_death import BirthDeath
 from ..process.conditions import CountCondition, Start, count_founders
 from ..process.parameters import COUNT, Parameter, check_option, known_value
 from ..trees import DatedTree
-from .base import ProcessVariable, broadcast_observed, lowered, origin_from, remember, split
+from .base import ProcessVariable, broadcast_observed, checked_parts, lowered, origin_from, split
 
 # Draws stop here, so that those of two founders still add up within an int64.
 _MOST_SPECIES = 1e18
@@ -51,7 +51,7 @@ class TipCountVariable(ProcessVariable):
 def _logp(
     op: TipCountVariable, values: Any, rng: Any, size: TensorVariable, *parameters: Any, **_: Any
 ) -> TensorVariable:
-    timeline, origin_age, _rest = split(parameters)
+    timeline, origin_age, _rest = checked_parts(parameters)
     value = counts.log_count_probability(
         timeline.at(origin_age),
         values[0].astype("float64"),
@@ -91,6 +91,8 @@ class TipCount(Discrete):
         Given that every founding lineage has sampled descendants, or given nothing, so that the
         count may be 0.
     observed : int, array or DatedTree, optional
+    batch : bool
+        Say that one tree is meant to count once for each of a batch of processes.
 
     Examples
     --------
@@ -112,11 +114,12 @@ class TipCount(Discrete):
         start: Start = "crown",
         observed: Any = None,
         origin_age: Parameter | None = None,
+        batch: bool = False,
         **kwargs: Any,
     ) -> TensorVariable:
         if isinstance(observed, DatedTree):
             origin_age = origin_from([observed], start, origin_age)
-            tips = broadcast_observed(np.array(float(observed.n_tips)), process, origin_age)
+            tips = broadcast_observed(np.array(float(observed.n_tips)), process, origin_age, batch)
             observed = known_value(process._scheme._n_species(pt.constant(tips)) + 0 * tips)
             if observed is None:
                 raise ValueError("The number of species is a variable, so it cannot be observed.")
@@ -124,7 +127,7 @@ class TipCount(Discrete):
             numbers = np.asarray(observed, dtype=np.float64)
             COUNT.check(numbers[~np.isnan(numbers)], "An observed number of species")
         kwargs.update(start=start, observed=observed, origin_age=origin_age)
-        return remember(super().__new__(cls, name, process, **kwargs), process)
+        return super().__new__(cls, name, process, **kwargs)
 
     @classmethod
     def dist(

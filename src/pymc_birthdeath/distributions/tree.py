@@ -17,14 +17,29 @@ from ..process import node_ages
 from ..process.birth_death import BirthDeath
 from ..process.conditions import Condition, Of, Start
 from ..process.origin import as_tree
-from ..process.parameters import Domain, Parameter, as_parameter, is_known_to_be, known_value
+from ..process.parameters import (
+    NOT_NEGATIVE,
+    Domain,
+    Parameter,
+    as_parameter,
+    is_known_to_be,
+    known_value,
+)
 from ..process.sampling import Scheme
 from ..process.shapes import length
 from ..process.stepwise import op as stepwise
 from ..process.timeline import Timeline
 from ..process.tree_density import TreeDensity
 from ..trees import DatedTree
-from .base import ProcessVariable, broadcast_observed, lowered, origin_from, remember, split
+from .base import (
+    ProcessVariable,
+    broadcast_observed,
+    checked_parts,
+    in_double_precision,
+    lowered,
+    origin_from,
+    split,
+)
 
 _TIPS = Domain("a whole number, 2 or more", lambda x: (x >= 2) & (x % 1 <= 0))
 
@@ -78,7 +93,9 @@ def _logp(
     op: TreeVariable, values: Any, rng: Variable, size: TensorVariable, *parameters: Any, **_: Any
 ) -> TensorVariable:
     [ages] = values
-    parts, density = split(parameters), op.options.density
+    parts, density = checked_parts(parameters), op.options.density
+    if isinstance(ages, SharedVariable) and ages.name:
+        _check_data(ages)
     arguments = op.options.scheme(*parts.scheme_tensors), ages, parts.origin_age
     if ages.ndim == 1 and is_known_to_be(parts.n_tips, (length(ages) or 0) + 1):
         value = stepwise.log_density(density, *arguments, parts.steps)
@@ -118,7 +135,7 @@ class ReconstructedTree(Continuous):
         As in `BirthDeath.log_density`.
     observed : DatedTree, optional
         Or a list of trees with equally many tips, which make a batch axis, or `pm.Data` that holds
-        ascending ages. A batch of processes with one tree scores that tree under each.
+        ascending ages.
     origin_age : scalar, optional
         The crown or stem age, where no observed tree gives it. A stem age may be a PyMC variable.
     n_tips : int, optional
@@ -126,6 +143,8 @@ class ReconstructedTree(Continuous):
     compress : bool
         Sum over a few weighted ages in place of every node. With fixed event ages, the cost then
         does not grow with the tree. `check_accuracy` measures the difference.
+    batch : bool
+        Say that one tree is meant to count once for each of a batch of processes.
 
     Examples
     --------
@@ -147,14 +166,16 @@ class ReconstructedTree(Continuous):
         observed: Any = None,
         origin_age: Parameter | None = None,
         n_tips: Parameter | None = None,
+        batch: bool = False,
         **kwargs: Any,
     ) -> TensorVariable:
         if observed is not None:
             if n_tips is not None:
                 raise ValueError("An observed tree gives n_tips itself. Leave n_tips out.")
-            observed, origin_age, n_tips = _observation(observed, process, start, origin_age)
+            observed, origin_age, n_tips = _observation(observed, process, start, origin_age, batch)
         kwargs.update(start=start, observed=observed, origin_age=origin_age, n_tips=n_tips)
-        return remember(super().__new__(cls, name, process, **kwargs), process)
+        with in_double_precision():
+            return super().__new__(cls, name, process, **kwargs)
 
     @classmethod
     def dist(
@@ -191,13 +212,18 @@ class ReconstructedTree(Continuous):
         return super().dist(parameters, options=TreeOptions(density, type(scheme), cores), **kwargs)
 
 
+def _check_data(ages: SharedVariable) -> None:
+    NOT_NEGATIVE.check(ages.get_value(), f"The ages in {ages.name!r}")
+    if np.any(np.diff(ages.get_value()) < 0):
+        raise ValueError(f"The ages in {ages.name!r} must ascend, as tree.ages do.")
+
+
 def _observation(
-    observed: Any, process: BirthDeath, start: Start, origin_age: Parameter | None
+    observed: Any, process: BirthDeath, start: Start, origin_age: Parameter | None, batch: bool
 ) -> tuple[Any, Parameter, Parameter]:
     """The observed ages with their batch shape, the origin age and the number of tips."""
     if isinstance(observed, SharedVariable):
-        if np.any(np.diff(observed.get_value()) < 0):
-            raise ValueError(f"The ages in {observed.name!r} must ascend, as tree.ages do.")
+        _check_data(observed)
         if start == "crown" and origin_age is None:
             origin_age = observed[..., -1]
         return observed, origin_age, observed.shape[-1] + 1
@@ -212,7 +238,7 @@ def _observation(
         )
     origin_age = origin_from(trees, start, origin_age)
     ages = np.array([tree.ages for tree in trees]) if several else trees[0].ages
-    ages = broadcast_observed(ages, process, origin_age, core_ndim=1)
+    ages = broadcast_observed(ages, process, origin_age, batch or several, core_ndim=1)
     for tree in trees:
         process._scheme._check_ages(tree)
     return ages, origin_age, sizes[0]

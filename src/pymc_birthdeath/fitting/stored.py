@@ -16,10 +16,10 @@ from pytensor.tensor import TensorVariable
 from ..analysis.draws import DrawFunction, free_draws
 from ..analysis.process_variables import ObservedTree, observed_trees
 from ..compat import as_inference_data
-from ..modelling import ReconstructedTree
+from ..modelling import BirthDeath, ReconstructedTree
 from ..notices import without_input_warnings
 from ..process.evaluation import numpy_function
-from ..process.plain import plain_process, process_from
+from ..process.plain import arguments_from, plain_process
 from ..trees import DatedTree
 from .samplers import dataset
 
@@ -46,13 +46,16 @@ class StoredProcesses:
     def of(cls, model: pm.Model, posterior: xr.Dataset) -> "StoredProcesses":
         layout, tensors = layout_of(observed_trees(model))
         free = set(model.free_RVs)
-        varying = {k: x for k, x in tensors.items() if free.intersection(ancestors([x], free))}
+        varying = {
+            k: x for k, x in tensors.items() if free.intersection(ancestors([x], model.basic_RVs))
+        }
         fixed = {name: x for name, x in tensors.items() if name not in varying}
         shape = posterior.sizes["chain"], posterior.sizes["draw"]
         found = DrawFunction(model, list(varying.values()))(free_draws(model, posterior))
         drawn = {k: x.reshape(*shape, *x.shape[1:]) for k, x in zip(varying, found, strict=True)}
         drawn[_COUNTER] = np.arange(np.prod(shape), dtype=float).reshape(shape)
-        constants = dict(zip(fixed, numpy_function([], list(fixed.values()))(), strict=True))
+        given = model.replace_rvs_by_values(list(fixed.values()))  # Some may have been observed.
+        constants = dict(zip(fixed, numpy_function([], given)(), strict=True))
         bare = pm.Model(model=None)
         arrays = xr.merge([dataset(drawn, bare), dataset(constants, bare, ())])
         return cls(layout, arrays.assign_coords(chain=posterior["chain"], draw=posterior["draw"]))
@@ -70,7 +73,8 @@ class StoredProcesses:
                 name: pm.Flat(str(name), shape=x.shape[2:]) if "draw" in x.dims else x.values
                 for name, x in self.arrays.items()
             }
-            processes = [process_from(x, values.__getitem__) for x in self.layout["processes"]]
+            plain = self.layout["processes"]
+            processes = [BirthDeath(**arguments_from(x, values.__getitem__)) for x in plain]
             for tree in self.layout["trees"]:
                 ages, stem = values[tree["ages"]], tree["density"]["start"] == "stem"
                 ReconstructedTree(

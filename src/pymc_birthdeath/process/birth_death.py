@@ -1,5 +1,7 @@
 """The birth-death process as users see it."""
 
+from collections.abc import Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple, get_args
 
 import numpy as np
@@ -11,9 +13,10 @@ from ..trees import DatedTree
 from . import counts, node_ages
 from .conditions import Condition, CountCondition, Of, Start, count_founders
 from .events import MassExtinctions
+from .grid import fitted_cuts
 from .logspace import is_log_zero
 from .lowering import lower
-from .origin import as_tree, origin_of, warn_of_older_events
+from .origin import as_tree, origin_of, warn_of_batch, warn_of_older_events
 from .parameters import (
     COUNT,
     LEVEL,
@@ -24,12 +27,17 @@ from .parameters import (
     Parameter,
     as_parameter,
     check_option,
+    current_shape,
     describe,
     is_known_to_be,
+    is_random,
     known_value,
+    present_value,
     whole_number,
 )
+from .plain import arguments_from, plain_process
 from .rates import Rate, RateLike, as_rate
+from .recorded import Recipe, Recorded, record_of
 from .sampling import Scheme
 from .stepwise import op as stepwise
 from .timeline import Place, Timeline
@@ -72,6 +80,8 @@ class BirthDeath:
     0.5476
     """
 
+    _original: "BirthDeath | None" = None
+
     def __init__(
         self,
         speciation: RateLike | Rate,
@@ -96,6 +106,9 @@ class BirthDeath:
         )
         self.resolution = whole_number(resolution, "resolution", 1)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return self._arguments
+
     def __repr__(self) -> str:
         events = f", mass_extinctions={self.mass_extinctions}" if self.mass_extinctions else ""
         sampling = self.sampling if isinstance(self.sampling, Scheme) else describe(self.sampling)
@@ -111,6 +124,7 @@ class BirthDeath:
         start: Start = "crown",
         condition: Condition = "survival",
         of: Of = "ages",
+        batch: bool = False,
     ) -> TensorVariable:
         r"""The log density of a tree, summed over every node.
 
@@ -134,6 +148,9 @@ class BirthDeath:
         of : {"ages", "oriented_tree", "labeled_history"}
             The oriented tree's density is multiplied by (n - 1)! for the ages, and by
             :math:`2^{n-1} / n!` for the labelled history.
+        batch : bool
+            Say that a batch of processes is meant, as for a mixture. In a model it is otherwise
+            taken for a slip, since a potential would count the tree once for each.
 
         Examples
         --------
@@ -150,8 +167,9 @@ class BirthDeath:
         value = stepwise.log_density(density, *arguments, self._steps)
         if value is None:
             value = density.log(self._timeline(origin), *arguments)
-        value.tag.tree_term = TreeTerm(self, tree, density, origin)
-        return value
+        if value.ndim and not batch and is_random([value]):
+            warn_of_batch(current_shape(self._timeline(origin).batch_zeros))
+        return self._recorded(value, origin, (tree, density))
 
     def speciation_rate(self, age: Parameter) -> TensorVariable:
         """The speciation rate at an age.
@@ -332,8 +350,15 @@ class BirthDeath:
         spread = events is not None and events._timing.duration is not None
         return spread or self.speciation._gradual or self.extinction._gradual
 
+    @property
+    def _arguments(self) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).items() if not name.startswith("_")}
+
     def _with(self, **changes: Any) -> "BirthDeath":
-        return BirthDeath(**{**vars(self), **changes})
+        """A variation, which keeps the cuts of this process's grid."""
+        changed = BirthDeath(**self._arguments | changes)
+        changed._original = self
+        return changed
 
     def _abrupt(self) -> "BirthDeath":
         """The same process without durations."""
@@ -354,8 +379,41 @@ class BirthDeath:
         return stepwise.Steps.of(*self._parts)
 
     def _timeline(self, oldest_age: TensorVariable) -> Timeline:
-        timeline = lower(*self._parts, oldest_age, self.resolution)
+        timeline = lower(*self._parts, oldest_age, self.resolution, self._cuts(oldest_age))
         return timeline.requiring(NOT_NEGATIVE.contains(oldest_age))
+
+    def _cuts(self, oldest_age: TensorVariable) -> list[TensorVariable]:
+        """Those that the rates need beside the usual grid. They are looked for once."""
+        if self._original is not None:
+            return self._original._cuts(oldest_age)
+        if self.speciation._stepwise and self.extinction._stepwise:
+            return []
+        known = known_value(oldest_age)
+        key = oldest_age if known is None else float(known.max(initial=0.0))
+        if key not in self._found_cuts:
+            self._found_cuts[key] = fitted_cuts(*self._parts[:3], oldest_age, self.resolution)
+        return self._found_cuts[key]
+
+    @cached_property
+    def _found_cuts(self) -> dict[Any, list[TensorVariable]]:
+        return {}
+
+    @cached_property
+    def _recipe(self) -> Recipe:
+        tensors: list[TensorVariable] = []
+
+        def keep(name: str, tensor: Any) -> str:
+            tensors.append(pt.as_tensor(tensor))
+            return str(len(tensors) - 1)
+
+        return Recipe(self, partial(_from_recipe, plain_process(self, None, keep)), tensors)
+
+    def _recorded(
+        self, value: TensorVariable, origin_age: TensorVariable, term: Any = None
+    ) -> TensorVariable:
+        """The value, by which any copy of its graph leads to its own copy of this process."""
+        self._recipe.take_notes()
+        return Recorded(self._recipe, term).record(value, origin_age, *self._recipe.tensors)
 
     def _up_to(self, origin_age: Parameter) -> tuple[Timeline, TensorVariable]:
         origin = as_parameter(origin_age, "origin_age", POSITIVE)
@@ -367,16 +425,18 @@ class BirthDeath:
 
     def _check_against(self, n_tips: int | None, origin_age: TensorVariable) -> None:
         """Refuse a sampling scheme that does not fit a tree, and warn of events before it."""
-        known = known_value(origin_age)
-        origin = None if known is None else float(known.max())
+        present = present_value(origin_age)
+        origin = None if present is None else float(present.max())
         if n_tips is not None:
-            self._scheme._check_tree(n_tips, origin)
+            given = ((x, present_value(x)) for x in self._scheme._tensors)
+            scheme = type(self._scheme)(*(x if value is None else value for x, value in given))
+            scheme._check_tree(n_tips, origin)
         if origin is None:
             return
         events = [*self.speciation._shift_ages, *self.extinction._shift_ages]
         if self.mass_extinctions is not None:
             events.append(self.mass_extinctions.ages)
-        fixed = [ages.ravel() for ages in map(known_value, events) if ages is not None]
+        fixed = [ages.ravel() for ages in map(present_value, events) if ages is not None]
         warn_of_older_events([age for ages in fixed for age in ages], origin)
 
 
@@ -391,7 +451,20 @@ class TreeTerm(NamedTuple):
 
 def tree_term_of(variable: Variable) -> TreeTerm | None:
     """What a result of `BirthDeath.log_density` was made from."""
-    return getattr(variable.tag, "tree_term", None)
+    if (node := record_of(variable)) is None or node.op.term is None:
+        return None
+    return TreeTerm(node.op.recipe.process(node.inputs[2:]), *node.op.term, node.inputs[1])
+
+
+def recheck_term(variable: Variable) -> None:
+    """Check the data of a result of `BirthDeath.log_density`, if they have changed."""
+    if (node := record_of(variable)) is not None and node.op.term is not None:
+        arguments = node.op.term[0].n_tips, node.inputs[1]
+        node.op.recheck(node, lambda process: process._check_against(*arguments))
+
+
+def _from_recipe(plain: dict[str, Any], tensors: Sequence[TensorVariable]) -> BirthDeath:
+    return BirthDeath(**arguments_from(plain, lambda name: tensors[int(name)]))
 
 
 def as_process(process: Any) -> BirthDeath:

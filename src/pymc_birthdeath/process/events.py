@@ -44,8 +44,7 @@ class Timing:
         else:
             self.duration = one_for_each(duration, "duration", POSITIVE, length(ages))
             self.valid &= POSITIVE.contains(self.duration).all(axis=-1)
-            for variable in ancestors([ages]):
-                variable.tag.sets_gradual_age = True
+            mark_gradual(ages)
 
     @property
     def breaks(self) -> list[TensorVariable]:
@@ -60,6 +59,12 @@ class Timing:
             return self._marked_ages[..., None, :] < ages[..., None]
         distance = ages[..., None] - self.ages[..., None, :]
         return pt.clip(0.5 + distance / self.duration[..., None, :], 0.0, 1.0)
+
+
+def mark_gradual(ages: TensorVariable) -> None:
+    """Mark ages as those of events with a duration, whose posterior may have many modes."""
+    for variable in ancestors([ages]):
+        variable.tag.sets_gradual_age = True
 
 
 def sets_gradual_age(variable: Variable) -> bool:

@@ -10,7 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from . import polynomials
 from .events import MassExtinctions, sort_ages
-from .parameters import NOT_NEGATIVE, PROBABILITY, known_value
+from .parameters import NOT_NEGATIVE, PROBABILITY, known_value, present_value
 from .rates import Rate
 from .shapes import append, concatenate, length, prepend, static_shape, with_last_axes
 from .timeline import Timeline
@@ -27,24 +27,14 @@ def lower(
     sampling: TensorVariable,
     oldest_age: TensorVariable,
     resolution: int,
+    cuts: Sequence[TensorVariable] = (),
 ) -> Timeline:
     """The timeline of a process, good from the present back to `oldest_age`."""
-    breaks = [*speciation._breaks, *extinction._breaks, *(events._timing.breaks if events else ())]
-    breaks = _distinct([vector for vector in breaks if length(vector)])
+    ends = epoch_ends(speciation, extinction, events, oldest_age, resolution, cuts)
     if speciation._stepwise and extinction._stepwise:
-        ends = append(_merge(breaks, np.inf), np.inf)
         ages, n_points = ends, 1
     else:
-        horizon = _horizon(oldest_age)
-        known_horizon = known_value(horizon)
-        if known_horizon is not None:
-            speciation._check_span(float(known_horizon))
-            extinction._check_span(float(known_horizon))
-        inner = _merge([*breaks, horizon * _GRID[:-1]], horizon)
-        ends = _subdivide(
-            concatenate([inner, horizon[None]]), np.arange(1, resolution + 1) / resolution
-        )
-        ages, n_points = _subdivide(ends, polynomials.POINTS), polynomials.N_POINTS
+        ages, n_points = subdivide(ends, polynomials.POINTS), polynomials.N_POINTS
 
     def by_epoch(rates: TensorVariable) -> TensorVariable:
         rates = with_last_axes(rates + np.zeros(length(ages)), length(ages))
@@ -67,6 +57,34 @@ def lower(
     )
 
 
+def epoch_ends(
+    speciation: Rate,
+    extinction: Rate,
+    events: MassExtinctions | None,
+    oldest_age: TensorVariable,
+    resolution: int,
+    cuts: Sequence[TensorVariable] = (),
+) -> TensorVariable:
+    """The breaks of stepwise rates. Smooth ones have the grid too, and any further `cuts`."""
+    breaks = [*speciation._breaks, *extinction._breaks, *(events._timing.breaks if events else ())]
+    breaks = _distinct([vector for vector in breaks if length(vector)])
+    if speciation._stepwise and extinction._stepwise:
+        return append(_merge(breaks, np.inf), np.inf)
+    horizon = horizon_of(oldest_age)
+    if (oldest := present_value(horizon)) is not None:
+        speciation._check_span(float(oldest))
+        extinction._check_span(float(oldest))
+
+    def up_to_horizon(*inner: TensorVariable) -> TensorVariable:
+        return concatenate([_merge(inner, horizon), horizon[None]])
+
+    if resolution == 1:
+        return subdivide(up_to_horizon(*breaks, horizon * _GRID[:-1], *cuts), np.ones(1))
+    shares = np.arange(1, resolution + 1) / resolution
+    ends = subdivide(up_to_horizon(*breaks, horizon * _GRID[:-1]), shares)
+    return subdivide(up_to_horizon(ends[..., :-1], *cuts), np.ones(1)) if cuts else ends
+
+
 def _distinct(breaks: list[TensorVariable]) -> list[TensorVariable]:
     """Without repeats, as where both rates shift at the same ages."""
     return [
@@ -76,7 +94,7 @@ def _distinct(breaks: list[TensorVariable]) -> list[TensorVariable]:
     ]
 
 
-def _horizon(oldest_age: TensorVariable) -> TensorVariable:
+def horizon_of(oldest_age: TensorVariable) -> TensorVariable:
     """A scalar that no age exceeds. It places the grid, and so needs no gradient."""
     known = known_value(oldest_age)
     if known is not None:
@@ -97,7 +115,7 @@ def _merge(breaks: Sequence[TensorVariable], limit: TensorVariable | float) -> T
     return pt.constant(np.unique(known[known < np.asarray(known_value(pt.as_tensor(limit)))]))
 
 
-def _subdivide(ends: TensorVariable, shares: np.ndarray) -> TensorVariable:
+def subdivide(ends: TensorVariable, shares: np.ndarray) -> TensorVariable:
     """The ages at the given shares of each epoch, as one vector."""
     if len(shares) > 1:
         starts = prepend(0.0, ends[..., :-1])[..., None]

@@ -1,5 +1,6 @@
 """The tree that a user passes, and the age at which its process starts."""
 
+import math
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -35,6 +36,18 @@ def span_of(tree: DatedTree, oldest_age: float | None) -> float:
     """The oldest age that a prior was given, or else the crown age."""
     crown_age = as_tree(tree).crown_age
     return crown_age if oldest_age is None else fixed_number(oldest_age, "oldest_age", POSITIVE)
+
+
+def warn_of_batch(shape: tuple[int, ...]) -> None:
+    """Warn that one tree would count once for each member of a batch of this shape."""
+    if (number := math.prod(shape)) > 1:
+        warnings.warn(
+            f"A parameter is an array, so there is a batch of {number} processes, and the one tree "
+            f"counts {number} times. For a rate that changes with age, use bd.Piecewise(values, "
+            "shift_ages). For one of several clades, index the array. If you mean to score this "
+            "tree under each process, pass batch=True.",
+            stacklevel=3,
+        )
 
 
 def warn_of_older_events(ages: Iterable[float], origin_age: float) -> None:

@@ -1,10 +1,12 @@
 """Turning what users pass into float64 tensors, and checking the values that are known."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike, NDArray
 from pytensor.compile.mode import Mode
@@ -14,6 +16,7 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.graph.utils import MissingInputError
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from .shapes import with_last_axes
 
@@ -52,13 +55,29 @@ LEVEL = Domain("between 0 and 1", lambda x: (x >= 0) & (x <= 1), _percent_hint)
 COUNT = Domain("a whole number, 0 or more", lambda x: (x >= 0) & (x % 1 <= 0))
 
 
+def is_known(x: TensorVariable) -> bool:
+    """Whether a tensor can never change. `pm.do` can replace a named one, as a deterministic is."""
+    return all(isinstance(y, Constant) if y.owner is None else not y.name for y in ancestors([x]))
+
+
 def known_value(x: TensorVariable) -> NDArray[np.float64] | None:
-    """The value of a tensor that can never change, or None."""
-    if isinstance(x, Constant):
-        return np.asarray(x.data)
-    if all(isinstance(root, Constant) for root in graph_inputs([x])):
-        return np.asarray(x.eval(mode=UNCOMPILED))
-    return None
+    """The value of such a tensor, or None."""
+    return _value(x) if isinstance(x, Constant) or is_known(x) else None
+
+
+def present_value(x: TensorVariable) -> NDArray[np.float64] | None:
+    """The value of a tensor that depends only on constants and on data, as those are now."""
+    roots = graph_inputs([x])
+    fixed = (isinstance(y, Constant | TensorSharedVariable) for y in roots)
+    return _value(x) if all(fixed) else None
+
+
+def _value(x: TensorVariable) -> NDArray[np.float64]:
+    if isinstance(x, Constant | TensorSharedVariable):
+        return np.asarray(x.data if isinstance(x, Constant) else x.get_value())
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "ValuedVar")  # PyMC's wrapper of an observed variable.
+        return np.asarray(pytensor.function([], x, mode=UNCOMPILED)())
 
 
 def as_parameter(value: Parameter, name: str, domain: Domain) -> TensorVariable:
@@ -70,11 +89,14 @@ def as_parameter(value: Parameter, name: str, domain: Domain) -> TensorVariable:
         tensor = pt.as_tensor_variable(value).astype("float64")
     else:
         tensor = pt.constant(_as_array(value, name))
-    known = known_value(tensor)
-    if known is None:
+    if (present := present_value(tensor)) is None:
         return tensor
-    domain.check(known, name)
-    return pt.constant(known)
+    if is_known(tensor):
+        domain.check(present, name)
+        return pt.constant(present)
+    given = getattr(value, "name", None)
+    domain.check(present, f"{name}, which {given!r} holds," if given else name)
+    return tensor
 
 
 def as_scalar(value: Parameter, name: str, domain: Domain) -> TensorVariable:
@@ -87,10 +109,10 @@ def as_scalar(value: Parameter, name: str, domain: Domain) -> TensorVariable:
 
 def fixed_number(value: Parameter, name: str, domain: Domain) -> float:
     """One number that is not a variable."""
-    known = known_value(as_scalar(value, name, domain))
-    if known is None:
+    tensor = as_scalar(value, name, domain)
+    if not all(isinstance(root, Constant) for root in graph_inputs([tensor])):
         raise ValueError(f"{name} must be a plain number, not a PyMC variable.")
-    return float(known)
+    return float(_value(tensor))
 
 
 def as_vector(

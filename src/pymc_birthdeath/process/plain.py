@@ -1,6 +1,7 @@
 """A process as plain data that name its tensors, and the same process again from those."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,10 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from ..trees import Covariate
-from .birth_death import BirthDeath
 from .events import MassExtinctions, Timing
 from .lowering import lower
-from .rates import Constant, Piecewise, Rate
+from .parameters import present_value
+from .rates import Constant, Piecewise, Rate, RateFunction
 from .sampling import SCHEMES, Scheme, scheme_name
 from .shapes import length
 from .smooth_rates import CovariateRate, ExponentialRate, PiecewiseLinear, TabulatedRate
@@ -27,8 +28,11 @@ _RATES: dict[str, tuple[type[Rate], tuple[str, ...]]] = {
 }
 
 
-def plain_process(process: BirthDeath, oldest_age: TensorVariable, keep: Keep) -> dict[str, Any]:
-    """A rate function is kept as its values where the density takes them, back to `oldest_age`."""
+def plain_process(process: Any, oldest_age: TensorVariable | None, keep: Keep) -> dict[str, Any]:
+    """A rate function is kept as its values where the density takes them, back to `oldest_age`.
+
+    Without that age it is kept as its formula, which is not plain enough for a file.
+    """
 
     def plain_rate(rate: Rate, name: str) -> dict[str, Any]:
         if isinstance(rate, Constant):
@@ -41,12 +45,20 @@ def plain_process(process: BirthDeath, oldest_age: TensorVariable, keep: Keep) -
             names = "ages", "values", "base", "effect"
             return {
                 "kind": "covariate",
+                **({"source": rate.covariate} if oldest_age is None else {}),
                 **{x: keep(f"{name}_{x}", getattr(rate, x)) for x in names},
             }
         for kind, (cls, fields) in _RATES.items():
             if isinstance(rate, cls):
                 return {"kind": kind, **{x: keep(f"{name}_{x}", getattr(rate, x)) for x in fields}}
-        alone = lower(rate, Constant(0, name), None, pt.ones(()), oldest_age, process.resolution)
+        if oldest_age is None and isinstance(rate, RateFunction):
+            given = [keep(name, x) for x in rate._parameters]
+            breaks = None if rate._listed is None else keep(name, rate._listed)
+            return {"kind": "function", "formula": rate._formula, "given": given, "breaks": breaks}
+        if oldest_age is None:
+            return {"kind": "own", "rate": rate}
+        grid = oldest_age, process.resolution, process._cuts(oldest_age)
+        alone = lower(rate, Constant(0, name), None, pt.ones(()), *grid)
         return plain_rate(TabulatedRate(alone.speciation, alone.ends), name)
 
     plain: dict[str, Any] = {
@@ -65,8 +77,8 @@ def plain_process(process: BirthDeath, oldest_age: TensorVariable, keep: Keep) -
     return plain | {"resolution": process.resolution}
 
 
-def process_from(plain: dict[str, Any], take: Callable[[str], Any]) -> BirthDeath:
-    """`take` gives the array or the tensor of a name."""
+def arguments_from(plain: dict[str, Any], take: Callable[[str], Any]) -> dict[str, Any]:
+    """Those of `BirthDeath`. `take` gives the array or the tensor of a name."""
 
     def rate(x: dict[str, Any]) -> Any:
         if x["kind"] == "constant":
@@ -79,8 +91,16 @@ def process_from(plain: dict[str, Any], take: Callable[[str], Any]) -> BirthDeat
                 values, take(x["ages"]), duration=x["duration"] and take(x["duration"])
             )
         if x["kind"] == "covariate":
-            curve = Covariate(take(x["ages"]), take(x["values"]), standardize=False, extend=True)
-            return CovariateRate(curve, take(x["base"]), take(x["effect"]), knots=len(curve.ages))
+            points = (present_value(pt.as_tensor(take(x[name]))) for name in ("ages", "values"))
+            curve = Covariate(*points, standardize=False, extend=True)
+            found = CovariateRate(curve, take(x["base"]), take(x["effect"]), knots=len(curve.ages))
+            found.covariate = x.get("source", curve)
+            return found
+        if x["kind"] == "function":
+            function = partial(x["formula"], [*map(take, x["given"])])
+            return RateFunction(function, breaks=x["breaks"] and take(x["breaks"]))
+        if x["kind"] == "own":
+            return x["rate"]
         cls, fields = _RATES[x["kind"]]
         return cls(**{name: take(x[name]) for name in fields})
 
@@ -91,15 +111,15 @@ def process_from(plain: dict[str, Any], take: Callable[[str], Any]) -> BirthDeat
     if events is not None:
         duration = events["duration"] and take(events["duration"])
         events = MassExtinctions(take(events["ages"]), take(events["survival"]), duration=duration)
-    return BirthDeath(
-        rate(plain["speciation"]),
-        rate(plain["extinction"]),
-        mass_extinctions=events,
-        sampling=take(sampling)
-        if isinstance(sampling, str)
-        else SCHEMES[sampling[0]](*map(take, sampling[1:])),
-        resolution=plain["resolution"],
-    )
+    if not isinstance(sampling, str):
+        sampling = SCHEMES[sampling[0]](*map(take, sampling[1:]))
+    return {
+        "speciation": rate(plain["speciation"]),
+        "extinction": rate(plain["extinction"]),
+        "mass_extinctions": events,
+        "sampling": take(sampling) if isinstance(sampling, str) else sampling,
+        "resolution": plain["resolution"],
+    }
 
 
 def _timing(timing: Timing, name: str, keep: Keep) -> dict[str, Any]:

@@ -1,7 +1,9 @@
 """What a rate is, and the rates that are constant or change in steps."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
@@ -11,7 +13,7 @@ from pytensor.tensor import TensorVariable
 
 from .abrupt import mark_abrupt
 from .events import Timing, sort_ages
-from .functions import find_breaks
+from .functions import find_features, separate, trace
 from .parameters import (
     ANY,
     NOT_NEGATIVE,
@@ -21,6 +23,7 @@ from .parameters import (
     describe,
     is_known_to_be,
     known_value,
+    present_value,
 )
 from .shapes import append, length, prepend, static_shape
 
@@ -42,6 +45,8 @@ class Rate(ABC):
         Whether any of those events has a duration.
     _valid
         Whether the symbolic parameters are in range, beyond the rate not being negative.
+    _functions
+        The rate functions among its parts.
     _steps
         If the rate is a plain list of values: those, and its shift ages in any order.
     """
@@ -50,6 +55,7 @@ class Rate(ABC):
     _breaks: Sequence[TensorVariable] = ()
     _shift_ages: Sequence[TensorVariable] = ()
     _gradual: bool = False
+    _functions: Sequence["RateFunction"] = ()
     _valid: TensorVariable = pt.constant(np.array(True))
     _steps: tuple[TensorVariable, TensorVariable] | None = None
 
@@ -85,16 +91,17 @@ class Constant(Rate):
 class RateFunction(Rate):
     """A rate given by any function, with the ages at which it is not smooth.
 
-    A smooth function can be passed to `BirthDeath` as it is.
+    A function can also be passed to `BirthDeath` as it is. It is called once, here. Jumps, corners
+    and pulses at fixed ages are found, if they are wider than 1/24,000 of the tree's age.
 
     Parameters
     ----------
     function : callable
         Takes a tensor of ages and returns the rate at each. It may use PyMC variables.
     breaks : vector, optional
-        Every age at which the function jumps or has a corner. Integration stops and starts again
-        at each, and unknown ones are sampled as the ages of abrupt events. By default they are
-        whatever the function compares its ages with, as in ``age < 30``.
+        Ages at which the function jumps or has a corner, beside those that it compares its ages
+        with, as in ``age < 30``. Integration stops and starts again at each, and unknown ones are
+        sampled as the ages of abrupt events.
 
     Examples
     --------
@@ -107,33 +114,31 @@ class RateFunction(Rate):
         *,
         breaks: Parameter | None = None,
     ) -> None:
-        self.function = function
-        ages = pt.dvector("ages")
-        try:
-            rates = self._call(ages)
-        except (TypeError, ValueError, NotImplementedError) as error:
-            raise TypeError(
-                "A rate function must take a PyTensor tensor of ages and return their rates. Write "
-                f"it with pm.math or pytensor.tensor, not math, SciPy or `if`. It raised: {error}"
-            ) from error
-        self._batched = rates.ndim > 1
-        if breaks is None:
-            vectors = [as_vector(x, "breaks", ANY) for x in find_breaks(ages, rates)]
-        else:
-            vectors = [as_vector(breaks, "breaks", NOT_NEGATIVE)]
+        self.function, self._functions = function, [self]
+        rates = trace(function, ages := pt.dvector("ages"))
+        self._formula, self._parameters = separate(ages, rates)
+        self._listed = None if breaks is None else as_vector(breaks, "breaks", NOT_NEGATIVE)
+        found, centres, self._is_rough = find_features(ages, rates, breaks is not None)
+        vectors = [as_vector(x, "breaks", ANY) for x in found]
+        vectors += [] if self._listed is None else [self._listed]
         self._breaks = [mark_abrupt(vector) for vector in vectors]
+        self._centres = [as_vector(x, "breaks", ANY, 1) for x in centres]
 
     def __repr__(self) -> str:
         return f"RateFunction({getattr(self.function, '__name__', 'function')})"
 
-    def _call(self, ages: TensorVariable) -> TensorVariable:
-        return pt.atleast_1d(pt.as_tensor_variable(self.function(ages)).astype("float64"))
+    def __getstate__(self) -> dict[str, Any]:
+        """A lambda cannot be pickled, but its graph can."""
+        return vars(self) | {"function": partial(self._formula, self._parameters)}
 
     def _at(self, ages: TensorVariable) -> TensorVariable:
-        if ages.ndim == 1 or self._batched:
-            return self._call(ages)
+        if ages.ndim == 1:
+            return self._formula(self._parameters, ages)
         flat = ages.ravel()
-        return (self._call(flat) + pt.zeros_like(flat)).reshape(static_shape(ages))
+        rates = self._formula(self._parameters, flat)
+        if rates.ndim > 1:  # Only the function knows how its batch meets that of the ages.
+            return trace(self.function, ages)
+        return (rates + pt.zeros_like(flat)).reshape(static_shape(ages))
 
 
 class Piecewise(Rate):
@@ -169,7 +174,7 @@ class Piecewise(Rate):
         ages = unsorted = as_vector(shift_ages, "shift_ages", NOT_NEGATIVE)
         known_ages = known_value(ages)
         if known_ages is None:
-            ages = sort_ages(ages)
+            ages = in_order(ages, "shift_ages")
         elif np.any(np.diff(known_ages) < 0):
             raise ValueError(f"shift_ages must ascend, youngest first, not {describe(ages)}.")
         self.shift_ages = ages
@@ -193,6 +198,7 @@ class Piecewise(Rate):
         self._stepwise = duration is None and all(part._stepwise for part in self._parts)
         if duration is None and not self._parts:
             self._steps = self.values, unsorted
+        self._functions = [x for part in self._parts for x in part._functions]
         self._gradual = duration is not None or any(part._gradual for part in self._parts)
         self._breaks = self._timing.breaks + [b for part in self._parts for b in part._breaks]
         self._shift_ages = [ages] + [a for part in self._parts for a in part._shift_ages]
@@ -210,8 +216,8 @@ class Piecewise(Rate):
             values = pt.stack(rates, axis=-1)
         elif self._stepwise and self.values.ndim == 1:
             epoch = passed.sum(axis=-1, dtype="int64")
-            in_order = is_known_to_be(epoch, np.arange(length(self.values)))
-            return self.values if in_order else self.values[epoch]
+            as_given = is_known_to_be(epoch, np.arange(length(self.values)))
+            return self.values if as_given else self.values[epoch]
         else:
             values = self.values[..., None, :]
         passed = passed.astype("float64")
@@ -228,6 +234,17 @@ class Piecewise(Rate):
 
     def _abrupt(self) -> "Piecewise":
         return Piecewise([part._abrupt() for part in self._parts] or self.values, self.shift_ages)
+
+
+def in_order(ages: TensorVariable, name: str) -> TensorVariable:
+    """Variable ages, sorted. Data that need it are most likely meant to run oldest first."""
+    if (present := present_value(ages)) is not None and np.any(np.diff(present) < 0):
+        warnings.warn(
+            f"{name} holds {present}, which does not ascend. These ages are sorted, but the rates "
+            "are not: the first is always that at the present. Give both youngest first.",
+            stacklevel=3,
+        )
+    return sort_ages(ages)
 
 
 def as_rate(rate: RateLike | Rate, name: str) -> Rate:

@@ -8,7 +8,6 @@ from scipy.interpolate import make_lsq_spline
 
 from ..trees import Covariate
 from . import polynomials
-from .events import sort_ages
 from .parameters import (
     ANY,
     NOT_NEGATIVE,
@@ -20,7 +19,7 @@ from .parameters import (
     known_value,
     whole_number,
 )
-from .rates import Rate
+from .rates import Rate, in_order
 from .shapes import count_below, length, prepend, take
 
 
@@ -81,7 +80,7 @@ class PiecewiseLinear(Rate):
             )
         known = known_value(self.ages)
         if known is None:
-            self.ages = sort_ages(self.ages)
+            self.ages = in_order(self.ages, "ages")
         elif np.any(np.diff(known) <= 0):
             raise ValueError(
                 f"ages must ascend, youngest first, without repeats, not {describe(self.ages)}."

@@ -14,10 +14,10 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from ..distributions.base import ProcessVariable, parts_of
+from ..distributions.base import ProcessVariable, parts_of, process_of
 from ..distributions.tree import TreeVariable
 from ..process.abrupt import AbruptAge
-from ..process.birth_death import tree_term_of
+from ..process.birth_death import recheck_term, tree_term_of
 from ..process.events import sets_gradual_age
 from ..process.parameters import current_shape
 from ..process.stepwise.op import StepwiseDensity
@@ -54,8 +54,12 @@ class Structure:
     def __init__(self, model: Model) -> None:
         self.model, free = model, model.free_RVs
         variables = [x for x in model.basic_RVs if isinstance(x.owner.op, ProcessVariable)]
+        for variable in variables:
+            process_of(variable)  # In a copy of a model, this restores what its variables are for.
         self._below = {x: list(ancestors([x], blockers=model.basic_RVs)) for x in model.potentials}
-        potentials = [x for x, below in self._below.items() if any(map(_is_term, below))]
+        for variable in (x for below in self._below.values() for x in below):
+            recheck_term(variable)
+        potentials = [x for x, below in self._below.items() if any([*map(_is_term, below)])]
         self.likelihood = [*model.observed_RVs, *potentials]
 
         inputs = [x for variable in variables for x in variable.owner.inputs]
@@ -114,7 +118,7 @@ def _made_by(variable: Variable, kind: type | tuple[type, ...]) -> bool:
 
 
 def _is_term(variable: Variable) -> bool:
-    return _made_by(variable, (AbruptAge, StepwiseDensity)) or tree_term_of(variable) is not None
+    return tree_term_of(variable) is not None or _made_by(variable, (AbruptAge, StepwiseDensity))
 
 
 def _scans(variables: Sequence[TensorVariable]) -> Iterator[Scan]:

@@ -11,7 +11,6 @@ from pymc import Model
 
 from ...compat import group_or_nothing
 from ...notices import ConvergenceWarning, without_noise
-from ...process.parameters import UNCOMPILED
 from ..draws import idata_and_model, posterior_of
 from .bridge import Bridge, bridge
 from .density import JointDensity
@@ -116,7 +115,6 @@ def log_evidence(idata: Any, model: Model | None = None, *, random_seed: Any = N
 def evidence_of(density: JointDensity, idata: Any, rng: np.random.Generator) -> Evidence:
     """`log_evidence`, with a density that is compiled once for any number of samples."""
     posterior = posterior_of(idata)
-    _check_data(density.model, idata)
     if (n_draws := posterior.sizes["draw"]) < _FEWEST_DRAWS:
         raise ValueError(
             f"The evidence needs {_FEWEST_DRAWS} draws a chain or more, not {n_draws}."
@@ -155,21 +153,6 @@ def _bridge(
         raise ValueError("Some draws are impossible under this model. Are they from it?")
     at_proposal = log_ratios(proposal.draw(max(2 * len(kept), _FEWEST_PROPOSALS), rng), -np.inf)
     return bridge(at_posterior.reshape(len(chains), -1), at_proposal)
-
-
-def _check_data(model: Model, idata: Any) -> None:
-    """Refuse a model whose data are not those that were recorded with the draws."""
-    observed = {x.name: model.rvs_to_values[x] for x in model.observed_RVs}
-    constant = {x.name: x for x in model.data_vars}
-    for kind, variables in ("observed_data", observed), ("constant_data", constant):
-        recorded = group_or_nothing(idata, kind)
-        for name in variables.keys() & set(recorded):
-            now, then = np.ravel(variables[name].eval(mode=UNCOMPILED)), np.ravel(recorded[name])
-            if now.shape != then.shape or not np.allclose(now, then, 1e-9, 0, equal_nan=True):
-                raise ValueError(
-                    f"{name!r} is not what it was when these draws were made. Pass the model that "
-                    "was sampled, and undo any pm.set_data."
-                )
 
 
 def _check_draws(density: JointDensity, chains: NDArray) -> None:
