@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from pymc_birthdeath import DatedTree, TreeError, TreeWarning, read_tree
+from pymc_birthdeath import DatedTree, TreeError, TreeWarning, read_tree, read_trees
+from pymc_birthdeath.readers.selection import Selection
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_birthdeath.TreeWarning")
 ANY_LABEL = st.text() | st.text("()[]'\",:;=_ \n\t\x01#&aé")
@@ -124,3 +125,27 @@ def test_a_deep_tree_of_unit_lengths_passes_through_ete3_in_silence():
     text = "(" * 2999 + "t0:1" + "".join(f",t{i}:{i}):1" for i in range(1, 3000))
     tree = read_tree(text)
     assert read_tree(tree.to_ete3()) == tree
+
+
+class Ete4Node:
+    """What the reader uses of ete4's trees, which have None for whatever was not given."""
+
+    def __init__(self, name=None, dist=None, children=(), support=None):
+        self.name, self.dist, self.children, self.support = name, dist, children, support
+
+
+@pytest.fixture
+def ete4_node():
+    return type("PhyloTree", (type("Tree", (Ete4Node,), {"__module__": "ete4.core.tree"}),), {})
+
+
+@pytest.mark.filterwarnings("error")
+def test_ete4(ete4_node):
+    pair = ete4_node(None, 1.0, [ete4_node("A", 1.0), ete4_node("B", 1.0)], support=1.0)
+    root = ete4_node(children=[pair, ete4_node("C", 2.0)])
+    expected = [read_tree("((A:1,B:1)1.0:1,C:2);"), read_tree("(A:1,B:1)1.0:1;")]
+    assert [read_tree(root), read_tree(pair)] == list(read_trees([root, pair])) == expected
+    assert [tree for _, tree in Selection.of([root, pair]).survey()] == expected
+    pair.children[1].dist = None
+    with pytest.raises(TreeError, match=r"^ete4 tree: a branch length is missing above tip 'B'"):
+        read_tree(root)

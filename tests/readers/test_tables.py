@@ -76,7 +76,7 @@ def test_commas_are_settled_by_their_context(text, ages):
         ("O.5\n1\n2\n", "line 1.*not a number"),
         ("1.2.3\n1\n2\n", "line 1.*not a number"),
         ("age\nold\n1\n2\n", "line 2.*'old' is not a number"),
-        ("a,1\nnode,age\nb,2\nc,3\n", "line 2.*not a number"),
+        ("n1,1\nnode,age\nn2,2\nn3,3\n", "line 2.*not a number"),
         ("age\n1\n-2\n", "line 3.*negative"),
         ("age\n1\n1e999\n", "not finite"),
         ("node,age\na,1\nb,2\nTotal,3\n", "line 4.*summary"),
@@ -189,7 +189,8 @@ def test_scaling_is_over_time_and_not_over_rows():
 
 def test_a_covariate_must_cover_the_tree():
     Covariate([0, 0.3], [1, 2])._check_covers(0.1 + 0.2)
-    for ages, span in (([0, 60], "0 to 60"), ([0.5, 90], r"0\.5 to 90")):
+    Covariate([0.06, 66], [1, 2])._check_covers(66)
+    for ages, span in (([0, 65.99], r"0 to 65\.99"), ([0.5, 90], r"0\.5 to 90")):
         with pytest.raises(TreeError, match=f"ages {span}, but the tree spans 0 to 66.*extend="):
             Covariate(ages, [1, 2])._check_covers(66)
         Covariate(ages, [1, 2], extend=True)._check_covers(66)

@@ -7,8 +7,9 @@ from typing import Any
 
 import click
 
-from ..readers import TreeSample, read_tree, read_trees
+from ..readers import TreeSample, read_trees
 from ..readers.dating import DEFAULT_TOLERANCE
+from ..readers.reading import one_tree
 from ..trees.summary import key_figures
 from .common import BurnIn, plain_messages, with_option_names
 
@@ -44,11 +45,14 @@ def inspect(
     options: dict[str, Any] = {"tolerance": tolerance, "drop_early_tips": drop_early_tips}
     with plain_messages(shown=False) as problems:
         if index is None:
-            shown = _describe(read_trees(source, burn_in=burn_in, thin=thin, **options))
+            sample = read_trees(source, burn_in=burn_in, thin=thin, **options)
+            shown = _describe(sample)
         else:
-            shown = {"Index": str(index), **key_figures(read_tree(source, index=index, **options))}
+            sample = one_tree(source, index, **options)
+            shown = {"Index": str(index), **key_figures(sample[0])}
 
     lines = [f"{name + ':':<12}{value}" for name, value in {"File": file, **shown}.items()]
+    lines += [f"{'Note:':<12}{note}" for note in sample._notes]
     lines.append(f"{'Warnings:':<12}{len(problems) or 'none'}")
     lines += [f"- {with_option_names(text.removeprefix(f'{file}: '))}" for text in problems]
     encoding = sys.stdout.encoding or "utf-8"

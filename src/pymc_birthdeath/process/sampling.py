@@ -139,10 +139,13 @@ class CladeSampling(Scheme):
     species split off at some age below that of its clade. ``condition="tips"`` conditions on the
     number of all species. `CladeCounts.resolve` gives both arguments from a table of named clades.
 
+    A clade with one tip takes that tip's stem age. The factor is then exact, as it turns the
+    chance :math:`P_1` that the lineage leaves one species into the chance :math:`P_1 G^m` of m + 1.
+
     Parameters
     ----------
     ages : vector
-        The crown age of each clade.
+        The crown age of each clade, or its stem age if it has one tip.
     missing : vector
         The number of each clade's species that are *not* in the tree.
 

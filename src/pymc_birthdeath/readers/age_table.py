@@ -1,15 +1,17 @@
 """Read a column of node ages as a tree."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..trees.dated_tree import DatedTree
 from ..trees.errors import TreeError, quote
-from .cells import names_age, words
+from .cells import is_missing, is_number, names_age, words
 from .findings import Cause, Finding
 from .sources import Source
-from .table import Table, read_table
+from .table import Table, read_lines, tabulate
+from .vectors import find_vector
 
 _UNNAMED = re.compile(r"x|v1|0|values?")
 # Other numbers that a table of nodes may carry.
@@ -17,20 +19,55 @@ _ABOUT_NODES = re.compile(
     r"\b(?:nodes?|id|n|no|number|row|rank|order|label|clade|parent|lower|upper|low|high|min|max|"
     r"hpd\d*|ci|sd|se|support|posterior|bootstrap)\b|^$"
 )
-_TIPS = re.compile(r"(?:tip|species|taxon|fossil)(?: name| label)?")
-_NOT_AGES = re.compile(r"\b(?:lengths?|brlens?|rates?|temp|temperature|intervals?|waiting|tip)\b")
+_TIPS = re.compile(
+    r"(?:tips?|species|spp?|taxon|taxa|fossil|genus|otu|leaf|terminal|strain|isolate|sample|"
+    r"specimen|accession|organism|binomial|scientific|latin)(?: ?(?:name|label|id)s?)?"
+)
+# A node may also be given by a pair of tips.
+_NODES = re.compile(
+    r"node|crown|root|clade|mrca|divergence|split|speciation|^(?:tip|taxon|species|sp) ?[2b]$"
+)
+_NODE_LABEL = re.compile(r"(?i)(?:n|nd|i|in|t_n)[ _.]?\d+|.*(?:node|crown|root|clade|mrca).*")
+_BINOMIAL = re.compile(r"[A-Z](?:[a-z]+[_ .]|\.[_ ]?|_)[a-z]{2,}.*")
+_NOT_AGES = re.compile(
+    r"\b(?:lengths?|brlens?|rates?|temp|temperature|intervals?|waiting|tip|traits?|mass|weight|size)\b"
+)
 
 
 def read_ages(source: Source) -> tuple[DatedTree, list[Finding]]:
-    """Read the one column of a table that holds node ages."""
+    """Read the one column of a table that holds node ages, or a vector from R."""
+    findings = []
     with source.placing_errors():
-        table = read_table(source, one_column=True)
-        ages = table.ages(_age_column(table))
+        lines, notes = read_lines(source)
+        if vector := find_vector(lines):
+            refuse_species(vector.names)
+            table, column = Table(None, [vector.cells], vector.lines, " "), 0
+            if vector.doubtful:
+                findings.append(Finding(Cause.ROWS_JOINED, len(lines), f"from line {lines[0][0]}"))
+        else:
+            table = tabulate(lines, notes, one_column=True)
+            column = _age_column(table)
+        ages = table.ages(column)
         tree = DatedTree(ages)
-    zeros = np.flatnonzero(ages == 0)
-    if not zeros.size:
-        return tree, []
-    return tree, [Finding(Cause.ZERO_AGES, zeros.size, f"first on line {table.lines[zeros[0]]}")]
+    if (zeros := np.flatnonzero(ages == 0)).size:
+        first = f"first on line {table.lines[zeros[0]]}"
+        findings.append(Finding(Cause.ZERO_AGES, zeros.size, first))
+    return tree, findings
+
+
+def refuse_species(labels: Sequence[str]) -> None:
+    """Raise if most of the labels of some supposed node ages are the names of species."""
+    species = [x for x in labels[:200] if _BINOMIAL.match(x) and not _NODE_LABEL.fullmatch(x)]
+    if 2 * len(species) > len(labels[:200]):
+        raise _tips_error(f"names such as {quote(species[0])}")
+
+
+def _tips_error(evidence: str) -> TreeError:
+    return TreeError(
+        f"this is not a tree: with {evidence}, these look like tips, not nodes, each with a trait "
+        "or a date. Give the dated tree. If the numbers are node ages, head their column "
+        "'node age'."
+    )
 
 
 def _age_column(table: Table) -> int:
@@ -44,15 +81,12 @@ def _age_column(table: Table) -> int:
             candidates = [i for i, name in enumerate(names) if name]
             if _NOT_AGES.search(words(names[candidates[0]])):
                 candidates = []
+    if table.numeric:
+        _refuse_tips(table, candidates)
     if len(candidates) != 1:
         raise TreeError(
             f"cannot tell which column holds the node ages: the table has {table.listing()}. "
             "Write one age to a row, under the header 'age'."
-        )
-    if tips := [name for name in names or [] if _TIPS.fullmatch(words(name))]:
-        raise TreeError(
-            f"this is not a tree: with the column {quote(tips[0])} it seems to date tips, not "
-            "nodes. If the ages are node ages, remove that column."
         )
     for other in table.numeric:
         if names and other != candidates[0] and not _ABOUT_NODES.search(words(names[other])):
@@ -62,3 +96,24 @@ def _age_column(table: Table) -> int:
                 "ages are node ages, remove that column."
             )
     return candidates[0]
+
+
+def _refuse_tips(table: Table, candidates: list[int]) -> None:
+    """Labelled rows are nodes only if the header or the labels say so."""
+    names = table.names or [""] * len(table.columns)
+    heading = " ".join(names[i].lower() for i in candidates)
+    if re.search("node|branching", heading):
+        return
+    if tips := [name for name in names if _TIPS.fullmatch(words(name))]:
+        raise _tips_error(f"the column {quote(tips[0])}")
+    if any(_NODES.search(words(name)) for name in names):
+        return
+    # A height, a date or a time may as well be a tip's.
+    says_age = re.search(r"(?<![a-z])(?:ages?|ma|mya?|myrs?)(?![a-z])", heading)
+    for index, cells in enumerate(table.columns):
+        labels = [x for x in cells[:200] if not (is_number(x) or is_missing(x))]
+        if index in table.numeric or index in candidates or 2 * len(labels) <= len(cells[:200]):
+            continue
+        refuse_species(labels)
+        if not says_age and 2 * sum(not _NODE_LABEL.fullmatch(x) for x in labels) > len(labels):
+            raise _tips_error(f"names such as {quote(labels[-1])}")

@@ -7,18 +7,21 @@ import numpy as np
 
 from ..trees.clade_counts import CladeCounts, CladeRow
 from ..trees.errors import TreeError
+from .bamm import bamm_rows, is_bamm
 from .cells import is_missing, names_age, reads_either_way, ungrouped, words
 from .sources import as_source
-from .table import Table, read_table
+from .table import Table, read_lines, tabulate
 
 _MEANINGS = {
     "missing": re.compile(r"\b(?:n?missing|unsampled|not sampled|absent)\b"),
-    "total": re.compile(r"\b(?:n?total|described|known|richness)\b"),
+    "total": re.compile(r"\b(?:n?total|described|known|richness|diversity)\b"),
 }
 _NOT_A_COUNT = re.compile(r"(?i)%|percent|pct|fraction|proportion|prop\b")
 _SAMPLED = re.compile(r"(?<!not )\b(?:sampled|tips|present|included|in tree|genera)\b")
 _ONE_TIP = re.compile(r"(?:tip|taxon|species|sp|descendant) ?(?:\d+|[ab])|left|right")
-_TIP_LIST = re.compile(r"tips?|tip (?:labels|names)|taxa|species|descendants|members|mrca")
+_TIP_LIST = re.compile(
+    r"tips?|tip (?:label|name)s?|taxa|species|descendants|members|mrca|exemplar|representative"
+)
 _LABEL = re.compile(r"(?:clade|node) (?:label|name)|clade|label")
 _TEXT_LABEL = re.compile(r"node|name|group|taxon|genus|tribe|subfamily|family|order|")
 
@@ -34,9 +37,9 @@ def read_clade_counts(
     Parameters
     ----------
     source : path, str, file or pandas.DataFrame
-        A table with a header. Each row gives a clade by two or more ``tips`` (in one cell, or in
-        ``tip1`` and ``tip2``), by the label of an inner node (``clade``) or by its crown ``age``;
-        and a count under ``missing`` or ``total``.
+        A table with a header. Each row gives a clade by its ``tips`` (in one cell, or in ``tip1``
+        and ``tip2``), by the label of an inner node or of its only tip (``clade``) or by its crown
+        ``age``; and a count under ``missing`` or ``total``. BAMM's sampling file is read too.
     counts : {"missing", "total"}, optional
         What the counts mean. Required if the header does not say, as with ``species`` or ``n``.
     count_column : str, optional
@@ -45,7 +48,7 @@ def read_clade_counts(
     Returns
     -------
     CladeCounts
-        Its ``resolve(tree)`` gives the crown ages and the numbers of missing species.
+        Its ``resolve(tree)`` gives the clades' ages and the numbers of missing species.
 
     Examples
     --------
@@ -58,7 +61,10 @@ def read_clade_counts(
         raise TreeError(f"counts must be 'missing' or 'total', got {counts!r}")
     content = as_source(source)
     with content.placing_errors():
-        table = read_table(content)
+        lines, comments = read_lines(content)
+        if is_bamm(lines):
+            return CladeCounts(content.name, tuple(bamm_rows(lines)))
+        table = tabulate(lines, comments)
         if table.names is None:
             raise TreeError("the table has no header. Add one, such as clade,missing.")
         names = [words(name) for name in table.names]
@@ -149,12 +155,21 @@ def _present(table: Table, columns: list[int], row: int) -> tuple[str, ...]:
 
 
 def _counts(table: Table, column: int) -> list[int]:
+    texts = [ungrouped(cell) or "nan" for cell in table.columns[column]]
+    grouped = [text for text in texts if reads_either_way(text)]
+    # A count has no decimals, so the mark in 1,118 sets off thousands. But a program that writes
+    # decimals gives 7.0 beside it, or 7.000 on every row.
+    decimal = {
+        mark for text in texts if not reads_either_way(text) for mark in ".," if mark in text
+    }
+    if len(grouped) == len(texts) and any(text.endswith("000") for text in texts):
+        decimal |= {".", ","} - {table.separator}
     counts = []
-    for row, cell in enumerate(table.columns[column]):
-        text = ungrouped(cell) or "nan"
+    for row, text in enumerate(texts):
+        if reads_either_way(text):
+            text = "nan" if text[-4] in decimal else text[:-4] + text[-3:]
         count = float(text.replace(",", "."))
-        # 1.000 is one in some countries and a thousand in others.
-        if not (0 <= count < 1e12 and count.is_integer()) or reads_either_way(text):
+        if not (0 <= count < 1e12 and count.is_integer()):
             problem = "is not a count. Give a whole number, 0 or more, without separators."
             raise table.error(row, column, problem)
         counts.append(int(count))

@@ -1,6 +1,7 @@
 """Read a covariate from a table of ages and values."""
 
 import re
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,17 @@ from ..trees.arrays import Floats
 from ..trees.covariate import Covariate
 from ..trees.errors import TreeError, quote
 from .cells import names_age, words
+from .codes import denies_codes, suspected_codes
 from .findings import Cause, Finding, Findings
+from .header import mentions_age
 from .sources import as_source
-from .table import Table, read_table
+from .table import Table, read_lines, tabulate
+from .units import in_millions, note_of_other_unit
 
-_PLACEHOLDERS = (-99.99, -999, -999.9, -999.99, -999.999, -9999, -99999)
-_OTHER_UNIT = re.compile(r"(?i)^(?!.*mill).*(?<![a-z])(?:ka|kyrs?|kya|ga|gyr|yrs?|years?)(?![a-z])")
+# No record in millions of years is older.
+_AGE_OF_THE_EARTH = 4600
+_NOT_THE_AGE = re.compile(r"\b(?:errors?|err|sd|se|sigma|uncertainty|range|duration|rates?|step)\b")
+_MEASURED = re.compile(r"temp|sst|co2|18o|13c|level|values?\b|^y$")
 
 
 def read_covariate(
@@ -47,29 +53,63 @@ def read_covariate(
     """
     content = as_source(source)
     with content.placing_errors():
-        table = read_table(content)
+        table = tabulate(*read_lines(content))
         age_index, value_index = _columns(table, age_column, value_column)
         values = table.numbers(value_index, required=False)
-        ages = table.ages(age_index)
-        _check_no_placeholder(table, value_index, values)
-        empty = np.isnan(values)
+        if not denies_codes([text for _, text in table.notes]):
+            _refuse_codes(table, value_index, values)
+        ages = table.ages(age_index, required=not table.codes)
+        empty = np.isnan(values) | np.isnan(ages)
+        _refuse_segments(table, ages)
         covariate = Covariate(ages[~empty], values[~empty], standardize=standardize, extend=extend)
     findings = Findings(content.name)
     if empty.any():
         first = f"first on line {table.lines[empty.argmax()]}"
+        if table.codes:
+            first += f"; the file's code for a missing value is {table.codes[0]:g}"
         findings.add([Finding(Cause.EMPTY_VALUES, int(empty.sum()), first)])
-    if table.names and _OTHER_UNIT.search(name := table.names[age_index]):
-        findings.add([Finding(Cause.OTHER_UNIT, ages.size, f"the column {quote(name)}")])
+    if evidence := _other_unit(table, age_index, float(covariate.ages[-1])):
+        findings.add([Finding(Cause.OTHER_UNIT, ages.size, evidence)])
     findings.warn()
     return covariate
 
 
-def _check_no_placeholder(table: Table, column: int, values: Floats) -> None:
-    """Refuse the -999 and its kin that climate archives write for a gap."""
-    suspect = np.isin(values, _PLACEHOLDERS)
-    if suspect.any() and not (values[~suspect] < values[suspect].max() / 2).any():
-        problem = "looks like a code for a missing value. Replace it with NA."
-        raise table.error(int(suspect.argmax()), column, problem)
+def _refuse_codes(table: Table, column: int, values: Floats) -> None:
+    if (suspect := suspected_codes(values)).any():
+        raise table.error(
+            int(suspect.argmax()),
+            column,
+            "is far outside the other values, and looks like a code for a missing value. Replace "
+            "it with NA. If it is real, start the file with the line '# Missing value: none'.",
+        )
+
+
+def _refuse_segments(table: Table, ages: Floats) -> None:
+    """GMT starts each curve of a file with ">". Curves that overlap must not be averaged."""
+    marks = [number for number, text in table.notes if text.startswith(">")]
+    parts = np.split(ages, np.searchsorted(table.lines, marks))
+    spans = sorted((part.min(), part.max()) for part in parts if part.size)
+    if any(later[0] < earlier[1] for earlier, later in pairwise(spans)):
+        raise TreeError(
+            "the lines that begin with '>' divide this GMT table into several curves over the "
+            "same ages. Keep one of them."
+        )
+
+
+def _other_unit(table: Table, column: int, oldest: float) -> str | None:
+    """Say what shows that the ages are not in millions of years, if anything does."""
+    heading = table.headings[column]
+    if (millions := in_millions(heading)) is not None:
+        return None if millions else f"the column {quote(heading)}"
+    notes = [text for _, text in table.notes]
+    notes += [
+        x[0]
+        for name, x in zip(table.headings, table.columns, strict=True)
+        if "unit" in name.lower()
+    ]
+    if note := note_of_other_unit(notes, oldest):
+        return f"the file says {quote(note)}"
+    return f"the oldest is {oldest:g}" if oldest > _AGE_OF_THE_EARTH else None
 
 
 def _columns(table: Table, age_column: str | None, value_column: str | None) -> tuple[int, int]:
@@ -80,9 +120,7 @@ def _columns(table: Table, age_column: str | None, value_column: str | None) -> 
     elif [words(name) for name in names if name] in ([], ["v1", "v2"], ["x", "y"]):
         ages = table.numeric[:1] if len(table.numeric) == 2 else []
     else:
-        ages = [i for i, name in enumerate(names) if names_age(name) and i != chosen]
-        if len(ages) > 1:  # Beside an age, T is a temperature.
-            ages = [i for i in ages if words(names[i]) != "t"]
+        ages = _age_columns(table, [i for i in range(len(names)) if i != chosen])
     if len(ages) != 1:
         raise TreeError(
             f"cannot tell which column holds the ages: the table has {table.listing()}. Head it "
@@ -95,3 +133,40 @@ def _columns(table: Table, age_column: str | None, value_column: str | None) -> 
             "a column of numbers with value_column=."
         )
     return ages[0], values[0]
+
+
+def _age_columns(table: Table, columns: list[int]) -> list[int]:
+    """The columns with the best claim to hold the ages."""
+    names, headings = table.names or [], table.headings
+    # T may be a temperature, and a height that of the sea or of a bed of rock.
+    doubtful = [i for i in columns if re.fullmatch(r"t|heights?", words(names[i]))]
+    sure = [i for i in columns if names_age(names[i]) and i not in doubtful]
+    likely = [
+        i
+        for i in columns
+        if i in table.numeric
+        and mentions_age(headings[i])
+        and not _NOT_THE_AGE.search(words(names[i]))
+    ]
+    with_unit = [i for i in likely if in_millions(headings[i]) is not None]
+    if found := sure or with_unit or likely:
+        return found
+    letters = [i for i in doubtful if headings[i] in ("t", "T")]
+    return [i for i in letters if _is_time(table, i)]
+
+
+def _is_time(table: Table, column: int) -> bool:
+    """Whether a column headed t or T, with no unit, is the only one that can hold ages."""
+    headings = table.headings
+    if headings[column] == "t" and (column in table.numeric[:1] or "T" in headings):
+        return True
+    others = [i for i in table.numeric if i != column and not _MEASURED.search(headings[i].lower())]
+    return not others or (
+        _runs_one_way(table, column) and not any(_runs_one_way(table, i) for i in others)
+    )
+
+
+def _runs_one_way(table: Table, column: int) -> bool:
+    values = table.numbers(column, required=False)
+    steps = np.diff(values[~np.isnan(values)])
+    return bool((steps >= 0).all() or (steps <= 0).all())

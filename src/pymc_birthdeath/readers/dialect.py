@@ -7,11 +7,12 @@ from collections.abc import Iterator
 from ..trees.errors import TreeError, quote
 from . import limits
 from .cells import is_number
+from .codes import is_declaration
 
 Line = tuple[int, str]
 SPACES, WHOLE_LINE = " ", ""
 
-_COMMENT = re.compile(r"#(?![\d.]|N/A|[A-Z/0]+[!?]|#+$)|//|% ")
+_COMMENT = re.compile(r"#(?![\d.]|N/A|[A-Z/0]+[!?]|#+$)|//|% |>(?!\s*[-+.\d])")
 _DECLARED = re.compile(r'(?i)"?sep=(.)"?[,;\t]*')
 _WORD = re.compile(r'"(?:[^"]|"")*"|[^ \t]+')
 _OPEN_CELL = re.compile(r'(?:^|[,;\t])"[^"]*$')
@@ -21,7 +22,7 @@ _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff"))
 
 
 def content_lines(text: str) -> tuple[list[Line], list[Line]]:
-    """Number the lines that hold something; give the comment lines apart, without their mark."""
+    """Number the lines that hold something; give the comment lines apart."""
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     if text.count("\n") > limits.TABLE_ROWS + 1000:
         raise TreeError(f"past the size limit of {limits.TABLE_ROWS:,} rows. Thin the table.")
@@ -34,8 +35,8 @@ def content_lines(text: str) -> tuple[list[Line], list[Line]]:
                 f"line {number} is past the size limit of {limits.TABLE_LINE:,} characters. "
                 "Write one record to a line."
             )
-        if _COMMENT.match(line.lstrip()):
-            comments.append((number, line.lstrip("#/% ")))
+        if _COMMENT.match(line.lstrip()) or is_declaration(line):
+            comments.append((number, line.strip()))
         # A lone pair of quotes is no blank row: it is how pandas writes a missing value.
         elif (line.strip(_BLANK) or line == '""') and not _DECLARED.fullmatch(line):
             lines.append((number, line))

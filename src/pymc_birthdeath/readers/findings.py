@@ -52,6 +52,23 @@ class Cause(Enum):
         "ages are not in millions of years",
         "Ages are not converted, so make sure that the tree has the same unit.",
     )
+    SIMPLE_CONSENSUS = (
+        "tree is a simple consensus from MrBayes",
+        "trees are simple consensus trees from MrBayes",
+        "Its lengths are time × clock rate, and the file does not give that rate. Unless it was 1, "
+        "use the consensus from sumt conformat=figtree, or the .t files.",
+    )
+    CLOCK_RATE = (
+        "clock rate is given",
+        "clock rates are given",
+        "MrBayes writes branch lengths as time × clock rate, so the lengths of each such tree were "
+        "divided by its rate.",
+    )
+    ROWS_JOINED = (
+        "row of five numbers was taken as node ages",
+        "rows of five numbers were taken as node ages",
+        "That is how R writes a vector. If this is a table, keep only its column of node ages.",
+    )
     EMPTY_VALUES = ("row has no value", "rows have no value", "Such rows were left out.")
 
 
@@ -70,12 +87,13 @@ class Findings:
 
     def __init__(self, name: str, n_trees: int = 1) -> None:
         self._name = name
-        self._n_trees = n_trees
+        self._n_trees, self._n_read = n_trees, 0
         self._totals: dict[Cause, Finding] = {}
         self._n_affected: dict[Cause, int] = {}
 
     def add(self, findings: Iterable[Finding], index: int | None = None) -> None:
         """Record the findings of the tree at an index, or of the source as a whole."""
+        self._n_read += index is not None
         for finding in findings:
             cause = finding.cause
             if index is not None and self._n_trees > 1:
@@ -86,15 +104,28 @@ class Findings:
                 finding = replace(worst, count=earlier.count + finding.count)
             self._totals[cause] = finding
 
+    @property
+    def notes(self) -> list[str]:
+        """What was done to every tree alike, which is no cause for a warning."""
+        return [self._message(cause) for cause in self._totals if self._is_note(cause)]
+
     def warn(self) -> None:
         """Raise the warnings, as coming from the first caller outside this subpackage."""
         level, frame = 1, sys._getframe()
         while frame.f_back and frame.f_globals.get("__package__") == __package__:
             level, frame = level + 1, frame.f_back
-        for cause, finding in self._totals.items():
-            one, many, meaning = cause.value
-            counted = plural(finding.count, one, many)
-            if cause in self._n_affected:
-                counted += f" in {self._n_affected[cause]:,} of {self._n_trees:,} trees"
-            message = f"{self._name}: {counted} ({finding.example}). {meaning}"
-            warnings.warn(message, TreeWarning, stacklevel=level)
+        for cause in self._totals:
+            if not self._is_note(cause):
+                message = f"{self._name}: {self._message(cause)}"
+                warnings.warn(message, TreeWarning, stacklevel=level)
+
+    def _is_note(self, cause: Cause) -> bool:
+        # Trees without a clock rate, beside trees with one, may be in another unit.
+        return cause is Cause.CLOCK_RATE and self._totals[cause].count == self._n_read
+
+    def _message(self, cause: Cause) -> str:
+        one, many, meaning = cause.value
+        counted = plural(self._totals[cause].count, one, many)
+        if cause in self._n_affected:
+            counted += f" in {self._n_affected[cause]:,} of {self._n_trees:,} trees"
+        return f"{counted} ({self._totals[cause].example}). {meaning}"

@@ -5,6 +5,7 @@ from enum import Enum
 
 from ..trees.errors import TreeError
 from .lexing import UnclosedError, skip_blank
+from .printed import is_quoted, is_r8s_log
 from .sources import Source, Stream
 from .trace import is_trace
 
@@ -12,7 +13,8 @@ _HEAD = 2**20
 _EXPORT = "Export trees as Newick or NEXUS, and tables as CSV."
 _ALIGNMENT = "Estimate a dated tree from the sequences first."
 _MISTAKES = (
-    (rb">", f"a FASTA file of sequences. {_ALIGNMENT}"),
+    # GMT's tables and R's console have lines that begin with ">" too, with numbers between them.
+    (rb">[^\r\n]*+(?:[^\d>]++|>[^\r\n]*+)*+$", f"a FASTA file of sequences. {_ALIGNMENT}"),
     (rb"(?i)clustal |# stockholm|#mega|@.*\s+[ACGTN]{10}", f"a sequence file. {_ALIGNMENT}"),
     (rb"\d+[ \t]+\d+\s+\S+[ \t]+[ACGTUNacgtun?-]{10}", f"a PHYLIP alignment. {_ALIGNMENT}"),
     (
@@ -41,6 +43,8 @@ class Format(Enum):
     NEWICK = "Newick"
     NEXUS = "NEXUS"
     TRACE = "trace"
+    R8S = "r8s"
+    QUOTED = "R console"
     TABLE = "table"
 
 
@@ -48,6 +52,10 @@ def recognise(source: Source) -> Format:
     """Tell the format from the content alone."""
     with Stream(source) as stream:
         head = stream.read(_HEAD)
+    if is_r8s_log(head):
+        return Format.R8S
+    if is_quoted(head):
+        return Format.QUOTED
     try:
         text = head[skip_blank(head) :]
     except UnclosedError:
@@ -73,5 +81,5 @@ def recognise(source: Source) -> Format:
         return Format.TRACE if is_trace(text) else Format.NEWICK
     # What is left of Newick has too few lengths to be dated: "A;", "name (A,B);", "A:1,B:1".
     line = text.strip()
-    broken = line.endswith(b";") or _LENGTH.search(line)
+    broken = (line.endswith(b";") and b"c(" not in line) or _LENGTH.search(line)
     return Format.NEWICK if broken and len(line.splitlines()) == 1 else Format.TABLE

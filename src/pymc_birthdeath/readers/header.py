@@ -5,9 +5,15 @@ from collections import Counter
 
 from ..trees.errors import TreeError, quote
 from .cells import is_missing, is_number, names_age, words
+from .codes import is_declaration
 from .dialect import SPACES, Line, split
+from .units import in_millions, is_time_unit
 
-_UNIT = re.compile(r"(?i)|\(.*\)|\[.*\]|ma|mya?|myrs?|ka|°.|deg ?c|ppmv?|m|[%‰]|[-=_: ]+")
+_UNIT = re.compile(
+    r"(?i)|\(.*\)|\[.*\]|ma|mya?|myrs?|ka|°.|deg(?:rees)?[ ._]?[cfk]|celsius|kelvin|[ck]|"
+    r"pp[mb]v?|m|per ?mill?e?|[%‰]|[-=_: ]+"
+)
+_AGE_WORD = re.compile(r"(?:^| )(?:ages?|times?)(?: |$)")
 _DAMAGED_NUMBER = re.compile(r"(?i)[^a-z]*\d.*|.?[.,]\d+|[-+]?inf(?:inity)?|#.*")
 _YEAR = re.compile(r"(?:19|20)\d\d")
 
@@ -39,6 +45,7 @@ def find_header(rows: list[list[str]]) -> tuple[int | None, int]:
         cells = picked(row)
         return any(map(is_number, cells)) or (
             bool(cells)
+            and not any(map(is_time_unit, cells[:100]))
             and all(is_missing(cell) or _DAMAGED_NUMBER.fullmatch(cell) for cell in cells)
         )
 
@@ -49,7 +56,7 @@ def find_header(rows: list[list[str]]) -> tuple[int | None, int]:
     while start > titles and (not rows[start - 1] or is_damaged(rows[start - 1])):
         start -= 1
     header = start - 1
-    while header > 0 and all(_UNIT.fullmatch(cell) for cell in rows[header]):
+    while header > 0 and _is_units(rows[header], rows[header - 1]):
         header -= 1
     if header < 0:
         return None, start
@@ -58,6 +65,14 @@ def find_header(rows: list[list[str]]) -> tuple[int | None, int]:
             if _is_header(rows[above]) and len(rows[above]) >= len(rows[header]):
                 return above, above + 1
     return header, start
+
+
+def _is_units(row: list[str], above: list[str]) -> bool:
+    """Whether a row is all units, or has a unit of time under the name of an age."""
+    return all(map(_UNIT.fullmatch, row)) or any(
+        is_time_unit(cell) and (names_age(name) or re.match(r"(?:age|time)\b", words(name)))
+        for cell, name in zip(row[:100], above, strict=False)
+    )
 
 
 def _count_titles(rows: list[list[str]], width: int) -> int:
@@ -89,10 +104,27 @@ def header_cells(line: str, separator: str) -> list[str]:
 
 def commented_header(
     comments: list[Line], before: int, separator: str, width: int
-) -> list[str] | None:
-    """Take the last comment before the data for a header if it fits, as NumPy writes one."""
-    line = next((text for number, text in reversed(comments) if number < before), "")
-    for cells in (header_cells(line, separator), header_cells(line, SPACES)):
-        if len(cells) == width and _is_header(cells):
-            return cells
-    return None
+) -> tuple[list[str] | None, list[Line]]:
+    """Take the last comment before the data for a header if it fits, as NumPy and GMT write one.
+
+    Also give the comments between that header and the data, which may hold its units.
+    """
+    earlier = [(number, text.lstrip("#/%> ")) for number, text in comments if number < before]
+    for index in reversed(range(len(earlier))[-5:]):
+        line = earlier[index][1]
+        above = header_cells(earlier[index - 1][1], separator) if index else []
+        row = header_cells(line, separator)
+        if is_declaration(line) or _is_units(row, above):
+            continue
+        if re.fullmatch(r"(?i)\w+ (?:ages|times|dates)", line):
+            break  # "Calibrated ages" is a title, and does not put the ages in the second column.
+        for cells in (row, header_cells(line, SPACES)):
+            if len(cells) == width and (_is_header(cells) or any(map(mentions_age, cells))):
+                return cells, earlier[index + 1 :]
+        break
+    return None, []
+
+
+def mentions_age(name: str) -> bool:
+    """Whether a name has the word age or time, or a unit of time, among any others."""
+    return bool(_AGE_WORD.search(words(name))) or in_millions(name) is not None

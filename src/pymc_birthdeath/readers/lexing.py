@@ -22,6 +22,10 @@ _INSIDE_COMMENT = re.compile(rb'[\[\]"]')
 # An annotation's quoted value may hold brackets; any other quote in a comment is plain text.
 _VALUE = re.compile(rb'(?<==)"[^"\r\n=]{0,1000}"(?=[,\]])')
 _DOUBLE_QUOTED = re.compile(rb'"[^"\r\n]{0,1000}"')
+# The rest of a quoted label whose apostrophe was not doubled, as in 'Grevy's zebra'.
+_AFTER_APOSTROPHE = re.compile(
+    rb"[A-Za-z_\x80-\xff](?:[^'\"()\[\],:;=\r\n]|\([\w .]{0,99}\)){0,200}(?<!\s)(?=')"
+)
 _BEFORE_TOKEN = frozenset(b" \t\r\n(),:;=]")
 _BLANK = re.compile(rb"[\s\x00\x1a]*(?:\xef\xbb\xbf\s*)?")
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1f]")
@@ -89,10 +93,15 @@ def find_semicolon(text: bytes, position: int) -> int:
             return start
 
 
+def skip_space(text: Bytes, position: int = 0) -> int:
+    """Find the next byte that is not white space."""
+    return _BLANK.match(text, position).end()  # type: ignore[union-attr]
+
+
 def skip_blank(text: Bytes, position: int = 0) -> int:
     """Find the next byte that is neither white space nor in a comment."""
     while True:
-        position = _BLANK.match(text, position).end()  # type: ignore[union-attr]
+        position = skip_space(text, position)
         if text[position : position + 1] != b"[":
             return position
         position = _comment_end(text, position)
@@ -149,13 +158,14 @@ def _comment_end(text: Bytes, start: int) -> int:
 
 
 def _quote_end(text: Bytes, start: int) -> int:
-    end = start
-    while text[end : end + 1] == b"'":
-        end = text.find(b"'", end + 1) + 1
-        if not end:
-            raise UnclosedError(
-                "the quote that opens here is never closed: the file is cut off or a quote is "
-                "missing. Fetch the file again, or close the label.",
-                start,
-            )
-    return end
+    end = start + 1
+    while end := text.find(b"'", end) + 1:
+        if text[end : end + 1] == b"'":
+            end += 1
+        elif not _AFTER_APOSTROPHE.match(text, end):
+            return end
+    raise UnclosedError(
+        "the quote that opens here is never closed: the file is cut off or a quote is missing. "
+        "Fetch the file again, or close the label.",
+        start,
+    )

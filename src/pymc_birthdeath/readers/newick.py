@@ -15,6 +15,7 @@ from ..trees.arrays import Flags, Floats, Indices
 from ..trees.errors import TextError, plural, quote
 from . import limits
 from .dating import Branches
+from .findings import Cause, Finding
 from .lexing import QUOTED, Bytes, decode, mask
 
 _OPEN, _CLOSE, _COMMA, _COLON, _END = b"(),:;"
@@ -22,12 +23,19 @@ _PUNCTUATION = re.compile(rb"[(),:]")
 _NOT_PUNCTUATION = bytes(set(range(256)) - set(b"(),:"))
 _ALL_TO_COMMAS = bytes.maketrans(b"():", b",,,")
 _TRAILING_END = re.compile(rb"(?i)\send(?:block)?\s*$")
+_ASIDE = re.compile(rb"\([^():]*\)[^()]*(?=\()")
+# What shows that the text before a tree is a part of it, and not its name.
+_NOT_A_NAME = re.compile(rb":\s*[-+.\deE]+\s*,|,\s*$")
+_CLOCK_RATE = re.compile(rb"(?i)\[\s*&(?:[^\[\]]{0,999}[\s,&])?clockrate(?:\{\w*\})?\s*=([^,\]]*)")
 _QUOTED = QUOTED.decode()
 _USE_QUOTES = "Put a label that holds punctuation in single quotes."
 
 
-def parse_newick(text: bytes, *, nexus: bool = False) -> Branches:
-    """Parse one tree, without its semicolon; with ``nexus``, a whole ``TREE name = ...``."""
+def parse_newick(text: bytes, *, nexus: bool = False) -> tuple[Branches, list[Finding]]:
+    """Parse one tree, without its semicolon; with ``nexus``, a whole ``TREE name = ...``.
+
+    MrBayes writes each length as time × the tree's clock rate, so these are divided by that rate.
+    """
     masked, quoted = mask(text)
     start = _tree_start(masked, nexus)
     end = len(masked)
@@ -43,10 +51,25 @@ def parse_newick(text: bytes, *, nexus: bool = False) -> Branches:
     is_label = ~is_length & (tokens.following != _OPEN)
 
     lengths = np.full(parents.size, np.nan)
+    # R writes NaN or NA for a root edge that it does not know.
+    is_length[-1] &= tokens.words[-1].strip().lower().lstrip("+-") not in ("nan", "na")
     lengths[owners[np.flatnonzero(is_length) - 1]] = _lengths(tokens, is_length)
     labels = np.empty(parents.size, dtype=object)
     labels[owners[is_label]] = _labels(tokens, is_label, quoted[masked.count(QUOTED, 0, start) :])
-    return Branches(parents, lengths, labels.tolist())
+    notes = []
+    # Before the "=" of NEXUS, BEAST may log a clock rate beside a tree that is in time already.
+    if clock := _CLOCK_RATE.search(text, masked.rfind(b"=", 0, start) + 1, start):
+        rate = clock[1].decode(errors="replace").strip(' \t\r\n"')
+        if not (_is_finite(rate) and float(rate) > 0):
+            raise TextError(
+                f"the clock rate {quote(rate)} is not a positive number, so the branch lengths "
+                "cannot be turned into times. Correct it.",
+                clock.start(1),
+            )
+        with np.errstate(over="ignore"):
+            lengths /= float(rate)
+        notes.append(Finding(Cause.CLOCK_RATE, 1, f"first {float(rate):g}"))
+    return Branches(parents, lengths, labels.tolist()), notes
 
 
 class _Tokens:
@@ -86,6 +109,13 @@ def _tree_start(masked: Bytes, nexus: bool) -> int:
             "TREE name = (...);"
         )
     start = masked.find(b"(", header)
+    # A name may have punctuation of its own: Smith, J. (2010).
+    if not nexus and start > 0 and masked[:start].strip() and b")" not in masked[:start]:
+        tree = start
+        while aside := _ASIDE.match(masked, tree):
+            tree = aside.end()
+        if not _NOT_A_NAME.search(masked, 0, tree):
+            return tree
     stray = _PUNCTUATION.search(masked, header, len(masked) if start < 0 else start)
     if start < 0 and b"," not in masked and b")" not in masked:
         raise TextError(

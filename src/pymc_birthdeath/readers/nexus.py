@@ -1,49 +1,100 @@
-"""Follow the blocks of a NEXUS file, and read the tables that name its tips."""
+"""Follow the blocks of a NEXUS file to its trees, and to the commands that name their tips."""
 
 import re
 from collections.abc import Iterable, Iterator
-from itertools import compress
 
-import numpy as np
-
-from ..trees.arrays import count_children
-from ..trees.errors import TextError, TreeError, quote
-from . import limits
-from .dating import Branches
+from ..trees.errors import TextError
 from .findings import Cause, Finding
 from .lexing import QUOTED, decode, mask, shifted, skip_blank
 from .splitting import Piece
+from .taxa import folded
 
 _WORD = re.compile(rb"#\s?(?i:nexus)|[A-Za-z]*")
 _HEADER = re.compile(rb"(?i)(?<![^\r\n])#nexus")
 _TREE_COMMANDS = (b"tree", b"utree", b"rtree")
 _LOST_TREE = re.compile(rb"\([^:]{0,1000}:|\)\s*:")
 _BEGIN_TREES = re.compile(rb"(?i)begin\s+trees")
-_QUOTED = QUOTED.decode()
+_WITH_TAXA = (b"taxa", b"data", b"characters", b"unaligned", b"distances")
+_SIMPLE_CONSENSUS = b"[Note: This tree contains information"
+
+
+class _TaxaBlocks:
+    """The blocks that list taxa, and which of them a TREES block may refer to."""
+
+    def __init__(self) -> None:
+        self._titled: dict[str, Piece] = {}
+        # Those since the last trees. A matrix counts only where no taxa are declared.
+        self._declared: list[Piece] = []
+        self._implied: list[Piece] = []
+        self._last: list[Piece] = []
+        self._commands: list[Piece] = []
+        self._title, self._declares, self._lists = "", False, False
+
+    def add(self, block: bytes, word: bytes, command: Piece) -> None:
+        """Take a command of any block, from its first word if that is BEGIN."""
+        if self._commands and word in (b"begin", b"end", b"endblock"):
+            self._close()
+        if block not in _WITH_TAXA:
+            return
+        if word == b"begin":
+            self._title, self._declares, self._lists = "", block == b"taxa", False
+        elif word == b"title":
+            self._title = _name_after(rb"title", command.text)
+        elif word == b"dimensions":
+            self._declares |= b"newtaxa" in command.text.lower()
+        elif word in (b"taxlabels", b"matrix"):
+            self._lists = self._declares or block == b"data" or not self._last
+        self._commands.append(command)
+
+    def _close(self) -> None:
+        if self._lists:
+            whole = Piece(self._commands[0].offset, b";".join(x.text for x in self._commands))
+            (self._declared if self._declares else self._implied).append(whole)
+            if self._title and (self._declares or self._title not in self._titled):
+                self._titled[self._title] = whole
+        self._commands = []
+
+    def latest(self) -> list[Piece]:
+        """The blocks for a TREES block that begins here and has no LINK."""
+        self._last = self._declared or self._implied or self._last
+        self._declared, self._implied = [], []
+        return self._last
+
+    def linked(self, command: bytes) -> list[Piece]:
+        """The block that a LINK command names, if the file has it."""
+        block = self._titled.get(_name_after(rb"\btaxa\s*=", command))
+        return [block] if block else []
 
 
 def tree_commands(
     pieces: Iterable[Piece], findings: list[Finding]
-) -> Iterator[tuple[Piece, Piece | None, Piece | None]]:
-    """Yield each tree with the TAXLABELS and TRANSLATE commands that apply to it."""
-    block, n_taxa_blocks = b"", 0
-    taxa = translate = None
+) -> Iterator[tuple[Piece | None, ...]]:
+    """Yield each tree, then the blocks of taxa that it may refer to, then its TRANSLATE command."""
+    block, blocks, translate = b"", _TaxaBlocks(), None
+    taxa: list[Piece] = []
     for piece in pieces:
         with shifted(piece.offset):
             word, start = _next_word(piece.text, 0)
             if piece.offset == 0 and word != b"begin" and (title := _HEADER.search(piece.text)):
                 word, start = b"#", title.end()
-            while word.startswith(b"#"):
+            while word.startswith(b"#"):  # Files that were joined share no taxa.
+                blocks = _TaxaBlocks()
                 word, start = _next_word(piece.text, start)
             rest = Piece(piece.offset + start, piece.text[start:], piece.terminated)
             if word == b"begin":
                 block, translate = _next_word(piece.text, start)[0], None
-            elif word in (b"end", b"endblock"):
-                block = b""
-            elif word == b"taxlabels" and block == b"taxa":
-                taxa, n_taxa_blocks = rest, n_taxa_blocks + 1
-            elif word == b"translate":
+                piece_of_block = Piece(rest.offset - len(word), piece.text[start - len(word) :])
+            else:
+                block, piece_of_block = b"" if word in (b"end", b"endblock") else block, piece
+            blocks.add(block, word, piece_of_block)
+            if word == b"translate":
                 translate = rest
+            elif block == b"trees" and word == b"link":
+                taxa = blocks.linked(piece.text) or taxa
+            elif block == b"trees" and word == b"taxlabels":
+                taxa = [rest]
+            elif (block == b"trees" and word == b"begin") or (not block and word in _TREE_COMMANDS):
+                taxa = blocks.latest()
             is_tree = word in _TREE_COMMANDS and block in (b"trees", b"")
             if not is_tree and block in (b"trees", b""):
                 _check_holds_no_tree(piece.text, start - len(word))
@@ -56,7 +107,9 @@ def tree_commands(
                     start - len(word),
                 )
         if is_tree:
-            yield rest, taxa if n_taxa_blocks == 1 else None, translate
+            if _SIMPLE_CONSENSUS in piece.text[:start]:
+                findings.append(Finding(Cause.SIMPLE_CONSENSUS, 1, "conformat=simple"))
+            yield rest, *taxa, translate
             if re.search(rb"(?i)\send(?:block)?\s*$", rest.text[-100:]):
                 block = b""
     if block == b"trees":
@@ -84,55 +137,10 @@ def _check_hides_no_block(text: bytes) -> None:
         raise TextError("the command before this block is not ended. Add its ';'.", begin.start())
 
 
-def read_taxon_numbers(text: bytes) -> dict[str, str]:
-    """Number the labels of a TAXLABELS command, as a tree without TRANSLATE may do."""
-    plain, quoted = _unmasked(text)
-    supply = iter(quoted)
-    labels = [_restore(word, supply) for word in plain.split(maxsplit=limits.TIPS)]
-    if any(label.isdigit() for label in labels):
-        return {}  # A number in a tree is then a label itself.
-    return {str(number): label for number, label in enumerate(labels, 1)}
-
-
-def read_translation(text: bytes) -> dict[str, str]:
-    """Read the pairs of a TRANSLATE command."""
-    plain, quoted = _unmasked(text)
-    supply = iter(quoted)
-    names: dict[str, str] = {}
-    for entry in plain.split(",", limits.TIPS):
-        words = [_restore(word, supply) for word in entry.split(maxsplit=100)]
-        if len(words) == 1 or (words and words[0] in names):
-            raise TextError(
-                f"the TRANSLATE entry {quote(' '.join(words))} has no label or repeats a key. "
-                "Write each as a key and a label, with commas between entries."
-            )
-        if words:
-            names[words[0]] = " ".join(words[1:])
-    return names
-
-
-def rename_tips(branches: Branches, names: dict[str, str]) -> None:
-    """Replace the keys at the tips; a number on an inner node is a support value."""
-    labels = branches.labels
-    tips = np.flatnonzero(count_children(branches.parents) == 0).tolist()
-    unknown = [labels[tip] not in names for tip in tips]
-    if any(unknown):
-        strays = {labels[tip] for tip in compress(tips, unknown) if labels[tip].isdigit()}
-        if strays := strays.difference(names.values()):
-            raise TreeError(
-                f"tip {quote(min(strays))} is not in the TRANSLATE or TAXLABELS list. Add it, "
-                "and check the commas of the list."
-            )
-    for tip in tips:
-        labels[tip] = names.get(labels[tip], labels[tip])
-
-
-def _unmasked(text: bytes) -> tuple[str, list[str]]:
-    masked, quoted = mask(text)
-    return decode(masked), quoted
-
-
-def _restore(word: str, quoted: Iterator[str]) -> str:
-    if word == _QUOTED:
-        return next(quoted)
-    return re.sub(_QUOTED, lambda _: next(quoted), word) if _QUOTED in word else word
+def _name_after(keyword: bytes, command: bytes) -> str:
+    """The title that follows a keyword, in the form in which titles are compared."""
+    masked, quoted = mask(command)
+    found = re.search(rb"(?i)%b\s*(\S+)" % keyword, masked)
+    if found and found[1] == QUOTED:
+        return folded(quoted[masked.count(QUOTED, 0, found.start(1))])
+    return folded(decode(found[1])) if found else ""

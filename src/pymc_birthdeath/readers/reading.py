@@ -6,9 +6,9 @@ from typing import Any
 
 from ..trees.dated_tree import DatedTree, from_topology
 from ..trees.errors import TreeError, plural
-from .age_table import read_ages
+from .age_table import read_ages, refuse_species
 from .dating import DEFAULT_TOLERANCE, date_branches
-from .ete import from_ete3, is_ete3
+from .ete import ete_package, from_ete
 from .findings import Finding
 from .formats import Format, recognise
 from .sample import Items, TreeSample, TreeStore, checked_sample
@@ -27,7 +27,7 @@ def read_tree(
 
     Parameters
     ----------
-    source : path, str, file, ete3.Tree, DatedTree or array_like
+    source : path, str, file, ete3.Tree, ete4.Tree, DatedTree or array_like
         Newick, NEXUS, a RevBayes trace or a table of node ages, as a file or as text, recognised
         by content and compressed or not. A ``DatedTree`` is returned as it is.
     index : int, optional
@@ -56,6 +56,11 @@ def read_tree(
     >>> read_tree("((A:1,B:1):1,C:2):0.5;")
     <DatedTree: 3 tips, crown age 2, stem age 2.5>
     """
+    return one_tree(source, index, tolerance, drop_early_tips)[0]
+
+
+def one_tree(source: Any, index: int | None, tolerance: float, drop_early_tips: bool) -> TreeSample:
+    """`read_tree`, as a sample of one."""
     if index is not None and not _is_whole(index):
         raise TreeError(f"index must be a whole number, got {index!r}")
     most = None if index is None or index < 0 else index + 1
@@ -72,7 +77,7 @@ def read_tree(
             f"{store.name}: there is no index {index} in its {plural(count, 'tree')}. "
             f"Give one from 0 to {count - 1}."
         )
-    return checked_sample(store, range(position % count, position % count + 1))[0]
+    return checked_sample(store, range(position % count, position % count + 1))
 
 
 def read_trees(
@@ -90,7 +95,7 @@ def read_trees(
     Parameters
     ----------
     source
-        Anything that :func:`read_tree` takes, or a list of ``DatedTree`` or ete3 trees.
+        Anything that :func:`read_tree` takes, or a list of ``DatedTree``, ete3 or ete4 trees.
     burn_in : int or float
         How many trees to skip at the start, or below 1, what fraction of them (rounded down).
     thin : int
@@ -140,13 +145,13 @@ class _Objects(Items):
         if isinstance(tree, DatedTree):
             return tree, []
         try:
-            branches, doubts = from_ete3(tree)
+            branches, doubts = from_ete(tree)
             topology, stem_age, findings = date_branches(branches, *self._options)
         except TreeError as error:
             where = f" at index {index}" if len(self) > 1 else ""
-            raise TreeError(
-                f"ete3 tree{where}: {error} Note that ete3 takes a missing length for 1."
-            ) from None
+            package = ete_package(tree)
+            note = " Note that ete3 takes a missing length for 1." if package == "ete3" else ""
+            raise TreeError(f"{package} tree{where}: {error}{note}") from None
         return from_topology(topology, stem_age), doubts + findings
 
 
@@ -163,6 +168,8 @@ def _open(
     if isinstance(source, list | tuple) and source and all(map(_is_tree, source)):
         return _Objects("<trees>", list(source), options)
     if isinstance(source, list | tuple) or getattr(source, "ndim", None) == 1:
+        if hasattr(source, "to_frame") and "node" not in str(getattr(source, "name", "")).lower():
+            refuse_species([str(label) for label in getattr(source, "index", ())[:200]])
         return _Objects("<ages>", [DatedTree(source)], options)
 
     content = as_source(source)
@@ -175,7 +182,7 @@ def _open(
 
 
 def _is_tree(source: object) -> bool:
-    return isinstance(source, DatedTree) or is_ete3(source)
+    return isinstance(source, DatedTree) or ete_package(source) is not None
 
 
 def _is_number(value: object) -> bool:

@@ -52,6 +52,8 @@ class TreeSample(Sequence[DatedTree]):
     [2.0, 3.0]
     """
 
+    _notes: Sequence[str] = ()
+
     def __init__(self, store: TreeStore, indices: range, kept: dict[int, DatedTree]) -> None:
         self._store, self._indices, self._kept = store, indices, kept
 
@@ -95,4 +97,6 @@ def checked_sample(store: TreeStore, indices: range) -> TreeSample:
             kept[index] = tree
     store.close()
     findings.warn()
-    return TreeSample(store, indices, kept)
+    sample = TreeSample(store, indices, kept)
+    sample._notes = findings.notes
+    return sample

@@ -8,7 +8,7 @@ from typing import Any
 from ..trees.dated_tree import DatedTree
 from ..trees.errors import TreeError, plural
 from .dating import DEFAULT_TOLERANCE
-from .ete import is_ete3
+from .ete import ete_package
 from .findings import Finding, Findings
 from .reading import _open, thinned
 from .sample import Items, TreeSample, TreeStore, checked_sample
@@ -105,4 +105,4 @@ def _is_source(item: Any) -> bool:
             float(item)
         except ValueError:
             return True
-    return isinstance(item, DatedTree | os.PathLike) or is_ete3(item)
+    return isinstance(item, DatedTree | os.PathLike) or ete_package(item) is not None

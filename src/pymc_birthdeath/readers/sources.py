@@ -28,6 +28,7 @@ _WIDE_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _EXTENSION = re.compile(r"\.[A-Za-z]\w{0,9}$")
+_VECTOR = re.compile(r"c\(.*\)|[\d.]++(?:[ \t,]++[\d.]++)+")
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ def _is_text(source: str) -> bool:
         return True
     if _EXTENSION.search(text) and not re.search(r":\s*[\d.]", text):
         return False
-    return bool(re.match(r"\ufeff?[(\[<>]|(?i:#nexus)|.*\(.*:", text))
+    return bool(re.match(r"\ufeff?[(\[<>]|(?i:#nexus)|.*\(.*:", text) or _VECTOR.fullmatch(text))
 
 
 def _from_memory(name: str, content: str | bytes) -> Source:

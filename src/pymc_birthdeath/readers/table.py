@@ -2,8 +2,10 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import zip_longest
 
 import numpy as np
 
@@ -11,11 +13,13 @@ from ..trees.arrays import Floats
 from ..trees.errors import TreeError, first_few, quote
 from . import limits
 from .cells import is_missing, is_number, reads_either_way, ungrouped, words
+from .codes import declared_codes
 from .dialect import SPACES, Line, content_lines, find_separator, split
 from .formats import Format, recognise
 from .header import commented_header, find_header, header_cells
 from .lexing import decode
 from .sources import Source, Stream
+from .units import is_time_unit
 
 _SUMMARY = re.compile(r"(?i)(?:grand )?totals?:?|sum:?|mean:?|average:?|median:?")
 _NOTE = re.compile(r"(?i)\W*(?:source|note|reference|generated|exported|downloaded)s?\b")
@@ -25,12 +29,28 @@ _ROW_NAMES = re.compile(r"|unnamed 0|1|row ?names?|index")
 
 @dataclass(frozen=True)
 class Table:
-    """Columns of text. ``names`` is None without a header; row names have the name ``""``."""
+    """Columns of text. ``names`` is None without a header; row names have the name ``""``.
+
+    ``units`` has what stands under each name, and ``notes`` the titles, comments and footnotes.
+    """
 
     names: list[str] | None
     columns: list[list[str]]
     lines: list[int]
     separator: str
+    units: Sequence[str] = ()
+    notes: Sequence[Line] = ()
+
+    @property
+    def headings(self) -> list[str]:
+        """Each column's name with its unit."""
+        pairs = zip_longest(self.names or [""] * len(self.columns), self.units, fillvalue="")
+        return [f"{name} {unit}".strip() for name, unit in pairs]
+
+    @cached_property
+    def codes(self) -> list[float]:
+        """The numbers that the notes or the header declare to be missing values."""
+        return declared_codes([text for _, text in self.notes] + self.headings[:100])
 
     def listing(self) -> str:
         """Say what columns there are, for a message."""
@@ -62,8 +82,9 @@ class Table:
         cell = quote(self.columns[column][row])
         return TreeError(f"line {self.lines[row]}, column {name}: {cell} {problem}")
 
-    def numbers(self, column: int, *, required: bool = True) -> Floats:
+    def numbers(self, column: int, *, required: bool = True, of_ages: bool = False) -> Floats:
         """Convert a column; unless values are ``required``, a missing one becomes NaN."""
+        codes = [code for code in self.codes if not (of_ages and 0 <= code < 99)]
         texts = []
         for row, cell in enumerate(self.columns[column]):
             text = ungrouped(cell)
@@ -71,6 +92,10 @@ class Table:
                 raise self.error(row, column, "is not a number. Correct it or remove the row.")
             if text is None and required:
                 raise self.error(row, column, "is a missing value (NaN). Fill it in.")
+            if text and codes and float(text.replace(",", ".")) in codes:
+                if required:
+                    raise self.error(row, column, "is the code for a missing value. Fill it in.")
+                text = None
             texts.append(text or "nan")
         self._check_marks(column, texts)
         values = np.array([float(text.replace(",", ".")) for text in texts])
@@ -80,10 +105,14 @@ class Table:
 
     def ages(self, column: int, *, required: bool = True) -> Floats:
         """Convert a column of times before the present."""
-        ages = self.numbers(column, required=required)
+        ages = self.numbers(column, required=required, of_ages=True)
         if (ages < 0).any():
             problem = "is negative. Give ages as positive times before the present."
             raise self.error(int((ages < 0).argmax()), column, problem)
+        coded = np.isin(ages, [9999, 99999, 999999])
+        if coded.any() and not (ages[~coded] > ages[coded].min() / 10).any():
+            problem = "looks like a code for a missing value. Give the age or remove the row."
+            raise self.error(int(coded.argmax()), column, problem)
         return ages
 
     def _check_marks(self, column: int, texts: list[str]) -> None:
@@ -108,8 +137,8 @@ class Table:
                 raise self.error(rows[mark][0], column, problem)
 
 
-def read_table(source: Source, *, one_column: bool = False) -> Table:
-    """Read a table; ``one_column`` says that a single column is a possibility."""
+def read_lines(source: Source) -> tuple[list[Line], list[Line]]:
+    """Read the lines of a table, and apart from them its comments and footnotes."""
     if (kind := recognise(source)) is not Format.TABLE:
         raise TreeError(f"this looks like trees ({kind.value}), not a table. Use read_tree.")
     with Stream(source) as stream:
@@ -120,15 +149,29 @@ def read_table(source: Source, *, one_column: bool = False) -> Table:
         )
     lines, comments = content_lines(decode(content.removeprefix(b"\xef\xbb\xbf")))
     while lines and _NOTE.match(lines[-1][1]) and not re.search(r"[\t,;]\d", lines[-1][1]):
-        lines.pop()
+        comments.append(lines.pop())
+    return lines, comments
+
+
+def tabulate(lines: list[Line], comments: list[Line], *, one_column: bool = False) -> Table:
+    """Make a table of the lines; ``one_column`` says that a single column is a possibility."""
     separator = find_separator(lines, one_column)
     rows = _split_rows(lines, separator)
     header, start = find_header(rows)
     if header is None:
-        names = commented_header(comments, lines[start][0], separator, len(rows[start]))
+        names, below = commented_header(comments, lines[start][0], separator, len(rows[start]))
     else:
-        names = header_cells(lines[header][1], separator)
-    return _assemble(names, rows[start:], lines[start:], separator)
+        names, below = header_cells(lines[header][1], separator), lines[header + 1 : start]
+    table = _assemble(names, rows[start:], lines[start:], separator)
+    notes = [*comments, *lines[: header or 0]]
+    units: list[str] = []
+    for line in below:
+        cells = header_cells(line[1], separator)
+        if not units and len(cells) == len(table.columns) and any(map(is_time_unit, cells)):
+            units = cells
+        else:
+            notes.append(line)
+    return replace(table, units=units, notes=sorted(notes))
 
 
 def _split_rows(lines: list[Line], separator: str) -> list[list[str]]:

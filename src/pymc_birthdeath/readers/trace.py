@@ -8,7 +8,7 @@ from .sources import Stream
 from .splitting import Piece, lines
 
 _NUMBER = rb'"?(?:[-+]?\d[-+.\deE]*+|(?i:-?inf|nan))"?'
-_OPENING = rb' *+"?(?:\[&\w\] *+)?\('
+_OPENING = rb' *+"?(?:\[&[^\[\]]{1,200}\] *+){0,9}\('
 _TREE_CELL = re.compile(_OPENING)
 # With another separator than tabs, only numbers can be told from the tree's own punctuation.
 _NUMBERS_FIRST = re.compile(rb"(?:%b[,; ]++){1,100000}(?=%b)" % (_NUMBER, _OPENING))

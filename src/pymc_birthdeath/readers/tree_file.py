@@ -12,20 +12,25 @@ from ..trees.errors import TreeError
 from .dating import date_branches
 from .findings import Finding
 from .formats import Format
-from .lexing import shifted, skip_blank
+from .lexing import shifted, skip_blank, skip_space
 from .newick import parse_newick
-from .nexus import read_taxon_numbers, read_translation, rename_tips, tree_commands
+from .nexus import tree_commands
+from .printed import quoted_trees, r8s_trees
 from .sources import Source, Stream
 from .splitting import Piece, statements
+from .taxa import TipNames
 from .trace import trace_trees
 
 # The offset, length and checksum of a piece of the file.
 _Place = tuple[int, int, int]
-_Naming = tuple[_Place | None, _Place | None]
+# The blocks of taxa that a tree may refer to, and last its TRANSLATE command.
+_Naming = tuple[_Place | None, ...]
 
 
 class TreeFile:
     """Finds the trees, or the first ``most``, in one pass that parses none of them."""
+
+    _last_names: tuple[_Naming, TipNames | None] = ((), None)
 
     def __init__(
         self,
@@ -40,16 +45,15 @@ class TreeFile:
         self._source, self._kind, self._options = source, kind, (tolerance, drop_early_tips)
         self._records = array("q")  # For each tree, its place and its index in _namings.
         self._namings: list[_Naming] = []
-        self._names: tuple[_Naming, dict[str, str]] = ((None, None), {})
         self._spare_streams: dict[int, Stream] = {}
 
         with source.placing_errors(), Stream(source) as stream:
             previous = None
             for tree, *naming in islice(self._scan(stream), most):
                 if naming != previous:
-                    taxa, translate = (piece and _place(piece) for piece in naming)
-                    self._namings.append((taxa, translate))
+                    self._namings.append(tuple(piece and _place(piece) for piece in naming))
                     previous = naming
+                assert tree is not None
                 self._records.extend((*_place(tree), len(self._namings) - 1))
             if not self._records:
                 raise TreeError(
@@ -61,7 +65,7 @@ class TreeFile:
         return len(self._records) // 4
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_spare_streams": {}}
+        return self.__dict__ | {"_spare_streams": {}, "_last_names": ((), None)}
 
     def close(self) -> None:
         """Let go of the open file; loading a tree opens it again."""
@@ -78,30 +82,28 @@ class TreeFile:
             names = self._tip_names(stream, self._namings[naming])
             text = _fetch(stream, (offset, length, checksum))
             with shifted(offset):
-                branches = parse_newick(text, nexus=self._kind is Format.NEXUS)
+                branches, notes = parse_newick(text, nexus=self._kind is Format.NEXUS)
             del text
             if names:
-                rename_tips(branches, names)
+                names.rename(branches)
             topology, stem_age, findings = date_branches(branches, *self._options)
             self._spare_streams[os.getpid()] = stream
-            return from_topology(topology, stem_age), findings
+            return from_topology(topology, stem_age), notes + findings
 
-    def _scan(self, stream: Stream) -> Iterator[tuple[Piece, Piece | None, Piece | None]]:
+    def _scan(self, stream: Stream) -> Iterator[tuple[Piece | None, ...]]:
         if self._kind is Format.NEXUS:
             return tree_commands(statements(stream), self.findings)
-        trees = trace_trees(stream) if self._kind is Format.TRACE else _newick_trees(stream)
-        return ((tree, None, None) for tree in trees)
+        find = {Format.TRACE: trace_trees, Format.R8S: r8s_trees, Format.QUOTED: quoted_trees}
+        return ((tree,) for tree in find.get(self._kind, _newick_trees)(stream))
 
-    def _tip_names(self, stream: Stream, naming: _Naming) -> dict[str, str]:
-        known, names = self._names
+    def _tip_names(self, stream: Stream, naming: _Naming) -> TipNames | None:
+        if not any(naming):
+            return None
+        known, names = self._last_names
         if naming != known:
-            taxa, translate = naming
-            names = {}
-            if place := translate or taxa:
-                read = read_translation if translate else read_taxon_numbers
-                with shifted(place[0]):
-                    names = read(_fetch(stream, place))
-            self._names = naming, names
+            *taxa, translate = (x and Piece(x[0], _fetch(stream, x)) for x in naming)
+            names = TipNames([block for block in taxa if block], translate)
+            self._last_names = naming, names
         return names
 
 
@@ -120,12 +122,14 @@ def _fetch(stream: Stream, place: _Place) -> bytes:
 def _newick_trees(stream: Stream) -> Iterator[Piece]:
     for offset, text, terminated in statements(stream):
         with shifted(offset):
-            start = skip_blank(text)
-            while text.startswith(b"#", start):
-                start = skip_blank(text, start + len(_first_line(text, start)))
-            if start < len(text) and b"(" not in text:
+            # The comments before a tree stay with it, since one may give its clock rate.
+            start = 0
+            while text.startswith(b"#", first := skip_blank(text, start)):
+                start = first + len(_first_line(text, first))
+            if first < len(text) and b"(" not in text:
                 parse_newick(text)  # Refuses stray text now, or it would be counted as a tree.
-        if start < len(text):
+        if first < len(text):
+            start = skip_space(text, start)
             yield Piece(
                 offset + start, text[start:] if terminated else text[start:].rstrip(b"\x1a")
             )

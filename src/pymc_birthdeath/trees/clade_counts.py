@@ -9,8 +9,8 @@ import numpy as np
 from . import arrays
 from .arrays import Floats, Indices
 from .dated_tree import DatedTree, topology_of
-from .errors import TreeError, plural, quote
-from .topology import Topology
+from .errors import TreeError, first_few, plural, quote
+from .topology import Topology, spelling_advice
 
 # Ages copied from another program differ by about as much as the tips of a rounded tree do.
 _AGE_SLACK = 1e-4
@@ -34,7 +34,10 @@ class CladeRow:
 
 
 class ResolvedClades(NamedTuple):
-    """The crown age of each clade and the species it lacks, in the order of the table's rows."""
+    """The age of each clade and the species it lacks, in the order of the table's rows.
+
+    A clade with one tip has no crown in the tree, so its entry in `crown_ages` is its stem age.
+    """
 
     crown_ages: Floats
     missing: Indices
@@ -74,7 +77,8 @@ class CladeCounts:
         Returns
         -------
         crown_ages, missing : numpy.ndarray
-            One entry for each row, as a named tuple.
+            One entry for each row, as a named tuple. A clade with one tip has its stem age, below
+            which all its species split.
 
         Examples
         --------
@@ -82,6 +86,8 @@ class CladeCounts:
         >>> counts = read_clade_counts("tips,total\nA B,5\nA C,10\n")
         >>> counts.resolve(read_tree("((A:1,B:1):1,C:2);"))
         ResolvedClades(crown_ages=array([1., 2.]), missing=array([3, 4]))
+        >>> read_clade_counts("clade,total\nC,35\n").resolve(read_tree("((A:1,B:1):1,C:2);"))
+        ResolvedClades(crown_ages=array([2.]), missing=array([34]))
         """
         ages = []
         rows_by_node: dict[int, int] = {}
@@ -118,9 +124,10 @@ class CladeCounts:
                     own = "" if row.missing is None else f" and {row.missing} on this row"
                     raise self._error(
                         index,
-                        f"a total of {row.total} species does not fit the clade's {n_tips} tips, "
-                        f"with {within[position]} missing from clades within it{own}. Correct the "
-                        "count, or check that the clade is a group in this tree.",
+                        f"a total of {row.total} species does not fit the clade's "
+                        f"{plural(n_tips, 'tip')}, with {within[position]} missing from clades "
+                        f"within it{own}. Correct the count, or check that the clade is a group "
+                        "in this tree.",
                     )
             within[enclosing[position]] += within[position] + missing[index]
 
@@ -130,20 +137,28 @@ class CladeCounts:
 
 
 def _locate(row: CladeRow, tree: DatedTree) -> tuple[int | None, float]:
-    """Give a row's node, where one can be singled out, and its crown age."""
+    """Give a row's node, where one can be singled out, and the age of its clade."""
     topology = tree._topology
     slack = row.age_rounding + _AGE_SLACK * tree.crown_age
-    labelled = topology is not None and topology.matches(row.label, tip=False)
+    labelled = topology is not None and any(
+        topology.matches(row.label, tip=x) for x in (False, True)
+    )
     if row.age is not None and (topology is None or not (row.tips or labelled)):
         return _at_age(row, row.age, slack, tree)
 
     topology = topology_of(tree, "finding a clade by its labels")
     node = _by_labels(row, topology)
-    age = float(topology.ages[node])
+    kind = "crown" if topology.n_children[node] else "stem"
+    age = float(topology.ages[node if kind == "crown" else topology.parents[node]])
     if row.age is not None and abs(row.age - age) > slack:
         raise TreeError(
-            f"its crown age in this tree is {age:g}, not {row.age:g}. Correct the age or drop "
+            f"its {kind} age in this tree is {age:g}, not {row.age:g}. Correct the age or drop "
             "that column."
+        )
+    if age == 0 and kind == "stem":
+        raise TreeError(
+            "its one tip has a branch of length 0, which leaves no time for other species. Count "
+            "them in a wider clade, or remove the row if there are none."
         )
     return node, age
 
@@ -152,13 +167,21 @@ def _by_labels(row: CladeRow, topology: Topology) -> int:
     if not row.tips and topology.matches(row.label, tip=False):
         return topology.find(row.label, tip=False)
     tips = [tip for cell in row.tips or [row.label] for tip in _tip_labels(cell, topology)]
-    if len(tips) == 1 and topology.matches(tips[0], tip=True):
-        raise TreeError(
-            "this is one tip, which has no crown age. Name a clade by two or more of its tips."
-        )
     if not row.tips and not any(topology.matches(tip, tip=True) for tip in tips):
-        return topology.find(row.label, tip=False)
-    return topology.common_ancestor(topology.find_tips(tips))
+        raise _unknown_clade(row.label, topology)
+    if not tips:
+        raise TreeError("the row names no tip. Name the tips of the clade.")
+    return topology.common_ancestor([topology.find(tip, tip=True) for tip in tips])
+
+
+def _unknown_clade(label: str, topology: Topology) -> TreeError:
+    genus = [tip for tip in topology.tip_labels if re.split("[_ ]", tip)[0] == label]
+    if genus:
+        advice = f"If it is the genus of {first_few([quote(x) for x in genus], most=2)}, list its "
+        advice += "tips in a column 'tips'."
+    else:
+        advice = spelling_advice(label, topology.labels)
+    return TreeError(f"the tree has no inner node or tip labelled {quote(label)}. {advice}")
 
 
 def _tip_labels(cell: str, topology: Topology) -> list[str]:

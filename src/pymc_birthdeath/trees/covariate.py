@@ -10,6 +10,9 @@ from numpy.typing import ArrayLike
 from .arrays import Floats, finite_vector, read_only
 from .errors import TreeError
 
+# A record may start this share of the tree's age before the present: core tops are centuries old.
+_YOUNG_GAP = 1e-3
+
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Covariate:
@@ -24,6 +27,7 @@ class Covariate:
         the curve counts by its duration, however many points it has.
     extend : bool
         Hold the end values beyond the ages given, instead of refusing a tree that reaches there.
+        A gap at the present of up to 0.1% of the tree's age is always bridged so.
 
     Attributes
     ----------
@@ -89,7 +93,9 @@ class Covariate:
         if not 0 <= origin < math.inf:
             raise TreeError(f"origin must be a finite age, got {origin}")
         slack = 1e-9 * origin  # An origin summed from branch lengths is not exact.
-        if not self.extend and (self.ages[0] > slack or self.ages[-1] < origin - slack):
+        if not self.extend and (
+            self.ages[0] > _YOUNG_GAP * origin or self.ages[-1] < origin - slack
+        ):
             raise TreeError(
                 f"the covariate spans ages {self.ages[0]:.10g} to {self.ages[-1]:.10g}, but the "
                 f"tree spans 0 to {origin:.10g}. Check that their time units agree; then supply "

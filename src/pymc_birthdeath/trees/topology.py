@@ -137,9 +137,7 @@ class Topology:
             )
         if not found:
             pool = compress(self.labels, ((self.n_children == 0) == tip).tolist())
-            near = [name for name in pool if name[:2].lower() == label[:2].lower()]
-            close = difflib.get_close_matches(label[:100], near[:5000], n=1)
-            advice = f"Did you mean {quote(close[0])}?" if close else "Check its spelling."
+            advice = spelling_advice(label, pool)
             raise TreeError(f"the tree has no {kind} labelled {quote(label)}. {advice}")
         return found[0]
 
@@ -150,6 +148,13 @@ class Topology:
         if len(tips) < 2:
             raise TreeError(f"two or more different tips are needed, got {names[:5]}")
         return tips
+
+
+def spelling_advice(label: str, labels: Iterable[str]) -> str:
+    """Suggest the label that may have been meant."""
+    near = [name for name in labels if name[:2].lower() == label[:2].lower()]
+    close = difflib.get_close_matches(label[:100], near[:5000], n=1)
+    return f"Did you mean {quote(close[0])}?" if close else "Check its spelling."
 
 
 def _loose(label: str) -> str:
