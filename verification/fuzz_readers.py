@@ -35,6 +35,12 @@ TREES = [
     "#NEXUS\nbegin taxa; taxlabels A 'B b' C; end;\nbegin trees;\ntranslate 1 A, 2 'B b', 3 C;\n"
     "tree one [&lnP=-1] = [&R] ((1:1,2:1):1,3:2);\nutree * two = ((1:2,3:2):1,2:3):0;\nend;\n",
     "Iteration\tPosterior\tpsi\n0\t-9.5\t((A[&index=1]:1,B:1):1,C:2):0;\n1\t-8\t(A:3,B:3):0;\n",
+    "#NEXUS\nbegin data; title d; dimensions ntax=3 nchar=2; format interleave; matrix\n"
+    "'A's' A\nB {AC}\nC T\n'A's' A\nB C\nC T;\nend;\nbegin taxa; taxlabels X Y Z; end;\n"
+    "begin trees; link taxa=d; tree t = [&clockrate=0.5] ((1:1,b:1):1,3:2):NaN; end;\n",
+    "Smith (2010), J.((A:1,B:1):1,C:2);",
+    '> write.tree(t)\n[1] "((A:1,B:1):1,C:2);" "(A:1,B:1);"\n',
+    "r8s\n[TREE DESCRIPTION of tree t]\ntree t = ((A:1,B:1):1,C:2)root;\n",
 ]
 TABLES = [
     "Node ages\n\nage\n0,5\n1,25\n3\n",
@@ -44,12 +50,20 @@ TABLES = [
     'clade,missing\nab,3\n"D,E",0\nA;C c,12\n',
     "tip1\ttip2\ttotal\tcrown age\nA\tB\t5\t1\nA\tD\t20\t3.5\n",
     "age,total\n1.0,4\n2,7\n",
+    "# Missing value: -99.9\n# ages in 10^3 yr\n> T (C)\tAge model\nC\tka\n3\t0\n-99.9\t5\n8\t9\n",
+    "t,T\n0,3\n5,99\n9,8\n",
+    'genus,total\nA,"1,118"\nab,2000\n',
+    "1.0\nA\tx\t0.5\nB\tx\t0.5\nD\ty\t0.1\n",
+    "c(`5` = 9.5, `6` = 1,\n`7` = 2)\n",
+    "9.5 1 2 3 4\n5 6\n",
+    "  5   6   7\n9.5 1.0 2.0\n",
+    "[1] 9.5 1.0\n[3] 2.0\n",
 ]
 WORDS = [
     *"()[]'\",:;=\t\n\r #-+._0e*&{}|\\\x00\x01\x1aé²٣−\u00a0\ufeff\u2028",
     *["nan", "inf", "NA", "1e308", "-1e308", "1e-320", "1e999", "9" * 30, "9" * 5000, ":0", ":-1"],
     *["''", "[&", "(,)", "#NEXUS", "begin trees;", "end;", "tree t=", "translate ", "taxlabels "],
-    *["age", "total", "missing", "tips", "1,000", "1.000", "sep=;"],
+    *["age", "total", "missing", "tips", "1,000", "1.000", "sep=;", "missing value ", "ka", "c("],
 ]
 NUMBERS = [b"0", b"-0.0", b"1", b"2", b"-1", b"0.999", b"1e-300", b"5e-324", b"1e289", b"-1e-13"]
 SLOW_SECONDS = 5

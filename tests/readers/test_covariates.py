@@ -49,6 +49,10 @@ def test_the_ages_are_found_in_either_column(age, value):
         f"# Calibrated ages\n{ROWS}",
         f"t,anything\n{ROWS}",
         "> T (C)\tAge (Ma)\n3.5\t0\n6\t5\n8\t10\n",
+        "Sea level\n> T (C)\tAge (Ma)\n3.5\t0\n6\t5\n8\t10\n",
+        f"# T,Age\n(C),Ma\n{SWAPPED}",
+        "T (C)   Age model (Ma)\n3.5 0\n6 5\n8 10\n",
+        f"Age,Temp\n-,-\n{ROWS}",
         ">\n0 3.5\n5 6\n> second part\n10 8\n",
         f"# Smoothed over 500 kyr, in the year 2008\nage,temp\n{ROWS}",
         f"# Ages in Ma, from a model in kyr\nage,temp\n{ROWS}",
@@ -117,6 +121,9 @@ def test_other_units_are_pointed_out_wherever_they_stand(unit):
     "text",
     [
         f"AgeKa,T\n{ROWS}",
+        f"Age (a),T\n{ROWS}",
+        f"Age,Temp\nyears before 1950,deg\n{ROWS}",
+        f"Age,Temp\nka (GTS2012),K\n{ROWS}",
         f"kyr,T\n{ROWS}",
         f"A 10 kyr record\nage,temp\n{ROWS}",
         f"age,temp\n{ROWS}Note: ages in thousands of years\n",
@@ -178,6 +185,7 @@ def test_a_declared_code_is_no_age():
             ]
         ],
         ("3 8", "9.96921e36"),
+        ("3 8", "-1000"),
         ("3.1 4", "-9.99"),
         ("280 4000", "-99"),
         ("180 300", "999"),

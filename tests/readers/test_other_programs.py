@@ -171,6 +171,7 @@ def test_five_columns_may_be_a_table():
         "name,height\nAbies,32\nPinus,41\n",
         "id;date\nx1;2012,5\nx2;2009,1\n",
         "name,age\nAbies alba,320\nP. nigra,410\n",
+        "name,sampled\nA/Texas/1,2012-05-30\nA/Perth/2,2009-01-02\n",
         "age,Taxa\n3.2,a\n4.1,b\n",
         "Species,Mass (kg)\nHomo,70\nPan,45\n",
         "c(Abies_alba = 3.2, Pinus_nigra = 4.1)\n",
@@ -200,3 +201,8 @@ def test_species_with_a_trait_or_a_date_are_no_tree(source):
 )
 def test_labelled_nodes_are_a_tree(source):
     assert_allclose(read_tree(source).ages, [3.2, 4.1])
+
+
+def test_ages_beside_the_names_of_genera_are_pointed_out():
+    with pytest.warns(TreeWarning, match="2 ages have names that may be tips'.*'Tyrannosaurus'"):
+        assert read_tree("Name\tMa\nTyrannosaurus\t66\nAllosaurus\t150\n").n_tips == 3

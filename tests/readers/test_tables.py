@@ -85,6 +85,8 @@ def test_commas_are_settled_by_their_context(text, ages):
         ("age_min,age_max\n1,2\n3,4\n", "which column"),
         ("species,age\nA,1\nB,2\n", "tips, not nodes"),
         ("age\n1 234\n2 345\n", "2 cells"),
+        ("node\n6\n7\n", "which column"),
+        ("node,age\n6,\n7,\n", "which column"),
         ("edge.length\n1\n2\n", "which column"),
         ("age,temperature\n0,3.5\n1,4\n", "not a tree.*read_covariate"),
         ("Anoles\nage\n", "no rows of numbers"),

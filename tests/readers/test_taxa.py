@@ -33,6 +33,7 @@ FORMS = {
     "comments": trees("translate [x] 1 [it's] Homo [,], 2\n'Pan'[y], 3 \"Mus\";"),
     "taxlabels in the trees block": trees("taxlabels Homo Pan Mus;"),
     "data": data() + trees(),
+    "no-break spaces": (data() + trees()).replace(" ", "\u00a0"),
     "data in another case": data() + trees(tips="1 PAN mus"),
     "data with spaces": data("Homo AC GT Pan A C\nG T\nMus\nACGT") + trees(),
     "data with sets": data("Homo {A C}(G,T)AC Pan [1] A[x]CGT 'Mus' ....", "matchchar=.") + trees(),

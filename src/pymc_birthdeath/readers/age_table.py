@@ -29,6 +29,10 @@ _NODES = re.compile(
 )
 _NODE_LABEL = re.compile(r"(?i)(?:n|nd|i|in|t_n)[ _.]?\d+|.*(?:node|crown|root|clade|mrca).*")
 _BINOMIAL = re.compile(r"[A-Z](?:[a-z]+[_ .]|\.[_ ]?|_)[a-z]{2,}.*")
+_GENUS = re.compile(r"(?!.*(?:ae|ales|formes|oidea|ini)$)[A-Z][a-z]{2,}")
+_NAME_AND_DATE = re.compile(r'"?[A-Za-z][^\t,;]{0,200}[\t,; ]"?\d{1,4}([-/])\d\d?\1\d{1,4}"?\s*')
+# The numbers of the nodes, with their ages lacking.
+_ONLY_NUMBERED = re.compile(r"(?i)(?:nodes?|id|row|rank|index)(?:$|[,;\t])")
 _NOT_AGES = re.compile(
     r"\b(?:lengths?|brlens?|rates?|temp|temperature|intervals?|waiting|tip|traits?|mass|weight|size)\b"
 )
@@ -36,7 +40,7 @@ _NOT_AGES = re.compile(
 
 def read_ages(source: Source) -> tuple[DatedTree, list[Finding]]:
     """Read the one column of a table that holds node ages, or a vector from R."""
-    findings = []
+    findings: list[Finding] = []
     with source.placing_errors():
         lines, notes = read_lines(source)
         if vector := find_vector(lines):
@@ -45,8 +49,10 @@ def read_ages(source: Source) -> tuple[DatedTree, list[Finding]]:
             if vector.doubtful:
                 findings.append(Finding(Cause.ROWS_JOINED, len(lines), f"from line {lines[0][0]}"))
         else:
+            if lines and all(_NAME_AND_DATE.fullmatch(line) for _, line in lines[1:] or lines):
+                raise _tips_error(f"rows such as {quote(lines[-1][1])}")
             table = tabulate(lines, notes, one_column=True)
-            column = _age_column(table)
+            column = _age_column(table, findings)
         ages = table.ages(column)
         tree = DatedTree(ages)
     if (zeros := np.flatnonzero(ages == 0)).size:
@@ -70,19 +76,21 @@ def _tips_error(evidence: str) -> TreeError:
     )
 
 
-def _age_column(table: Table) -> int:
+def _age_column(table: Table, findings: list[Finding]) -> int:
     names = table.names
     if names is None:
         candidates = table.numeric or [0]
     else:
         candidates = [i for i, name in enumerate(names) if names_age(name)]
         candidates = candidates or [i for i in table.numeric if _UNNAMED.fullmatch(words(names[i]))]
-        if not candidates and sum(map(bool, names)) == 1:
+        if len(names) == 1 and _ONLY_NUMBERED.match(names[0]):
+            candidates = []
+        elif not candidates and sum(map(bool, names)) == 1:
             candidates = [i for i, name in enumerate(names) if name]
             if _NOT_AGES.search(words(names[candidates[0]])):
                 candidates = []
     if table.numeric:
-        _refuse_tips(table, candidates)
+        findings += _check_labels(table, candidates)
     if len(candidates) != 1:
         raise TreeError(
             f"cannot tell which column holds the node ages: the table has {table.listing()}. "
@@ -98,16 +106,16 @@ def _age_column(table: Table) -> int:
     return candidates[0]
 
 
-def _refuse_tips(table: Table, candidates: list[int]) -> None:
+def _check_labels(table: Table, candidates: list[int]) -> list[Finding]:
     """Labelled rows are nodes only if the header or the labels say so."""
     names = table.names or [""] * len(table.columns)
     heading = " ".join(names[i].lower() for i in candidates)
     if re.search("node|branching", heading):
-        return
+        return []
     if tips := [name for name in names if _TIPS.fullmatch(words(name))]:
         raise _tips_error(f"the column {quote(tips[0])}")
     if any(_NODES.search(words(name)) for name in names):
-        return
+        return []
     # A height, a date or a time may as well be a tip's.
     says_age = re.search(r"(?<![a-z])(?:ages?|ma|mya?|myrs?)(?![a-z])", heading)
     for index, cells in enumerate(table.columns):
@@ -117,3 +125,7 @@ def _refuse_tips(table: Table, candidates: list[int]) -> None:
         refuse_species(labels)
         if not says_age and 2 * sum(not _NODE_LABEL.fullmatch(x) for x in labels) > len(labels):
             raise _tips_error(f"names such as {quote(labels[-1])}")
+        genera = [x for x in labels if _GENUS.fullmatch(x) and not _NODE_LABEL.fullmatch(x)]
+        if 2 * len(set(genera)) > len(labels):
+            return [Finding(Cause.NAMED_ROWS, len(cells), f"such as {quote(genera[0])}")]
+    return []

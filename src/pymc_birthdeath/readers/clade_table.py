@@ -131,7 +131,7 @@ def _rows(table: Table, names: list[str], count_columns: dict[str, int]) -> list
     if not (tips or labels or age_columns) or len(age_columns) > 1 or (labels[1:] and not tips):
         raise TreeError(
             f"cannot tell which column gives the clades: the table has {table.listing()}. Head "
-            "one 'tips', 'clade' (labels of inner nodes) or 'age' (crown ages)."
+            "one 'tips', 'clade' (labels of nodes or tips) or 'age' (crown ages)."
         )
 
     counts = {meaning: _counts(table, column) for meaning, column in count_columns.items()}

@@ -64,5 +64,5 @@ def suspected_codes(values: Floats) -> Flags:
     modest = (values > -99.5) & (values < 100) & ((values > 0) | (low < 0))
     far &= ~modest | (np.maximum(low / 3 - values / 3, values / 3 - high / 3) > high - low)
     sizes = np.unique(np.abs(others))
-    absurd = sizes.size > 1 and sizes[-1] > 9000 and 0 < sizes[-2] < sizes[-1] / 1000
+    absurd = sizes.size > 1 and sizes[-1] >= 1000 and 0 < sizes[-2] < sizes[-1] / 100
     return (usual & far) | (absurd & (np.abs(values) == sizes[-1]))

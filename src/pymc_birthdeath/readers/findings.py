@@ -69,6 +69,12 @@ class Cause(Enum):
         "rows of five numbers were taken as node ages",
         "That is how R writes a vector. If this is a table, keep only its column of node ages.",
     )
+    NAMED_ROWS = (
+        "age has a name that may be a tip's",
+        "ages have names that may be tips'",
+        "They were taken as node ages. If they are, head their column 'node age'; the dates of "
+        "tips or fossils make no tree.",
+    )
     EMPTY_VALUES = ("row has no value", "rows have no value", "Such rows were left out.")
 
 

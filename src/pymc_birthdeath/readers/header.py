@@ -7,7 +7,7 @@ from ..trees.errors import TreeError, quote
 from .cells import is_missing, is_number, names_age, words
 from .codes import is_declaration
 from .dialect import SPACES, Line, split
-from .units import in_millions, is_time_unit
+from .units import in_millions, states_time_unit
 
 _UNIT = re.compile(
     r"(?i)|\(.*\)|\[.*\]|ma|mya?|myrs?|ka|°.|deg(?:rees)?[ ._]?[cfk]|celsius|kelvin|[ck]|"
@@ -45,7 +45,8 @@ def find_header(rows: list[list[str]]) -> tuple[int | None, int]:
         cells = picked(row)
         return any(map(is_number, cells)) or (
             bool(cells)
-            and not any(map(is_time_unit, cells[:100]))
+            and not any(map(states_time_unit, cells[:100]))
+            and not (len(row) > 1 and all(map(_UNIT.fullmatch, row)))
             and all(is_missing(cell) or _DAMAGED_NUMBER.fullmatch(cell) for cell in cells)
         )
 
@@ -56,7 +57,7 @@ def find_header(rows: list[list[str]]) -> tuple[int | None, int]:
     while start > titles and (not rows[start - 1] or is_damaged(rows[start - 1])):
         start -= 1
     header = start - 1
-    while header > 0 and _is_units(rows[header], rows[header - 1]):
+    while header > 0 and is_units(rows[header], rows[header - 1]):
         header -= 1
     if header < 0:
         return None, start
@@ -67,10 +68,10 @@ def find_header(rows: list[list[str]]) -> tuple[int | None, int]:
     return header, start
 
 
-def _is_units(row: list[str], above: list[str]) -> bool:
+def is_units(row: list[str], above: list[str]) -> bool:
     """Whether a row is all units, or has a unit of time under the name of an age."""
     return all(map(_UNIT.fullmatch, row)) or any(
-        is_time_unit(cell) and (names_age(name) or re.match(r"(?:age|time)\b", words(name)))
+        states_time_unit(cell) and (names_age(name) or re.match(r"(?:age|time)\b", words(name)))
         for cell, name in zip(row[:100], above, strict=False)
     )
 
@@ -94,9 +95,12 @@ def _is_header(row: list[str]) -> bool:
     )
 
 
-def header_cells(line: str, separator: str) -> list[str]:
+def header_cells(line: str, separator: str, width: int) -> list[str]:
+    """Split a header, into ``width`` cells if only spaces show where its names end."""
     if separator != SPACES:
         return split(line, separator)
+    if '"' not in line and len(spaced := re.split(r"\s{2,}|\t", line.strip())) == width > 1:
+        return spaced
     # A unit belongs to the name before it: "Age (Ma)".
     tied = re.sub(r"(?<=\S) ([(\[][^()\[\]]*[)\]])", lambda m: m[1].replace(" ", "_"), line)
     return split(tied, SPACES)
@@ -112,13 +116,13 @@ def commented_header(
     earlier = [(number, text.lstrip("#/%> ")) for number, text in comments if number < before]
     for index in reversed(range(len(earlier))[-5:]):
         line = earlier[index][1]
-        above = header_cells(earlier[index - 1][1], separator) if index else []
-        row = header_cells(line, separator)
-        if is_declaration(line) or _is_units(row, above):
+        above = header_cells(earlier[index - 1][1], separator, width) if index else []
+        row = header_cells(line, separator, width)
+        if is_declaration(line) or is_units(row, above):
             continue
         if re.fullmatch(r"(?i)\w+ (?:ages|times|dates)", line):
             break  # "Calibrated ages" is a title, and does not put the ages in the second column.
-        for cells in (row, header_cells(line, SPACES)):
+        for cells in (row, header_cells(line, SPACES, width)):
             if len(cells) == width and (_is_header(cells) or any(map(mentions_age, cells))):
                 return cells, earlier[index + 1 :]
         break

@@ -27,7 +27,7 @@ _AFTER_APOSTROPHE = re.compile(
     rb"[A-Za-z_\x80-\xff](?:[^'\"()\[\],:;=\r\n]|\([\w .]{0,99}\)){0,200}(?<!\s)(?=')"
 )
 _BEFORE_TOKEN = frozenset(b" \t\r\n(),:;=]")
-_BLANK = re.compile(rb"[\s\x00\x1a]*(?:\xef\xbb\xbf\s*)?")
+_BLANK = re.compile(rb"(?:[\s\x00\x1a]++|\xc2\xa0|\xef\xbb\xbf)*+")
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1f]")
 _PRINTABLE = bytes(range(9, 14)) + bytes(range(32, 256))
 

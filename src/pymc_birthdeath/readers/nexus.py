@@ -139,7 +139,7 @@ def _check_hides_no_block(text: bytes) -> None:
 
 def _name_after(keyword: bytes, command: bytes) -> str:
     """The title that follows a keyword, in the form in which titles are compared."""
-    masked, quoted = mask(command)
+    masked, quoted = mask(command.replace(b"\xc2\xa0", b" "))
     found = re.search(rb"(?i)%b\s*(\S+)" % keyword, masked)
     if found and found[1] == QUOTED:
         return folded(quoted[masked.count(QUOTED, 0, found.start(1))])

@@ -16,10 +16,10 @@ from .cells import is_missing, is_number, reads_either_way, ungrouped, words
 from .codes import declared_codes
 from .dialect import SPACES, Line, content_lines, find_separator, split
 from .formats import Format, recognise
-from .header import commented_header, find_header, header_cells
+from .header import commented_header, find_header, header_cells, is_units
 from .lexing import decode
 from .sources import Source, Stream
-from .units import is_time_unit
+from .units import states_time_unit
 
 _SUMMARY = re.compile(r"(?i)(?:grand )?totals?:?|sum:?|mean:?|average:?|median:?")
 _NOTE = re.compile(r"(?i)\W*(?:source|note|reference|generated|exported|downloaded)s?\b")
@@ -158,16 +158,22 @@ def tabulate(lines: list[Line], comments: list[Line], *, one_column: bool = Fals
     separator = find_separator(lines, one_column)
     rows = _split_rows(lines, separator)
     header, start = find_header(rows)
-    if header is None:
-        names, below = commented_header(comments, lines[start][0], separator, len(rows[start]))
-    else:
-        names, below = header_cells(lines[header][1], separator), lines[header + 1 : start]
+    width = len(rows[start])
+    # A header in a comment counts if no other has a better claim: a title comes before it, and a
+    # row of units after.
+    after = 0 if header is None or is_units(rows[header], []) else lines[header][0]
+    later = [comment for comment in comments if comment[0] > after]
+    names, below = commented_header(later, lines[start][0], separator, width)
+    if header is not None and (names is None or (after and len(rows[header]) >= len(names))):
+        names, below = header_cells(lines[header][1], separator, width), lines[header + 1 : start]
+    elif header is not None:
+        below += lines[header:start]
     table = _assemble(names, rows[start:], lines[start:], separator)
     notes = [*comments, *lines[: header or 0]]
     units: list[str] = []
     for line in below:
-        cells = header_cells(line[1], separator)
-        if not units and len(cells) == len(table.columns) and any(map(is_time_unit, cells)):
+        cells = header_cells(line[1], separator, width)
+        if not units and len(cells) == len(table.columns) and any(map(states_time_unit, cells)):
             units = cells
         else:
             notes.append(line)

@@ -26,12 +26,13 @@ def _plain(text: str) -> str:
     text = re.sub(r"(?<=[a-z]{3})(?=[A-Z])", " ", unicodedata.normalize("NFKC", text[:1000]))
     text = _RATE.sub(" ", _AGE_OVER_UNIT.sub(r"\1 ", text.lower()))
     text = re.sub(r"(?<![a-z])([a-z])\.(?=[a-z](?![a-z]))", r"\1", text)  # k.y. and B.P.
+    text = re.sub(r"[(\[][ay][)\]]", " yr ", text)
     return " ".join(re.findall(r"[^\W_]+", text))
 
 
-def is_time_unit(cell: str) -> bool:
-    """Whether a cell holds a unit of time and nothing else."""
-    unit = _UNIT.fullmatch(re.sub(r"^(?:in|calendar|14c) ", "", _plain(cell)))
+def states_time_unit(cell: str) -> bool:
+    """Whether a cell gives a unit of time, as "ka BP" does, and not an amount, as "5 ka" does."""
+    unit = _UNIT.search(_plain(cell))
     return unit is not None and not unit["number"]
 
 
@@ -54,8 +55,6 @@ def note_of_other_unit(notes: list[str], oldest_age: float) -> str | None:
         ]
         if any(unit["millions"] for unit in units):
             continue
-        if any(
-            unit["multiple"] or _ABOUT_AGES.search(text) or is_time_unit(note) for unit in units
-        ):
+        if any(unit["multiple"] or _ABOUT_AGES.search(text) or unit[0] == text for unit in units):
             return note
     return None

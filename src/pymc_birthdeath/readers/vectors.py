@@ -4,6 +4,7 @@ import re
 from typing import NamedTuple
 
 from ..trees.errors import TreeError
+from . import limits
 from .cells import is_missing, is_number
 from .dialect import Line
 
@@ -29,14 +30,18 @@ class Vector(NamedTuple):
 
 def find_vector(lines: list[Line]) -> Vector | None:
     """The output of dput, print, cat or write, or None for any other text."""
-    if not lines:
+    first = lines[0][1] if lines else ""
+    is_dput, is_indexed = (
+        re.match(rf"{_ASSIGNED}(?:structure\(\s*)?c\(", first),
+        _INDEXED.match(first),
+    )
+    start = _cells(first)
+    if not (is_dput or is_indexed or (len(start) > 1 and start[0][-1].isdigit())):
         return None
-    if re.match(rf"{_ASSIGNED}(?:structure\(\s*)?c\(", lines[0][1]):
-        return _from_dput(lines)
-    if _INDEXED.match(lines[0][1]):
-        return _from_indexed(lines)
-    if len(_cells(lines[0][1])) < 2:
-        return None
+    if sum(len(_cells(line)) for _, line in lines) > limits.TABLE_CELLS:
+        return None  # The reader of tables refuses it.
+    if is_dput or is_indexed:
+        return _from_dput(lines) if is_dput else _from_indexed(lines)
     rows = [_cells(line) for _, line in lines]
     if _is_named(rows):
         return _joined(lines[1::2], rows[1::2])
