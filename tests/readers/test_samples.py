@@ -4,6 +4,7 @@ import gzip
 import pickle
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
@@ -174,3 +175,11 @@ def test_a_table_that_unpacks_to_gigabytes_is_refused(tmp_path):
     path.write_bytes(gzip.compress(b"1.5,2\n" * 10**6) * 1000)
     with pytest.raises(TreeError, match="size limit"):
         read_covariate(path)
+
+
+def test_samples_pickled_by_release_011ddfd_still_open():
+    path = Path(__file__).with_name("released-samples.pickle")
+    nexus, objects, table = pickle.loads(path.read_bytes())
+    assert [tree.tip_labels for tree in nexus] == [("A", "B"), ("X", "Y")]
+    assert objects._store.load(0)[0].ages.tolist() == [1, 2]
+    assert table[0].ages.tolist() == [0, 1]

@@ -140,6 +140,10 @@ def thinned(indices: range, burn_in: float, thin: int, name: str) -> range:
 class _Objects(Items):
     """Trees that are in memory already."""
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Released pickles have the items under another name."""
+        self.__dict__.update({"_items": state.pop("_trees", None)} | state)
+
     def load(self, index: int) -> tuple[DatedTree, list[Finding]]:
         tree = self._items[index]
         if isinstance(tree, DatedTree):
