@@ -278,7 +278,7 @@ class Fit(_Result):
         for tree in trees if has_events else ():
             if not (imitation := check_identifiability(record, var_name=tree.name)).ok:
                 lines.append(f"{tree.name}: " * (len(trees) > 1) + str(imitation))
-        lines += [note for note in record.provenance.notes if note.endswith(SAMPLED_AGAIN)]
+        lines += [note for note in record.provenance.notes if SAMPLED_AGAIN in note]
         lines.append(str(self.convergence))
         return "\n".join(lines if self.accuracy.ok else [*lines, str(self.accuracy)])
 

@@ -1,6 +1,7 @@
 """Models whose data change, copies of models, and the slips that would give a wrong posterior."""
 
 import copy
+from contextlib import nullcontext
 
 import cloudpickle
 import numpy as np
@@ -14,6 +15,7 @@ from pymc.sampling.mcmc import assign_step_methods
 from stand_ins import mock_sampler, prior_as_posterior
 
 import pymc_birthdeath as bd
+from pymc_birthdeath.fitting.own import OwnModel
 from pymc_birthdeath.process.evaluation import numpy_function
 from pymc_birthdeath.sampling.step import EventStep
 from pymc_birthdeath.sampling.structure import Structure
@@ -276,3 +278,58 @@ def test_single_precision_gives_the_right_density(smooth):
         bd.ReconstructedTree("tree", process(pm.Normal("rate", 0.3, 0.01)), observed=tree)
         function = numpy_function(model.value_vars, [model.logp(model.observed_RVs)])
         assert function(np.float32(0.25))[0] == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "repeats"),
+    [
+        ({}, bd.ReconstructedTree, True),
+        ({}, bd.TipCount, True),
+        ({}, bd.NodeAge, True),
+        ({"condition": "tips"}, bd.TipCount, False),
+    ],
+)
+def test_a_clade_that_is_observed_twice_warns(first, second, repeats):
+    with pm.Model():
+        process = bd.BirthDeath(pm.LogNormal("rate"))
+        bd.ReconstructedTree("tree", process, observed=TREE, **first)
+        second("meant", process, observed=TREE, batch=True)
+        second("apart", bd.BirthDeath(pm.LogNormal("other")), observed=TREE)
+        with pytest.warns(UserWarning, match="that 'tree' does") if repeats else nullcontext():
+            second("again", process, observed=TREE)
+
+
+def test_datings_of_one_clade_are_told_from_simulated_clades():
+    simulated = bd.simulate(bd.BirthDeath(0.3), crown_age=9, n_tips=15, size=60, random_seed=1)
+    datings = list(bd.example_trees("simulated-dating"))
+    with pm.Model():
+        process = bd.BirthDeath(pm.LogNormal("rate"))
+        bd.ReconstructedTree("clades", process, observed=list(simulated))
+        with pytest.warns(UserWarning, match=r"a clade twice.*bd.fit\(trees"):
+            bd.ReconstructedTree("datings", process, observed=datings)
+
+
+def from_stem(age):
+    bd.ReconstructedTree("tree", bd.BirthDeath(1), observed=TREE, start="stem", origin_age=age)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: bd.BirthDeath(pm.Normal("x", 0, 1)), r"not negative, but about [45]\d% of"),
+        (lambda: bd.BirthDeath(1, sampling=pm.Uniform("x", 50, 90)), "at most 1, but about 100%"),
+        (lambda: observe(bd.BirthDeath(bd.Piecewise([1, 2], [pm.Normal("x", 66)]))), "near age 6"),
+        (lambda: from_stem(pm.Uniform("x", 0, 12)), "at least the crown age, 10"),
+    ],
+)
+def test_a_prior_in_the_wrong_place_warns(build, message):
+    with pm.Model(), pytest.warns(UserWarning, match=message):
+        build()
+
+
+def test_a_prior_that_the_process_never_got_warns():
+    with pm.Model() as model:
+        pm.LogNormal("extinction")
+        observe(bd.BirthDeath(pm.LogNormal("speciation")))
+    with pytest.warns(UserWarning, match="Nothing in the model depends on 'extinction'"):
+        OwnModel(model)

@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from stand_ins import prior_as_posterior
 from twin import UNCOMPILED
 
 import pymc_birthdeath as bd
@@ -224,6 +225,25 @@ def test_a_default_run_that_diverges_is_repeated_and_says_so(monkeypatch, given,
     assert seen == tried
     assert result.convergence.divergences == (0 if given is None else 3)
     assert ("sampled again with a smaller step" in str(result)) == (given is None)
+
+
+@pytest.mark.usefixtures("mock_sampler")
+@pytest.mark.parametrize(("repeats", "tried"), [(4, [1000, 4000]), (100, [1000])])
+def test_a_default_run_that_is_a_little_short_is_lengthened(monkeypatch, repeats, tried):
+    seen = []
+
+    def sticky(compiled, run, *others, **options):
+        idata = prior_as_posterior(compiled.model, run.chains, run.draws)
+        for draws in idata.posterior.data_vars.values():
+            draws.values[:] = draws.values[:, :: 2 * repeats].repeat(2 * repeats, axis=1)
+        seen.append(run.draws)
+        return idata
+
+    monkeypatch.setattr(own, "sample", sticky)
+    result = bd.sample(yule(), draws=1000, chains=2, progressbar=False)
+    assert seen == tried
+    assert result.idata.posterior["draw"].values.tolist() == list(range(1000))
+    assert result.convergence.ok == ("4 times as long" in str(result)) == (len(tried) > 1)
 
 
 @pytest.mark.slow

@@ -86,17 +86,15 @@ def test_quantiles_invert_the_cdf(name):
     assert_allclose(value(process.node_age_cdf(quantiles, 10)), levels, rtol=1e-9)
 
 
-def test_resolution_refines_a_rate_that_is_too_quick_for_the_default():
+def test_a_rate_that_is_too_quick_for_the_usual_grid_gets_a_finer_one():
     def flicker(module):
         return lambda age: 0.5 + 0.4 * module.sin(60 * age)
 
     expected = Twin(flicker(np), lambda age: 0.1).log_density(TREE.ages)
-    coarse, fine = (
-        value(bd.BirthDeath(flicker(pt), 0.1, resolution=n).log_density(TREE, of="oriented_tree"))
-        for n in (1, 8)
-    )
-    assert abs(coarse / expected - 1) > 1e-5
-    assert fine == pytest.approx(expected, rel=1e-8)
+    for resolution in 1, 3:
+        process = bd.BirthDeath(flicker(pt), 0.1, resolution=resolution)
+        found = value(process.log_density(TREE, of="oriented_tree"))
+        assert found == pytest.approx(expected, rel=1e-8)
 
 
 def test_rates_far_beyond_the_resolution_make_no_spurious_peak():
@@ -144,7 +142,9 @@ def test_unknown_ages_give_the_density_of_the_same_fixed_ages_in_any_order():
 
 
 def test_a_function_that_goes_negative_is_impossible():
-    assert value(bd.BirthDeath(0.3, lambda age: 0.1 - 0.02 * age).log_density(TREE)) == -np.inf
+    with pytest.warns(UserWarning, match="negative"):
+        density = bd.BirthDeath(0.3, lambda age: 0.1 - 0.02 * age).log_density(TREE)
+    assert value(density) == -np.inf
 
 
 def test_a_long_covariate_is_smoothed_by_least_squares_over_time():

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from ..compat import bulk_size, tail_size
 from .draws import by_chain
 
-_LARGEST_R_HAT = 1.01
-_SMALLEST_SAMPLE = 400
+LARGEST_R_HAT = 1.01
+SMALLEST_SAMPLE = 400
 _LONG_CHAIN = 100
 
 # The columns that describe a posterior, wherever one is tabulated.
@@ -116,15 +116,15 @@ def judge(
         )
     if n_chains < 2:
         problems.append("One chain cannot show whether it found the whole posterior. Use four.")
-    if r_hats.max() > _LARGEST_R_HAT:
+    if r_hats.max() > LARGEST_R_HAT:
         problems.append(
             f"The chains disagree about {r_hats.idxmax()} (R-hat {r_hats.max():.3f}, above "
-            f"{_LARGEST_R_HAT}). Use more tuning and more draws, or a simpler model."
+            f"{LARGEST_R_HAT}). Use more tuning and more draws, or a simpler model."
         )
-    if sizes.min() < _SMALLEST_SAMPLE:
+    if sizes.min() < SMALLEST_SAMPLE:
         problems.append(
             f"The estimate of {sizes.idxmin()} rests on only {sizes.min():.0f} effective draws, "
-            f"fewer than {_SMALLEST_SAMPLE}. Use more draws."
+            f"fewer than {SMALLEST_SAMPLE}. Use more draws."
         )
     if divergences > tolerated:
         problems.append(

@@ -57,7 +57,7 @@ def check_data(model: Model, idata: Any) -> None:
     for kind, variables in ("observed_data", observed), ("constant_data", constant):
         recorded = group_or_nothing(idata, kind)
         for name in variables.keys() & set(recorded):
-            now, then = np.ravel(present_value(variables[name])), np.ravel(recorded[name])
+            now, then = np.asarray(present_value(variables[name])).ravel(), np.ravel(recorded[name])
             if now.shape != then.shape or not np.allclose(now, then, 1e-9, 0, equal_nan=True):
                 raise ValueError(
                     f"{name!r} is not what it was when these draws were made. Pass the model that "

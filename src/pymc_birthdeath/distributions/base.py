@@ -25,6 +25,7 @@ from ..process.origin import origin_of, warn_of_batch
 from ..process.parameters import (
     POSITIVE,
     UNCOMPILED,
+    Domain,
     Parameter,
     as_parameter,
     current_shape,
@@ -152,7 +153,7 @@ def split(parameters: Sequence[TensorVariable]) -> Parts:
     """Name the inputs that follow the generator and the size."""
     record = record_of(parameters[4])
     valid = parameters[4] if record is None else record.inputs[0]
-    return Parts(Timeline(*parameters[:4], valid), parameters[5], parameters[6:])
+    return Parts(Timeline(*[*parameters[:4], valid]), parameters[5], parameters[6:])
 
 
 def checked_parts(parameters: Sequence[TensorVariable]) -> Parts:
@@ -207,6 +208,10 @@ def origin_from(trees: Sequence[DatedTree], start: Start, origin_age: Parameter 
     if not isinstance(origin_age, Variable):
         for tree, age in zip(trees, np.broadcast_to(origin_age, len(trees)), strict=True):
             tree.with_stem_age(age)  # Refuses a stem that is younger than the crown.
+    elif len(trees) == 1:
+        crown = trees[0].crown_age
+        older = Domain(f"at least the crown age, {crown:g}", lambda x: x >= crown)
+        as_parameter(origin_age, "origin_age", older)
     return origin_age
 
 

@@ -25,6 +25,7 @@ from .base import (
     origin_from,
     split,
 )
+from .repeats import AGES, check_repeats
 
 
 class NodeAgeVariable(ProcessVariable):
@@ -68,7 +69,7 @@ class NodeAge(Continuous):
     origin_age : scalar, optional
         The age T, where no observed tree gives it.
     batch : bool
-        Say that one tree is meant to count once for each of a batch of processes.
+        Say that one clade is meant to count more than once, as for each of a batch of processes.
 
     Examples
     --------
@@ -91,7 +92,7 @@ class NodeAge(Continuous):
         batch: bool = False,
         **kwargs: Any,
     ) -> TensorVariable:
-        founders = count_founders(start)
+        founders, tree = count_founders(start), observed
         if isinstance(observed, DatedTree):
             origin_age = origin_from([observed], start, origin_age)
             ages = observed.ages[: observed.n_tips - founders]
@@ -99,7 +100,10 @@ class NodeAge(Continuous):
             observed = np.add.outer(ages, members)
         kwargs.update(observed=observed, origin_age=origin_age)
         with in_double_precision():
-            return super().__new__(cls, name, process, **kwargs)
+            variable = super().__new__(cls, name, process, **kwargs)
+        if isinstance(tree, DatedTree) and not batch:
+            check_repeats(variable, [tree], {AGES})
+        return variable
 
     @classmethod
     def dist(

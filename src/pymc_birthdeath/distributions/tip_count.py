@@ -18,6 +18,7 @@ from ..process.conditions import CountCondition, Start, count_founders
 from ..process.parameters import COUNT, Parameter, check_option, known_value
 from ..trees import DatedTree
 from .base import ProcessVariable, broadcast_observed, checked_parts, lowered, origin_from, split
+from .repeats import SIZE, check_repeats
 
 # Draws stop here, so that those of two founders still add up within an int64.
 _MOST_SPECIES = 1e18
@@ -92,7 +93,7 @@ class TipCount(Discrete):
         count may be 0.
     observed : int, array or DatedTree, optional
     batch : bool
-        Say that one tree is meant to count once for each of a batch of processes.
+        Say that one clade is meant to count more than once, as for each of a batch of processes.
 
     Examples
     --------
@@ -117,7 +118,7 @@ class TipCount(Discrete):
         batch: bool = False,
         **kwargs: Any,
     ) -> TensorVariable:
-        if isinstance(observed, DatedTree):
+        if isinstance(tree := observed, DatedTree):
             origin_age = origin_from([observed], start, origin_age)
             tips = broadcast_observed(np.array(float(observed.n_tips)), process, origin_age, batch)
             observed = known_value(process._scheme._n_species(pt.constant(tips)) + 0 * tips)
@@ -127,7 +128,10 @@ class TipCount(Discrete):
             numbers = np.asarray(observed, dtype=np.float64)
             COUNT.check(numbers[~np.isnan(numbers)], "An observed number of species")
         kwargs.update(start=start, observed=observed, origin_age=origin_age)
-        return super().__new__(cls, name, process, **kwargs)
+        variable = super().__new__(cls, name, process, **kwargs)
+        if isinstance(tree, DatedTree) and not batch:
+            check_repeats(variable, [tree], {SIZE})
+        return variable
 
     @classmethod
     def dist(

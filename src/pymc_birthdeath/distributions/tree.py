@@ -40,6 +40,7 @@ from .base import (
     origin_from,
     split,
 )
+from .repeats import AGES, SIZE, check_repeats
 
 _TIPS = Domain("a whole number, 2 or more", lambda x: (x >= 2) & (x % 1 <= 0))
 
@@ -144,7 +145,7 @@ class ReconstructedTree(Continuous):
         Sum over a few weighted ages in place of every node. With fixed event ages, the cost then
         does not grow with the tree. `check_accuracy` measures the difference.
     batch : bool
-        Say that one tree is meant to count once for each of a batch of processes.
+        Say that one clade is meant to count more than once, as for each of a batch of processes.
 
     Examples
     --------
@@ -169,13 +170,19 @@ class ReconstructedTree(Continuous):
         batch: bool = False,
         **kwargs: Any,
     ) -> TensorVariable:
+        trees = observed if isinstance(observed, list | tuple) else [observed]
         if observed is not None:
             if n_tips is not None:
                 raise ValueError("An observed tree gives n_tips itself. Leave n_tips out.")
             observed, origin_age, n_tips = _observation(observed, process, start, origin_age, batch)
         kwargs.update(start=start, observed=observed, origin_age=origin_age, n_tips=n_tips)
         with in_double_precision():
-            return super().__new__(cls, name, process, **kwargs)
+            variable = super().__new__(cls, name, process, **kwargs)
+        if isinstance(trees[0], DatedTree) and not batch:
+            check_repeats(
+                variable, trees, {AGES} if kwargs.get("condition") == "tips" else {AGES, SIZE}
+            )
+        return variable
 
     @classmethod
     def dist(

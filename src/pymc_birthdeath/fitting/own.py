@@ -1,5 +1,6 @@
 """Fitting a model that the user has built."""
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -50,6 +51,14 @@ class OwnModel:
         if any(tree.ages.ndim > 2 for tree in trees):
             raise ValueError("A batch of trees may have one axis here. For more, use pm.sample().")
         DrawFunction(self.model, list(layout_of(trees)[1].values()))  # It refuses a stale process.
+        used = set(ancestors([*self.model.observed_RVs, *self.model.potentials]))
+        recorded = set(ancestors(self.model.deterministics))
+        if idle := [x.name for x in self.model.free_RVs if x not in used | recorded]:
+            warnings.warn(
+                f"Nothing in the model depends on {', '.join(map(repr, idle))}, so its posterior "
+                "will be its prior. Was it meant for bd.BirthDeath(...)?",
+                stacklevel=2,
+            )
 
     @classmethod
     def from_function(cls, function: Callable[[DatedTree], Any], tree: DatedTree) -> "OwnModel":
@@ -105,10 +114,12 @@ def fit_own(
     model, description, compiled = own.model, own.describe(), CompiledModel(own.model)
     first = run.target_accept or default_acceptance(description.has_fields)
 
-    def attempt(target_accept: float | None) -> FitRecord:
+    def attempt(target_accept: float | None, thinning: int) -> FitRecord:
         used = replace(run, target_accept=target_accept or first)
         options: dict[str, Any] = {"progressbar": progressbar, "cores": cores}
-        idata = sample(compiled, used, _data(model), has_fields=description.has_fields, **options)
+        whole = replace(used, draws=thinning * run.draws)
+        idata = sample(compiled, whole, _data(model), has_fields=description.has_fields, **options)
+        idata = attempts.thinned(idata, thinning)
         accuracy = check_accuracy(idata, model, n_draws=attempts.n_draws_to_check(description))
         found = _without_constants(description, model, posterior_of(idata))
         portable = attempts.portable(model, idata, found, run.random_seed)
@@ -116,7 +127,7 @@ def fit_own(
         return FitRecord(found, used, idata, accuracy, provenance, own, portable)
 
     with without_input_warnings():
-        return attempts.with_smaller_steps(attempt, run.target_accept is None)
+        return attempts.with_retries(attempt, run.target_accept is None)
 
 
 def _is_slot(variable: TensorVariable) -> bool:

@@ -16,7 +16,7 @@ from .events import MassExtinctions
 from .grid import fitted_cuts
 from .logspace import is_log_zero
 from .lowering import lower
-from .origin import as_tree, origin_of, warn_of_batch, warn_of_older_events
+from .origin import as_tree, origin_of, warn_of_batch, warn_of_older_events, warn_of_older_priors
 from .parameters import (
     COUNT,
     LEVEL,
@@ -438,6 +438,8 @@ class BirthDeath:
             events.append(self.mass_extinctions.ages)
         fixed = [ages.ravel() for ages in map(present_value, events) if ages is not None]
         warn_of_older_events([age for ages in fixed for age in ages], origin)
+        for ages in dict.fromkeys(events):
+            warn_of_older_priors(ages, origin)
 
 
 class TreeTerm(NamedTuple):
@@ -453,7 +455,8 @@ def tree_term_of(variable: Variable) -> TreeTerm | None:
     """What a result of `BirthDeath.log_density` was made from."""
     if (node := record_of(variable)) is None or node.op.term is None:
         return None
-    return TreeTerm(node.op.recipe.process(node.inputs[2:]), *node.op.term, node.inputs[1])
+    tree, density = node.op.term
+    return TreeTerm(node.op.recipe.process(node.inputs[2:]), tree, density, node.inputs[1])
 
 
 def recheck_term(variable: Variable) -> None:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import pytensor.tensor as pt
@@ -36,7 +37,8 @@ ADVICE = (
 )
 
 
-class Formula(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Formula:
     """The graph from ages and parameters to rates. It holds no variable of any model."""
 
     ages: TensorVariable

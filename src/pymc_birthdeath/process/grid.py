@@ -15,7 +15,7 @@ from .evaluation import numpy_function
 from .events import MassExtinctions, mark_gradual
 from .functions import ADVICE, parameters_of, substitute
 from .lowering import epoch_ends, horizon_of
-from .parameters import is_known, known_value, present_value
+from .parameters import is_known, is_random, known_value, present_value
 from .rates import Rate, RateFunction
 from .refinement import MOST_CUTS, TOLERANCE, Integrand, in_words
 from .shapes import concatenate, length, static_shape, with_last_axes
@@ -122,7 +122,8 @@ def _search(
     """The fixed cuts that the trials need, and the spans of the first that could not be helped."""
     tensors = [ends, *probe.inputs]
     exact = all(present_value(x) is not None for x in tensors)
-    first, cuts, n_tried, in_a_row, n_repairs = np.zeros(0), np.zeros(0), 0, 0, 0
+    first = cuts = np.zeros(0)
+    n_tried = n_negative = n_repairs = in_a_row = 0
     for edges, *values in trial_values(tensors, _N_DRAWS):
         try:
             integrands = list(probe.integrands(values, edges, exact))
@@ -131,7 +132,9 @@ def _search(
         except (IndexError, AssertionError):
             continue  # These parameters give no rates. A sampler would say so itself.
         for integrand in integrands:
-            if not integrand.count_events() < (np.inf if exact else _MOST_EVENTS):
+            n_events = integrand.count_events()
+            n_negative += bool(np.isnan(n_events))
+            if not n_events < (np.inf if exact else _MOST_EVENTS):
                 continue
             integrand.edges = np.union1d(integrand.edges, cuts[cuts < integrand.edges[-1]])
             strict = exact or not n_tried
@@ -147,7 +150,13 @@ def _search(
             first = cuts if n_repairs == 1 else first
         if in_a_row >= _IN_A_ROW:
             break
-    if not n_tried and any(function._is_rough for function in functions):
+    if functions and n_negative and not n_tried and (exact or is_random(tensors)):
+        warnings.warn(
+            "A rate function is negative or not a number at some ages of the tree, for all the "
+            "parameters that were tried, so the density is 0. Keep it positive, as with exp.",
+            stacklevel=6,
+        )
+    elif not n_tried and any(function._is_rough for function in functions):
         warnings.warn(
             "The rate function may have jumps or corners, and gave no rates at the parameters "
             f"that were tried, so they could not be looked for. {ADVICE}",

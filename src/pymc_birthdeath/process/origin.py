@@ -3,11 +3,18 @@
 import math
 import warnings
 from collections.abc import Iterable
+from itertools import takewhile
 from typing import Any
+
+import numpy as np
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.op import RandomVariable
 
 from ..trees import DatedTree, TreeError, TreeWarning
 from .conditions import Start, count_founders
 from .parameters import POSITIVE, fixed_number
+from .trials import prior_draws
 
 
 def as_tree(tree: Any) -> DatedTree:
@@ -15,7 +22,7 @@ def as_tree(tree: Any) -> DatedTree:
     if not isinstance(tree, DatedTree):
         raise TypeError(
             f"Expected a DatedTree, not a {type(tree).__name__}. Get one from a file, Newick text "
-            "or an ete3 tree with bd.read_tree(source), or from node ages with bd.DatedTree(ages)."
+            "or an ete tree with bd.read_tree(source), or from node ages with bd.DatedTree(ages)."
         )
     return tree
 
@@ -47,6 +54,25 @@ def warn_of_batch(shape: tuple[int, ...]) -> None:
             "shift_ages). For one of several clades, index the array. If you mean to score this "
             "tree under each process, pass batch=True.",
             stacklevel=3,
+        )
+
+
+def warn_of_older_priors(ages: TensorVariable, origin_age: float) -> None:
+    """Give a TreeWarning if unknown ages come before the process has started in every draw."""
+    drawn = [x for x in ancestors([ages]) if isinstance(getattr(x.owner, "op", 0), RandomVariable)]
+    drawn = [x for x in drawn if isinstance(x, TensorVariable)]
+    # A discrete variable may switch an event off by moving it there.
+    if not drawn or not all(x.dtype.startswith("float") for x in drawn):
+        return
+    youngest = (values.min(initial=np.inf) for [values] in prior_draws([ages], 50))
+    found = list(takewhile(lambda age: age > origin_age, youngest))
+    if len(found) == 50:
+        warnings.warn(
+            f"The prior puts a shift or mass extinction near age {np.median(found):.3g}, before "
+            f"the origin of the tree, {origin_age:g}, where it has no effect. Are the ages and the "
+            "tree in the same time unit?",
+            TreeWarning,
+            stacklevel=4,
         )
 
 

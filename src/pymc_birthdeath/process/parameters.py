@@ -15,6 +15,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.graph.utils import MissingInputError
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
@@ -24,6 +25,9 @@ Parameter: TypeAlias = ArrayLike | TensorVariable | Sequence[Any]
 
 # For graphs that run once, where compiling would cost more than it saves.
 UNCOMPILED = Mode(linker="py", optimizer=None)
+
+# A normal prior may reach out of a parameter's range with its tail, but not with this much.
+_LARGEST_SHARE_OUTSIDE = 0.25
 
 
 @dataclass(frozen=True)
@@ -90,6 +94,7 @@ def as_parameter(value: Parameter, name: str, domain: Domain) -> TensorVariable:
     else:
         tensor = pt.constant(_as_array(value, name))
     if (present := present_value(tensor)) is None:
+        warn_of_prior_outside(value, name, domain)
         return tensor
     if is_known(tensor):
         domain.check(present, name)
@@ -97,6 +102,29 @@ def as_parameter(value: Parameter, name: str, domain: Domain) -> TensorVariable:
     given = getattr(value, "name", None)
     domain.check(present, f"{name}, which {given!r} holds," if given else name)
     return tensor
+
+
+def warn_of_prior_outside(value: Any, name: str, domain: Domain) -> None:
+    """Warn if the value is a variable whose own prior lies largely outside the domain."""
+    node = getattr(value, "owner", None)
+    if node is None or not isinstance(node.op, RandomVariable) or domain is COUNT:
+        return
+    parameters = [present_value(x) for x in node.op.dist_params(node)]
+    if node.op.ndim_supp or any(node.op.ndims_params) or any(x is None for x in parameters):
+        return
+    try:
+        size = 400, *np.broadcast_shapes(*map(np.shape, parameters))
+        draws = node.op.rng_fn(np.random.default_rng(0), *parameters, size)
+    except (NotImplementedError, TypeError, ValueError):  # Such as a flat prior.
+        return
+    # Very small draws round to 0.
+    if (share := np.mean(~domain.contains(draws) & (draws != 0))) > _LARGEST_SHARE_OUTSIDE:
+        warnings.warn(
+            f"{name} must be {domain.description}, but about {share:.0%} of the prior of "
+            f"{value.name or 'this variable'!r} is not. The density is 0 there, so that part of "
+            "the prior is cut off, and sampling may fail. Use a prior that keeps to the range.",
+            stacklevel=4,
+        )
 
 
 def as_scalar(value: Parameter, name: str, domain: Domain) -> TensorVariable:

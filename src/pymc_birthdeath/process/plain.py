@@ -91,7 +91,7 @@ def arguments_from(plain: dict[str, Any], take: Callable[[str], Any]) -> dict[st
                 values, take(x["ages"]), duration=x["duration"] and take(x["duration"])
             )
         if x["kind"] == "covariate":
-            points = (present_value(pt.as_tensor(take(x[name]))) for name in ("ages", "values"))
+            points: Any = [present_value(pt.as_tensor(take(x[k]))) for k in ("ages", "values")]
             curve = Covariate(*points, standardize=False, extend=True)
             found = CovariateRate(curve, take(x["base"]), take(x["effect"]), knots=len(curve.ages))
             found.covariate = x.get("source", curve)

@@ -97,7 +97,7 @@ class Integrand:
             errors = ((_error(values) - rounding) / scale).max(axis=(0, 2))
             if self._growth:
                 allowed = (rounding / scale)[0].max(axis=1)
-                errors = np.maximum(errors, _growth_errors(*values, old - young) - allowed)
+                errors = np.maximum(errors, _growth_errors(values, old - young) - allowed)
         # Where a rate is not a number, the density is not either, however its span is cut.
         return np.where((old - young)[:, 0] > 2 * self._margin, np.nan_to_num(errors), 0.0)
 
@@ -106,8 +106,9 @@ def _error(values: NDArray) -> NDArray:
     return abs(values - values[..., :N_POINTS] @ _TO_VALUES)
 
 
-def _growth_errors(speciation: NDArray, extinction: NDArray, widths: NDArray) -> NDArray:
+def _growth_errors(values: NDArray, widths: NDArray) -> NDArray:
     """Those of λ e^R, less its closed form for the mean rates, which `Timeline` takes."""
+    speciation, extinction = values
     net = (speciation - extinction)[:, :N_POINTS]
     growth, line = widths * (net @ _TO_INTEGRALS), widths * (net @ WEIGHTS)[:, None] * _SHARES
     mean, shift = (speciation[:, :N_POINTS] @ WEIGHTS)[:, None], growth.max(axis=1, keepdims=True)

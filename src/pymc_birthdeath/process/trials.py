@@ -28,11 +28,12 @@ def trial_values(tensors: Sequence[TensorVariable], number: int) -> Iterator[lis
     leave the model's own generators as they are.
     """
     if is_random(tensors):
-        yield from _draws(_at_initial_point(tensors), 1)
-    yield from _draws(tensors, number)
+        yield from prior_draws(_at_initial_point(tensors), 1)
+    yield from prior_draws(tensors, number)
 
 
-def _draws(tensors: Sequence[TensorVariable], number: int) -> Iterator[list[NDArray]]:
+def prior_draws(tensors: Sequence[TensorVariable], number: int) -> Iterator[list[NDArray]]:
+    """`trial_values` without the initial point."""
     if not tensors:
         return
     roots, rng = list(graph_inputs(tensors)), np.random.default_rng(0)

@@ -26,18 +26,21 @@ def fit_one(
     progressbar: bool = False,
     cores: int | None = None,
 ) -> FitRecord:
-    """Sample, and again if the log density proves inaccurate or, with `retry`, if steps diverge.
+    """Sample, and again if the log density proves inaccurate or, with `retry`, if that may help.
 
     `cores` does not change the draws.
     """
     said = list(notes)
 
-    def attempt(target_accept: float | None) -> FitRecord:
+    def attempt(target_accept: float | None, thinning: int) -> FitRecord:
         nonlocal ready
         if target_accept is not None:
             ready = ReadyModel(ready.tree, replace(ready.settings, target_accept=target_accept))
         for last_attempt in False, False, True:
-            settings, idata = ready.settings, sample(ready, progressbar, cores)
+            settings, longer = ready.settings, ready
+            if thinning > 1:
+                longer = ReadyModel(ready.tree, replace(settings, draws=thinning * settings.draws))
+            idata = attempts.thinned(sample(longer, progressbar, cores), thinning)
             accuracy = _accuracy(ready, idata)
             if accuracy.ok or last_attempt:
                 break
@@ -58,7 +61,7 @@ def fit_one(
         return FitRecord(description, settings.run, idata, accuracy, provenance, ready, portable)
 
     with without_input_warnings():
-        return attempts.with_smaller_steps(attempt, retry)
+        return attempts.with_retries(attempt, retry)
 
 
 def sample(ready: ReadyModel, progressbar: bool, cores: int | None = None) -> Any:

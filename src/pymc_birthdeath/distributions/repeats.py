@@ -1,0 +1,75 @@
+"""Noticing a clade that a model observes twice, which narrows its posterior for no reason."""
+
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from pymc import Model
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+
+from ..trees import DatedTree
+
+# Two trees with the same tips are datings of one clade if they share this much of their groups.
+# Simulated trees share their tips' names, and by chance up to about a third of their groups.
+_SHARED_GROUPS, _FEWEST_TIPS = 0.6, 12
+
+AGES, SIZE = "ages", "size"
+
+
+class _Observation(NamedTuple):
+    name: str
+    tree: DatedTree
+    parts: set[str]
+    parameters: set[str]
+
+
+_observed: WeakKeyDictionary[Model, list[_Observation]] = WeakKeyDictionary()
+
+
+def check_repeats(variable: TensorVariable, trees: Sequence[DatedTree], parts: set[str]) -> None:
+    """Warn if the variable's trees repeat each other, or one that informs the same parameters.
+
+    `parts` says whether it observes their `AGES`, their `SIZE`, or both.
+    """
+    model = Model.get_context().root
+    free = set(model.free_RVs)
+    parameters = {x.name for x in ancestors([variable]) if x in free}
+    earlier = _observed.setdefault(model, [])
+    for tree in trees:
+        for other in earlier[-100:]:
+            if parts & other.parts and parameters & other.parameters and _is_same(tree, other.tree):
+                where = "twice" if other.name == variable.name else f"that {other.name!r} does"
+                warnings.warn(
+                    f"{variable.name!r} observes a clade {where}, so it counts more than once and "
+                    "the posterior will be too narrow. For several datings of one clade, use "
+                    "bd.fit(trees, function), which fits each and pools them. If you mean it, pass "
+                    "batch=True.",
+                    stacklevel=3,
+                )
+                return
+        earlier.append(_Observation(variable.name, tree, parts, parameters))
+
+
+def _is_same(tree: DatedTree, other: DatedTree) -> bool:
+    if tree.n_tips != other.n_tips or tree.n_tips < 4:  # The smallest clades may well be alike.
+        return False
+    if np.array_equal(tree.ages, other.ages):
+        return True
+    first, second = _groups(tree), _groups(other)
+    # The first group is the whole tree.
+    if tree.n_tips < _FEWEST_TIPS or not (len(first) and len(second)) or first[0] != second[0]:
+        return False
+    return bool(np.isin(first, second).mean() > _SHARED_GROUPS)
+
+
+def _groups(tree: DatedTree) -> np.ndarray:
+    """For each inner node, a number that stands for the names of its tips."""
+    if (topology := tree._topology) is None or not all(topology.tip_labels):
+        return np.zeros(0)
+    sums = np.cumsum([0, *map(hash, topology.tip_labels)], dtype=np.int64)
+    is_tip = topology.n_children == 0
+    before = np.cumsum(is_tip)[~is_tip]
+    return sums[before + topology.n_tips_below[~is_tip]] - sums[before]
