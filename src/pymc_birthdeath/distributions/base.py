@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
 from pymc.pytensorf import normalize_rng_param
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
@@ -96,6 +96,18 @@ class ProcessVariable(SymbolicRandomVariable):
         inputs, outputs = inner_graph(self)
         self._fn = pytensor.function(inputs, outputs, mode=UNCOMPILED, on_unused_input="ignore")
         return super().make_thunk(*args, **kwargs)
+
+    @classmethod
+    def support_shape(cls, parts: "Parts") -> tuple[TensorVariable, ...]:
+        """The shape of one draw."""
+        return ()
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        """Inferred through the graph of the draws, it would take longer than the density."""
+        [node] = (x for x in arguments if isinstance(x, Apply))
+        size = node.inputs[1]
+        batch = (size[axis] for axis in range(size.type.shape[0]))
+        return [None, (*batch, *self.support_shape(split(node.inputs[2:])))]
 
     def rebuild_rv(self, *parameters: TensorVariable, **kwargs: Any) -> TensorVariable:
         return self.rv_op(*parameters, options=self.options, **kwargs)

@@ -32,6 +32,7 @@ from ..process.timeline import Timeline
 from ..process.tree_density import TreeDensity
 from ..trees import DatedTree
 from .base import (
+    Parts,
     ProcessVariable,
     broadcast_observed,
     checked_parts,
@@ -61,6 +62,10 @@ class TreeVariable(ProcessVariable):
     def signature_for(cls, options: TreeOptions) -> str:
         further = options.scheme._signature + options.steps_signature
         return cls.extended_signature.replace("->", f"{further}->")
+
+    @classmethod
+    def support_shape(cls, parts: Parts) -> tuple[TensorVariable, ...]:
+        return (parts.n_tips.astype("int64") - 1,)
 
     @classmethod
     def draw(
