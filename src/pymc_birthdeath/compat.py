@@ -1,6 +1,7 @@
 """Every difference between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x."""
 
 import inspect
+from collections.abc import Container
 from functools import partial
 from typing import Any, Literal
 
@@ -79,7 +80,7 @@ def group(idata: Any, name: str) -> xr.Dataset:
 def group_or_nothing(idata: Any, name: str) -> Any:
     """The group, or an empty mapping if there is none of this name."""
     names = idata.children if isinstance(idata, xr.DataTree) else idata
-    return group(idata, name) if name in names else {}
+    return group(idata, name) if isinstance(names, Container) and name in names else {}
 
 
 def bulk_size(draws: np.ndarray) -> float:

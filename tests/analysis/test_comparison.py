@@ -35,7 +35,7 @@ def as_potential(name, process, observed):
 
 def with_count(name, process, observed):
     bd.ReconstructedTree(name, process, observed=observed)
-    bd.TipCount("count", process, observed=observed)
+    bd.TipCount("count", process, observed=observed, batch=True)
 
 
 def clades(*pairs):

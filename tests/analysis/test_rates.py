@@ -65,7 +65,7 @@ def test_one_of_several_processes_is_chosen_by_name():
     with pm.Model() as model:
         rates = pm.LogNormal("rates", shape=3)
         bd.ReconstructedTree("birds", bd.BirthDeath(rates[0]), observed=TREE)
-        bd.ReconstructedTree("pair", bd.BirthDeath(rates[1:]), observed=[TREE, OTHER])
+        bd.ReconstructedTree("pair", bd.BirthDeath(rates[1:]), observed=[TREE, OTHER], batch=True)
     idata = draws_of(rates=[[1.0, 2.0, 3.0]])
     for name, rate, origin in ("birds", 1, 6), ("pair[0]", 2, 6), ("pair[1]", 3, 9):
         row = bd.rates_through_time(idata, model, var_name=name).iloc[0]

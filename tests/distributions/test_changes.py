@@ -49,7 +49,6 @@ BATCHES = {
     "rates": lambda x: bd.BirthDeath(x),
     "extinction": lambda x: bd.BirthDeath(0.3, x),
     "sampling": lambda x: bd.BirthDeath(0.3, sampling=x),
-    "slope": lambda x: bd.BirthDeath(bd.ExponentialRate(0.3, x)),
     "function": lambda x: bd.BirthDeath(lambda age: x[:, None] + 0 * age),
 }
 

@@ -66,8 +66,8 @@ def test_logp_keeps_batch_axes():
         bd.ReconstructedTree("one", bd.BirthDeath(rates), observed=TREE, dims=("clade", "node"))
         bd.ReconstructedTree("two", bd.BirthDeath(rates[:2]), observed=[TREE, OTHER])
         bd.ReconstructedTree("shared", bd.BirthDeath(0.2), observed=[TREE, OTHER])
-        bd.NodeAge("nodes", bd.BirthDeath(rates), observed=TREE)
-        bd.TipCount("tips", bd.BirthDeath(rates), observed=TREE)
+        bd.NodeAge("nodes", bd.BirthDeath(rates), observed=TREE, batch=True)
+        bd.TipCount("tips", bd.BirthDeath(rates), observed=TREE, batch=True)
 
     def alone(rate, tree):
         return value(bd.BirthDeath(rate).log_density(tree))
@@ -166,7 +166,8 @@ def test_each_member_of_a_batch_draws_from_its_own_process():
 
 
 def test_drawing_with_a_negative_rate_is_an_error():
-    dist = bd.NodeAge.dist(bd.BirthDeath(pm.Normal.dist(-5, 0.1)), origin_age=10)
+    with pytest.warns(UserWarning, match="100% of the prior"):
+        dist = bd.NodeAge.dist(bd.BirthDeath(pm.Normal.dist(-5, 0.1)), origin_age=10)
     with pytest.raises(ValueError, match="out of range"):
         draw(dist)
 

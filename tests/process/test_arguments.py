@@ -40,7 +40,7 @@ def variables(size):
         (lambda: bd.BirthDeath(0.5, sampling=0), "sampling .* not 0"),
         (lambda: bd.BirthDeath(0.5, sampling=78), "not 78. For 78%, write 0.78"),
         (lambda: bd.BirthDeath(0.5, resolution=0), "resolution .* not 0"),
-        (lambda: bd.BirthDeath(lambda age: pt.floor(age)), "may jump"),
+        (lambda: bd.BirthDeath(lambda age: pt.floor(age * pt.scalar())), "may jump"),
         (lambda: bd.MassExtinctions([66], [1.5]), "survival .* not 1.5"),
         (lambda: bd.MassExtinctions([66], [0]), "survival .* not 0"),
         (lambda: bd.MassExtinctions([-66], [0.1]), "not -66"),
@@ -121,6 +121,6 @@ def test_an_event_before_the_origin_warns_and_has_no_effect():
         assert value(process.log_density(TREE)) == pytest.approx(value(PROCESS.log_density(TREE)))
 
 
-def test_an_undeclared_corner_warns():
+def test_an_undeclared_corner_that_can_move_warns():
     with pytest.warns(UserWarning, match="corners"):
-        bd.BirthDeath(lambda age: pt.maximum(0.5 - 0.1 * age, 0.1))
+        bd.BirthDeath(lambda age: pt.maximum(0.5 - pt.scalar() * age, 0.1))

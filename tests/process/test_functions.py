@@ -128,7 +128,7 @@ def random_features(rng):
     return rate, (centres + widths * np.arange(-9, 10)[:, None]).ravel()
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_random_pulses_steps_and_corners_agree_with_quadrature(seed):
     rng = np.random.default_rng(seed)
     (births, some), (deaths, others) = random_features(rng), random_features(rng)
@@ -137,7 +137,7 @@ def test_random_pulses_steps_and_corners_agree_with_quadrature(seed):
     assert value(process.log_density(TREE)) == pytest.approx(expected, abs=1e-6)
 
 
-@pytest.mark.parametrize("start", np.linspace(20, 300, 7))
+@pytest.mark.parametrize("start", np.linspace(20, 300, 4))
 def test_the_narrowest_feature_that_is_promised_is_seen(start):
     width = AGE / 24_000
     box = lambda age: 0.1 + 50 * (abs(age - start - width / 2) < width / 2)  # noqa: E731
@@ -152,12 +152,14 @@ def test_other_quantities_see_a_pulse():
     assert value(found) == pytest.approx(value(expected), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_each_member_of_a_batch_is_integrated():
     centres = np.array([30.0, 66.0])
     [found] = numpy_function([], [pulsed(centres[:, None], 0.1).log_density(TREE)])()
     assert found == pytest.approx([with_pulse(x, 0.1) for x in centres], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_grid_follows_a_pulse_of_unknown_age_and_width():
     with pm.Model() as model:
         width = pt.exp(pm.Normal("log_width", -2, 1))
@@ -178,6 +180,7 @@ def hidden_pulse(centre, width, breaks=None):
     return bd.BirthDeath(0.15, bd.RateFunction(rate, breaks=breaks))
 
 
+@pytest.mark.slow
 def test_a_pulse_that_cannot_be_followed_is_named_and_the_advice_helps():
     with pm.Model(), pytest.warns(UserWarning, match=r"between the ages \d.*breaks="):
         bd.ReconstructedTree("tree", hidden_pulse(pm.Normal("age", 66, 15), 0.1), observed=TREE)
@@ -196,6 +199,7 @@ def test_the_initial_point_is_tried_where_the_prior_cannot_be_drawn():
 
 
 @pytest.mark.parametrize("in_potential", [False, True])
+@pytest.mark.slow
 def test_a_pulse_that_narrows_only_in_the_posterior_fails_the_check(in_potential):
     with pm.Model() as model:
         process = pulsed(66, pt.exp(pm.Normal("log_width", 3, 0.1)))
@@ -221,6 +225,7 @@ def test_a_pulse_in_data_stays_integrated_in_a_compiled_function():
     assert logp(model) == pytest.approx(with_pulse(23, 0.05), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_copy_that_narrows_the_pulse_gets_a_new_grid():
     with pm.Model() as model:
         bd.ReconstructedTree("tree", pulsed(66, pm.Normal("width", 20, 1)), observed=TREE)

@@ -136,9 +136,11 @@ def test_gradual_events_have_true_gradients_in_their_ages_and_duration():
 def test_unknown_ages_give_the_density_of_the_same_fixed_ages_in_any_order():
     fixed = value(with_events(np.array([2.5, 6.1, 4.0]), None).log_density(TREE))
     unknown = pytensor.shared(np.array([6.1, 2.5, 4.0]))
-    assert value(with_events(unknown, None).log_density(TREE)) == pytest.approx(fixed, rel=1e-12)
+    with pytest.warns(UserWarning, match="does not ascend"):
+        density = with_events(unknown, None).log_density(TREE)
+    assert value(density) == pytest.approx(fixed, rel=1e-12)
     unknown.set_value(np.array([6.1, -1, 4.0]))
-    assert value(with_events(unknown, None).log_density(TREE)) == -np.inf
+    assert value(density) == -np.inf
 
 
 def test_a_function_that_goes_negative_is_impossible():

@@ -103,6 +103,7 @@ def test_variables_are_drawn_together_for_each_tree():
         (bd.BirthDeath(1, sampling=bd.CladeSampling([1], [2])), {"crown_age": 2}, "prune"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:A rate function is negative", "ignore:The rates change")
 def test_bad_requests_are_refused(process, options, message):
     with pytest.raises(ValueError, match=message):
         bd.simulate(process, **options)

@@ -12,7 +12,7 @@ from pymc import Model
 from pytensor.tensor import TensorVariable
 
 from ..process.birth_death import BirthDeath
-from ..process.parameters import known_value, whole_number
+from ..process.parameters import constant_value, whole_number
 from .convergence import SUMMARY_COLUMNS, describe_draws
 from .process_draws import ProcessDraws
 
@@ -125,7 +125,7 @@ def _fixed_epochs(drawn: ProcessDraws) -> NDArray | None:
     rates = drawn.process.speciation, drawn.process.extinction
     edges = [np.array([0, drawn.span])]
     for vector in (vector for rate in rates for vector in rate._breaks):
-        if (ages := known_value(vector)) is None:
+        if (ages := constant_value(vector)) is None:
             return None
         edges.append(drawn.pick(ages[None], 1)[0].clip(0, drawn.span))
     return np.unique(np.concatenate(edges)) if all(rate._stepwise for rate in rates) else None

@@ -227,14 +227,20 @@ def origin_from(trees: Sequence[DatedTree], start: Start, origin_age: Parameter 
     return origin_age
 
 
+def is_meant(batch: bool, arguments: dict[str, Any]) -> bool:
+    """Whether a batch is meant. Its axis must be among any `dims` or `shape` that are given."""
+    axes = (arguments.get(name) for name in ("dims", "shape"))
+    return batch or any(x is not None for x in axes)
+
+
 def broadcast_observed(
     observed: np.ndarray,
     process: BirthDeath,
     origin_age: Parameter,
-    is_meant: bool,
+    meant: bool,
     core_ndim: int = 0,
 ) -> np.ndarray:
-    """Repeat an observation for each process of a batch, with a warning unless that `is_meant`."""
+    """Repeat an observation for each process of a batch, with a warning unless that is `meant`."""
     origin = as_parameter(origin_age, "origin_age", POSITIVE)
     if as_process(process)._steps and not process._scheme._is_batch and not origin.ndim:
         return np.array(observed)
@@ -248,7 +254,7 @@ def broadcast_observed(
             f"The parameters make a batch of processes of shape {batch}, which does not fit "
             f"observations of shape {observed.shape[: observed.ndim - core_ndim]}."
         ) from None
-    if not is_meant:
+    if not meant:
         warn_of_batch(batch)
     return np.array(np.broadcast_to(observed, shape))
 

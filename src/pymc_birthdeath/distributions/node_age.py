@@ -21,6 +21,7 @@ from .base import (
     broadcast_observed,
     checked_parts,
     in_double_precision,
+    is_meant,
     lowered,
     origin_from,
     split,
@@ -96,7 +97,7 @@ class NodeAge(Continuous):
         if isinstance(observed, DatedTree):
             origin_age = origin_from([observed], start, origin_age)
             ages = observed.ages[: observed.n_tips - founders]
-            members = broadcast_observed(np.zeros(()), process, origin_age, batch)
+            members = broadcast_observed(np.zeros(()), process, origin_age, is_meant(batch, kwargs))
             observed = np.add.outer(ages, members)
         kwargs.update(observed=observed, origin_age=origin_age)
         with in_double_precision():

@@ -17,7 +17,15 @@ from ..process.birth_death import BirthDeath
 from ..process.conditions import CountCondition, Start, count_founders
 from ..process.parameters import COUNT, Parameter, check_option, known_value
 from ..trees import DatedTree
-from .base import ProcessVariable, broadcast_observed, checked_parts, lowered, origin_from, split
+from .base import (
+    ProcessVariable,
+    broadcast_observed,
+    checked_parts,
+    is_meant,
+    lowered,
+    origin_from,
+    split,
+)
 from .repeats import SIZE, check_repeats
 
 # Draws stop here, so that those of two founders still add up within an int64.
@@ -120,7 +128,9 @@ class TipCount(Discrete):
     ) -> TensorVariable:
         if isinstance(tree := observed, DatedTree):
             origin_age = origin_from([observed], start, origin_age)
-            tips = broadcast_observed(np.array(float(observed.n_tips)), process, origin_age, batch)
+            tips = broadcast_observed(
+                np.array(float(observed.n_tips)), process, origin_age, is_meant(batch, kwargs)
+            )
             observed = known_value(process._scheme._n_species(pt.constant(tips)) + 0 * tips)
             if observed is None:
                 raise ValueError("The number of species is a variable, so it cannot be observed.")

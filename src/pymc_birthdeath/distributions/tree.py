@@ -37,6 +37,7 @@ from .base import (
     broadcast_observed,
     checked_parts,
     in_double_precision,
+    is_meant,
     lowered,
     origin_from,
     split,
@@ -179,7 +180,9 @@ class ReconstructedTree(Continuous):
         if observed is not None:
             if n_tips is not None:
                 raise ValueError("An observed tree gives n_tips itself. Leave n_tips out.")
-            observed, origin_age, n_tips = _observation(observed, process, start, origin_age, batch)
+            observed, origin_age, n_tips = _observation(
+                observed, process, start, origin_age, is_meant(batch, kwargs)
+            )
         kwargs.update(start=start, observed=observed, origin_age=origin_age, n_tips=n_tips)
         with in_double_precision():
             variable = super().__new__(cls, name, process, **kwargs)

@@ -69,6 +69,11 @@ def known_value(x: TensorVariable) -> NDArray[np.float64] | None:
     return _value(x) if isinstance(x, Constant) or is_known(x) else None
 
 
+def constant_value(x: TensorVariable) -> NDArray[np.float64] | None:
+    """The value of a tensor that depends only on constants, though a copy may replace it."""
+    return _value(x) if all(isinstance(y, Constant) for y in graph_inputs([x])) else None
+
+
 def present_value(x: TensorVariable) -> NDArray[np.float64] | None:
     """The value of a tensor that depends only on constants and on data, as those are now."""
     roots = graph_inputs([x])
@@ -109,7 +114,7 @@ def warn_of_prior_outside(value: Any, name: str, domain: Domain) -> None:
     node = getattr(value, "owner", None)
     if node is None or not isinstance(node.op, RandomVariable) or domain is COUNT:
         return
-    parameters = [present_value(x) for x in node.op.dist_params(node)]
+    parameters: list[Any] = [present_value(x) for x in node.op.dist_params(node)]
     if node.op.ndim_supp or any(node.op.ndims_params) or any(x is None for x in parameters):
         return
     try:
@@ -121,7 +126,7 @@ def warn_of_prior_outside(value: Any, name: str, domain: Domain) -> None:
     if (share := np.mean(~domain.contains(draws) & (draws != 0))) > _LARGEST_SHARE_OUTSIDE:
         warnings.warn(
             f"{name} must be {domain.description}, but about {share:.0%} of the prior of "
-            f"{value.name or 'this variable'!r} is not. The density is 0 there, so that part of "
+            f"{value.name or 'its variable'} is not. The density is 0 there, so that part of "
             "the prior is cut off, and sampling may fail. Use a prior that keeps to the range.",
             stacklevel=4,
         )
@@ -137,10 +142,9 @@ def as_scalar(value: Parameter, name: str, domain: Domain) -> TensorVariable:
 
 def fixed_number(value: Parameter, name: str, domain: Domain) -> float:
     """One number that is not a variable."""
-    tensor = as_scalar(value, name, domain)
-    if not all(isinstance(root, Constant) for root in graph_inputs([tensor])):
+    if (number := constant_value(as_scalar(value, name, domain))) is None:
         raise ValueError(f"{name} must be a plain number, not a PyMC variable.")
-    return float(_value(tensor))
+    return float(number)
 
 
 def as_vector(

@@ -173,7 +173,8 @@ class Replacement:
         shape, prior = () if length is None else (length,), self.given
         if self.is_fixed:
             values = np.broadcast_to(prior if shape else prior.item(), shape)
-            return pm.Deterministic(name, pt.constant(np.array(values)), dims=dims)
+            pm.Deterministic(name, pt.constant(np.array(values)), dims=dims)
+            return pt.constant(np.array(values))
         if prior.ndim > len(shape):
             raise PriorError(f"The prior of {self.name} must be a scalar, and has shape (1,).")
         resized = change_dist_size(prior, shape)  # A new variable, so the user's stays as it is.

@@ -81,7 +81,8 @@ def _pair(name: str, entry: Any) -> tuple[Any, Model]:
         with _about(name):
             return idata_and_model(entry, None)
     if isinstance(entry, tuple | list) and len(entry) == 2 and isinstance(entry[1], Model):
-        return idata_and_model(*entry)
+        with _about(name):
+            return idata_and_model(*entry)
     raise TypeError(f"{name!r} must be a Fit or a pair (idata, model), not {type(entry).__name__}.")
 
 
