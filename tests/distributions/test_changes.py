@@ -277,6 +277,10 @@ def test_single_precision_gives_the_right_density(smooth):
         bd.ReconstructedTree("tree", process(pm.Normal("rate", 0.3, 0.01)), observed=tree)
         function = numpy_function(model.value_vars, [model.logp(model.observed_RVs)])
         assert function(np.float32(0.25))[0] == pytest.approx(expected, rel=1e-6)
+        with pytest.raises(ValueError, match="floatX = 'float64'"):
+            bd.fit(tree, "yule")
+    with pytest.raises(ValueError, match="floatX = 'float64'"):
+        bd.sample(model)
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ from importlib.metadata import version
 from typing import Any
 
 import numpy as np
+import pytensor
 import xarray as xr
 from pymc import Model
 
@@ -72,6 +73,16 @@ def thinned(idata: Any, thinning: int) -> Any:
         kept = groups[name].thin(draw=thinning)
         groups[name] = kept.assign_coords(draw=np.arange(kept.sizes["draw"])).copy(deep=True)
     return as_inference_data(xr.DataTree.from_dict(groups))
+
+
+def require_double_precision(model: Model | None = None) -> None:
+    """The compiled samplers, and the checks of their draws, need it."""
+    is_single = model is not None and any(x.dtype == "float32" for x in model.free_RVs)
+    if is_single or pytensor.config.floatX != "float64":
+        raise ValueError(
+            "A fit needs double precision, and PyTensor's floatX is, or was, float32. Set "
+            "pytensor.config.floatX = 'float64' before you build the model, or use pm.sample()."
+        )
 
 
 def n_draws_to_check(description: Description) -> int:

@@ -40,6 +40,7 @@ class OwnModel:
     model: Model
 
     def __post_init__(self) -> None:
+        attempts.require_double_precision(self.model)
         if not self.model.free_RVs:
             raise ValueError("The model has no free variables, so there is nothing to sample.")
         if not (trees := observed_trees(self.model)):

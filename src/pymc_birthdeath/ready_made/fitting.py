@@ -30,6 +30,7 @@ def fit_one(
 
     `cores` does not change the draws.
     """
+    attempts.require_double_precision()
     said = list(notes)
 
     def attempt(target_accept: float | None, thinning: int) -> FitRecord:

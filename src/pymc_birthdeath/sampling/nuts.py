@@ -15,6 +15,7 @@ from .history import copy
 
 DEEPEST = 12
 _DIVERGENT = 1000.0
+_NUDGE, _STIFFEST, _MOST_HALVINGS = 1e-2, 3.0, 10
 
 # The rows of the working space. An end of a trajectory has a point, a momentum and a gradient. The
 # last rows hold, for each depth, the momentum and the sum of the momenta where a subtree began.
@@ -117,6 +118,30 @@ def nuts(
         if not (left > 0 and right > 0):
             return accepted / n_steps, energy, n_steps, depth + 1, False
     return accepted / n_steps, energy, n_steps, deepest, False
+
+
+@compiled
+def n_halvings(
+    target: Target, point: NDArray, power: float, units: NDArray, step: float, space: NDArray
+) -> int:
+    """How often the step must be halved for leapfrog steps to be stable at this point.
+
+    They are while step² × the largest curvature is below 4. The Hessian's norm bounds that.
+    """
+    moved, gradient, total = space[0], space[1], 0.0
+    evaluate(target, target.gradient, point, power)
+    for index in range(len(units)):
+        gradient[index] = target.results[2 + index]
+    for axis in range(len(units)):
+        copy(point, moved)
+        moved[axis] += _NUDGE * units[axis]
+        if evaluate(target, target.gradient, moved, power)[0] > -np.inf:
+            for index in range(len(units)):
+                total += ((target.results[2 + index] - gradient[index]) * units[index]) ** 2
+    number, stiffness = 0, step**2 * math.sqrt(total) / _NUDGE
+    while stiffness > _STIFFEST and number < _MOST_HALVINGS:
+        number, stiffness = number + 1, stiffness / 4
+    return number
 
 
 @compiled

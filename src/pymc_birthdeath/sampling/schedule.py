@@ -55,7 +55,7 @@ class Schedule:
             rows += [*self._dragged(), (moves.NUTS, 0, min(deepest, 7), ALWAYS)]
             rows += [(moves.NUTS, 0, deepest, ONCE)]
         elif deepest and self._n_smooth:
-            rows.append((moves.NUTS, 0, min(deepest, _SHALLOW + 2 * bool(self._loose)), ONCE))
+            rows.append((moves.NUTS, 1, min(deepest, _SHALLOW + 2 * bool(self._loose)), ONCE))
         # However poor the layout, this reaches everything.
         rows.append((moves.WALK, 0, len(self._layout.tables), COLD))
         for which, kind in np.argwhere(self.owned):

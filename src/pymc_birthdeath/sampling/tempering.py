@@ -13,7 +13,7 @@ from ..process.stepwise.kernel import N_KINDS, compiled
 from . import moves, surrogate
 from .history import ABOUT, COUNTER, Layout, copy, read, write
 from .modes import Mixture, log_of_unused, redraw, to_vector
-from .nuts import N_ROWS, Target, drag, evaluate, nuts
+from .nuts import N_ROWS, Target, drag, evaluate, n_halvings, nuts
 
 # The columns of a plan's moves, and when each is made.
 MOVE, WHICH, KIND, WHEN, DRAGGED = range(5)
@@ -73,7 +73,8 @@ class Plan(NamedTuple):
     ----------
     moves : (move, 5)
         One sweep. A move is made on a history and a kind of event, or else on a coordinate. For
-        NUTS, the kind is the greatest depth, and for a run the number of moves that follow in it.
+        NUTS, those columns say whether its step is local and give the greatest depth. For a run,
+        the kind is the number of moves that follow in it.
     sweeps
         Every point has this many for each draw. After each, neighbours may swap places.
     n_observations
@@ -193,7 +194,7 @@ def _sweep(
         if plan.moves[index, WHEN] > latest:
             continue
         if move == moves.NUTS:
-            _nuts(target, plan, replicas, chain, kind, space, statistics, rng)
+            _nuts(target, plan, replicas, chain, which, kind, space, statistics, rng)
             is_read = False
             continue
         if move <= moves.REDRAW and not is_read:
@@ -249,19 +250,32 @@ def _nuts(
     plan: Plan,
     replicas: Replicas,
     chain: int,
+    is_local: int,
     deepest: int,
     space: NDArray,
     statistics: NDArray,
     rng: Generator,
 ) -> None:
-    """A transition, from which the step size and the units are learned while tuning."""
+    """A transition, from which the step size and the units are learned while tuning.
+
+    A local step is halved as often as the curvature asks, since a rare mode may be far narrower
+    than the one in which it was learned. The transition then stands only if the same step would be
+    chosen at its end, which keeps it reversible.
+    """
     power, point, state = replicas.powers[chain], replicas.points[chain], replicas.states[chain]
-    moments, step = replicas.moments[chain], math.exp(state[LOG_STEP])
-    found = nuts(target, point, power, moments[UNITS], step, deepest, space, rng)
+    moments, longest, start = replicas.moments[chain], math.exp(state[LOG_STEP]), space[N_ROWS]
+    units, halvings = moments[UNITS], 0
+    if is_local:
+        halvings = n_halvings(target, point, power, units, longest, space)
+        copy(point, start)
+    step = longest / 2**halvings
+    found = nuts(target, point, power, units, step, deepest, space, rng)
     accepted, energy, n_steps, depth, diverged = found
+    if is_local and n_halvings(target, point, power, units, longest, space) != halvings:
+        copy(start, point)
     address = target.gradient if plan.learning_rate else target.value
     state[PRIOR], state[LIKELIHOOD] = evaluate(target, address, point, power)
-    statistics[_EVALUATIONS] += n_steps + 2
+    statistics[_EVALUATIONS] += n_steps + 2 + 2 * is_local * (len(units) + 1)
     if chain == 0:
         numbers = accepted, energy, float(n_steps), float(depth), 1.0 * diverged, step
         for index, number in enumerate(numbers):
@@ -270,6 +284,8 @@ def _nuts(
         return
     wanted = _TEMPERED_ACCEPTANCE if chain else plan.target_accept
     change = (accepted - wanted) / (1 - wanted) - _DIVERGENCE_COST * (diverged and chain == 0)
+    if halvings:  # Its success says nothing for the longer step.
+        change = min(change, 0.0)
     state[LOG_STEP] = min(state[LOG_STEP] + max(plan.learning_rate * change, -0.5), 1.0)
     state[N_LEAPFROGS] += (n_steps - state[N_LEAPFROGS]) / 20
     state[N_MOMENTS] += 1
