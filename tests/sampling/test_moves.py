@@ -12,7 +12,7 @@ from pymc_birthdeath.process.abrupt import mark_abrupt
 from pymc_birthdeath.process.stepwise.kernel import EXTINCTION, MASS, SPECIATION
 from pymc_birthdeath.sampling import moves
 from pymc_birthdeath.sampling.modes import Mode, mixture_of
-from pymc_birthdeath.sampling.tempering import ALWAYS, N_LEAPFROGS, UNITS
+from pymc_birthdeath.sampling.tempering import ALWAYS, LOG_STEP, N_LEAPFROGS, UNITS
 
 pytestmark = pytest.mark.slow
 
@@ -94,12 +94,12 @@ class Case:
             points[:, at] = values[density.structure.model.rvs_to_values[variable].name]
         return points
 
-    def check(self, rows, surrogate=False, mixture=None):
+    def check(self, rows, surrogate=False, mixture=None, step=1):
         """At a power of 0, the target is the prior."""
         rng, sampler = np.random.default_rng(1), self.sampler
         replicas, before = sampler.replicas(np.zeros(NUMBER), sampler.start), self.draws(rng)
         replicas.points[:], replicas.moments[:, UNITS] = before, 0.3
-        replicas.states[:, N_LEAPFROGS] = 5
+        replicas.states[:, [N_LEAPFROGS, LOG_STEP]] = 5, np.log(step)
         table = sampler.schedule.table(rows * 15, surrogate)
         sampler.advance(
             sampler.plan._replace(moves=table, event_cost=0.0), replicas, 1, rng, mixture
@@ -202,6 +202,11 @@ def test_draws_from_a_poor_mixture_keep_the_prior(known, scanning):
 
 def test_nuts_keeps_its_target(smooth):
     smooth.check([(moves.NUTS, 0, 5)])
+
+
+def test_nuts_with_a_local_step_keeps_its_target(smooth):
+    """Unless it is halved, by a number that differs across the target, this step cannot move."""
+    smooth.check([(moves.NUTS, 1, 3)], step=20)
 
 
 def test_a_dragged_jump_keeps_its_target(smooth):
