@@ -15,6 +15,7 @@ from . import storage
 from .fitting.own import OwnModel, fit_own
 from .fitting.record import FitRecord
 from .fitting.run import Run, some_seed
+from .limits import check_sizes
 from .many.plan import Job, Plan
 from .many.recipes import OwnRecipe, ReadyRecipe
 from .many.run import fit_many
@@ -203,13 +204,15 @@ def sample(
         )
     run = Run(draws, tune, chains, target_accept, some_seed(random_seed))
     own = OwnModel(modelcontext(model))
+    run.check_for(own.model)
     return _OneModel(partial(fit_own, own, run, progressbar=progressbar)).run([])
 
 
 def load_fit(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit | PooledFit:
     """Open a saved fit. Its tree has node ages but no topology.
 
-    The folder of a run on many trees gives a `PooledFit` of those that have finished so far.
+    A damaged file is a ValueError. The folder of a run on many trees gives a `PooledFit` of those
+    that have finished so far.
 
     Parameters
     ----------
@@ -275,6 +278,7 @@ def _parse(
             "fit takes a tree, and the name of a model or a function that builds one. For a "
             "pm.Model that has its tree, call bd.sample(model)."
         )
+    check_sizes(model | {"workers": workers})
     trees = Selection.of(tree)
     function, retry = model["model"], model["target_accept"] is None
     run = _run_of(model | {"sampling": sampling}) if callable(function) else None
@@ -283,7 +287,9 @@ def _parse(
         tree = trees.only_tree()
         said: dict[str, Any] = {"source": trees.file_name, "progressbar": progressbar}
         if run is not None:
-            return _OneModel(partial(fit_own, OwnModel.from_function(function, tree), run, **said))
+            own = OwnModel.from_function(function, tree)
+            run.check_for(own.model)
+            return _OneModel(partial(fit_own, own, run, **said))
         settings = _settings(sampling=sampling_of(tree, sampling), **model)
         return _OneModel(partial(fit_one, ReadyModel(tree, settings), retry=retry, **said))
     trees, folder = trees.thinned(burn_in, thin), None if out is None else Path(out)

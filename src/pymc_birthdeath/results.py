@@ -25,6 +25,7 @@ from .fitting.attempts import SAMPLED_AGAIN
 from .fitting.record import FitRecord
 from .many.pooling import tree_rates, tree_summaries
 from .many.result import PooledRecord
+from .packing import pack, unpack
 from .plots import pooled as pooled_plots
 from .plots import through_time
 from .priors.slots import Slots
@@ -130,6 +131,12 @@ class _Result(ABC):
 
         A scan also writes `events.csv`, and a pooled fit all that ``fit(..., out=directory)`` would
         have. Earlier files of those names are replaced only once all the new ones are complete.
+
+        Raises
+        ------
+        OSError
+            If the disk is full, or a file cannot be replaced. The earlier files are then as they
+            were, unless the message says otherwise, and the fit can be saved elsewhere.
 
         Examples
         --------
@@ -256,6 +263,18 @@ class Fit(_Result):
 
     def _draws_and_model(self, model: Model | None, only_process: bool) -> tuple[Any, Model]:
         return self._record._draws_and_model(model, only_process)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """PyMC's models survive neither plain pickle nor deepcopy, so they travel packed."""
+        record = copy(self._record)
+        if self._has_pointwise and storage.has_derived_likelihood(record.idata):
+            record.idata = with_log_likelihood(record.idata, None)  # It is large.
+        source, record.source = pack(record.source), None
+        return vars(self) | {"_record": record, "_has_pointwise": False, "_source": source}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._record.source = unpack(vars(self).pop("_source"))
 
     def __repr__(self) -> str:
         record, trees = self._record, self._record.description.trees

@@ -1,10 +1,10 @@
 """Saving a fit to a folder, and opening it again. The manual describes the formats."""
 
 import json
-import os
 import tempfile
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -13,16 +13,18 @@ import pandas as pd
 import xarray as xr
 from pymc import Model
 
+from . import netcdf
 from .analysis.accuracy import Accuracy
 from .analysis.pointwise import BY_NODE
 from .analysis.support import EventSupport
 from .compat import as_data_tree, as_inference_data, group, group_or_nothing, with_log_likelihood
+from .files import explained, left_behind, readable, replacing, write_elsewhere
+from .fitting import possible
 from .fitting.description import Description
 from .fitting.own import OwnModel
 from .fitting.record import FitRecord, Portable, Provenance
 from .fitting.run import Run
 from .fitting.stored import StoredProcesses
-from .interrupts import watching_interrupts
 from .many.folder import MANIFEST, Folder, locked
 from .many.pooling import tree_summaries
 from .many.result import PooledRecord
@@ -38,7 +40,6 @@ FORMAT_VERSION = 2
 # The groups that stand in for a model which cannot be built again from its settings.
 _PROCESSES, _PRIOR = "birthdeath_processes", "birthdeath_prior"
 
-_ENGINE: Any = "h5netcdf"
 _POSTERIOR, _RATES, _REPORT = "posterior.nc", "rates.csv", "report.html"
 _EVENTS, _EVENTS_HEADER = "events.csv", b"event,young,old,probability,two_log_bf,"
 _POOLED_TABLES = _SUMMARY, _TREES, _TREE_SUMMARIES = (
@@ -68,31 +69,46 @@ def save(record: FitRecord | PooledRecord, directory: Path) -> Path:
     """Write a fit's draws, tables and report."""
     check_writable(directory, many=isinstance(record, PooledRecord))
     if isinstance(record, FitRecord):
-        _write_fit(record, directory)
+        with _staging(directory, record.scans) as staging:
+            _write_draws(record, staging)
+            record.rates.to_csv(staging / _RATES, index=False)
+            _write_page(render_report(record), staging)
     elif len(record.trees) < len(record.folder.plan.indices):
         raise ValueError("A folder holds a whole run. Save that, and then call only_converged.")
     else:
         with locked(directory):
-            record.folder.copy_to(directory)
+            try:
+                record.folder.copy_to(directory)
+            except OSError as error:
+                raise explained(error, "{}. The folder may hold only some of the trees.") from error
             write_pooled(record, directory)
     return directory
 
 
-def _write_fit(fit: FitRecord, directory: Path) -> None:
-    directory.mkdir(parents=True, exist_ok=True)
-    with _staging(directory, fit.scans) as staging:
-        # The log likelihood by node is large, and follows from the rest.
-        derived = BY_NODE in getattr(group_or_nothing(fit.idata, "log_likelihood"), "attrs", ())
-        groups = as_data_tree(with_log_likelihood(fit.idata, None) if derived else fit.idata)
-        if fit.portable is not None:
-            groups[_PROCESSES] = xr.DataTree(fit.portable.processes.arrays)
-        if fit.portable is not None and fit.portable.prior is not None:
-            groups[_PRIOR] = xr.DataTree(fit.portable.prior)
-        groups.attrs = {**groups.attrs, "birthdeath_format": FORMAT_VERSION}
-        groups.attrs["birthdeath"] = json.dumps(_attributes(fit))
-        groups.to_netcdf(staging / _POSTERIOR, engine=_ENGINE)
-        fit.rates.to_csv(staging / _RATES, index=False)
-        (staging / _REPORT).write_text(render_report(fit), encoding="utf-8")
+def rescue(fit: FitRecord, *, whole: bool) -> Path | None:
+    """Keep the draws wherever there is room. With `whole`, the other files follow if they can."""
+    folder = write_elsewhere(lambda folder: _write_draws(fit, folder))
+    if folder is not None and whole:
+        with suppress(Exception, KeyboardInterrupt):
+            save(fit, folder)
+    return folder
+
+
+def has_derived_likelihood(idata: Any) -> bool:
+    """Whether they have the log likelihood by node, which is large and follows from the rest."""
+    return BY_NODE in getattr(group_or_nothing(idata, "log_likelihood"), "attrs", ())
+
+
+def _write_draws(fit: FitRecord, directory: Path) -> None:
+    derived = has_derived_likelihood(fit.idata)
+    groups = as_data_tree(with_log_likelihood(fit.idata, None) if derived else fit.idata)
+    if fit.portable is not None:
+        groups[_PROCESSES] = xr.DataTree(fit.portable.processes.arrays)
+    if fit.portable is not None and fit.portable.prior is not None:
+        groups[_PRIOR] = xr.DataTree(fit.portable.prior)
+    groups.attrs = {**groups.attrs, "birthdeath_format": FORMAT_VERSION}
+    groups.attrs["birthdeath"] = json.dumps(_attributes(fit))
+    netcdf.write(groups, directory / _POSTERIOR)
 
 
 def write_pooled(pooled: PooledRecord, directory: Path) -> None:
@@ -100,14 +116,18 @@ def write_pooled(pooled: PooledRecord, directory: Path) -> None:
     with _staging(directory, pooled.scans) as staging:
         groups = as_data_tree(pooled.idata)
         groups.attrs = {"birthdeath_pooled_from": MANIFEST}
-        groups.to_netcdf(staging / _POSTERIOR, engine=_ENGINE)
+        netcdf.write(groups, staging / _POSTERIOR)
         pooled.rates.to_csv(staging / _RATES, index=False)
         pooled.summary.to_csv(staging / _SUMMARY, index_label="parameter")
         _write_in_parts([_as_text(pooled.trees)], staging / _TREES)
         _write_in_parts(
             tree_summaries(pooled.folder, pooled.fitted.index), staging / _TREE_SUMMARIES
         )
-        (staging / _REPORT).write_text(render_pooled_report(pooled), encoding="utf-8")
+        _write_page(render_pooled_report(pooled), staging)
+
+
+def _write_page(page: str, directory: Path) -> None:
+    (directory / _REPORT).write_text(readable(page), encoding="utf-8")
 
 
 def _write_in_parts(tables: Iterable[pd.DataFrame], path: Path) -> None:
@@ -124,27 +144,14 @@ def _as_text(trees: pd.DataFrame) -> pd.DataFrame:
 @contextmanager
 def _staging(directory: Path, scans: Mapping[str, EventSupport]) -> Iterator[Path]:
     """Write the files, and the scans' table, beside their place. Then move them there together."""
-    with without_noise(), tempfile.TemporaryDirectory(prefix=".partial-", dir=directory) as name:
-        staging = Path(name)
+    # An earlier scan's table would pass for a part of this fit. Any other file of its name is left.
+    events = directory / _EVENTS
+    stale = not scans and events.is_file() and events.read_bytes().startswith(_EVENTS_HEADER)
+    with without_noise(), replacing(directory, _POSTERIOR, [_EVENTS] * stale) as staging:
         yield staging
         if scans:
             tables = {name: scan.bins for name, scan in scans.items()}
             pd.concat(tables, names=["event"]).droplevel(1).to_csv(staging / _EVENTS)
-        written = sorted(staging.iterdir())
-        for path in written:
-            with path.open("rb+") as file:
-                os.fsync(file.fileno())
-        with watching_interrupts(defer=True):
-            for path in written:
-                os.replace(path, directory / path.name)
-            if not scans:
-                _remove_earlier_scan(directory / _EVENTS)
-
-
-def _remove_earlier_scan(path: Path) -> None:
-    """Its table would pass for a part of the new fit. Any other file of that name is left."""
-    if path.is_file() and path.read_bytes().startswith(_EVENTS_HEADER):
-        path.unlink()
 
 
 def load(path: Path, model: Model | None = None) -> FitRecord | PooledRecord:
@@ -153,14 +160,44 @@ def load(path: Path, model: Model | None = None) -> FitRecord | PooledRecord:
     if file.name == _POSTERIOR and (file.parent / MANIFEST).is_file():
         if model is not None:
             raise ValueError(f"{path} holds a run on many trees, which needs no model.")
-        return PooledRecord(Folder.open(file.parent))
+        return _load_pooled(file)
     if not file.is_file():
-        raise FileNotFoundError(f"There is no saved fit at {file}.")
+        others = left_behind(file) if file.name == _POSTERIOR else []
+        aside = [f" A save that was cut short left {x}." for x in others]
+        raise FileNotFoundError(f"There is no saved fit at {file}.{''.join(aside)}")
     try:
-        with xr.open_datatree(file, engine=_ENGINE) as opened:
-            groups = opened.load()
-    except (OSError, ValueError) as error:
-        raise ValueError(f"{file} is not a NetCDF file, or is damaged: {error}") from error
+        with without_input_warnings():  # They are among the notes.
+            record = _load_fit(file)
+    except netcdf.DamageError as error:
+        raise ValueError(
+            f"{file} is damaged, or is not as pymc-birthdeath wrote it: {error}. Use another copy, "
+            "or fit the model again with the seed that report.html gives."
+        ) from error
+    if model is not None:
+        if record.portable is None:
+            raise ValueError("This fit of a ready-made model builds its own. Leave the model out.")
+        record.check_model(model)
+        record.source = OwnModel(model)
+    return record
+
+
+def _load_pooled(file: Path) -> PooledRecord:
+    """The pooled draws in `file` are for other programs. The result does not depend on them."""
+    pooled = PooledRecord(Folder.open(file.parent))
+    try:
+        with suppress(OSError):
+            netcdf.read(file)
+    except netcdf.DamageError as error:
+        warnings.warn(
+            f"{file} is damaged: {error}. This result comes from the trees' own files, which are "
+            "whole. Save it to the same folder to write that file again.",
+            stacklevel=4,
+        )
+    return pooled
+
+
+def _load_fit(file: Path) -> FitRecord:
+    groups, verified = netcdf.read(file)
     found = groups.attrs.get("birthdeath_format")
     if "birthdeath_pooled_from" in groups.attrs:
         raise ValueError(
@@ -174,34 +211,41 @@ def load(path: Path, model: Model | None = None) -> FitRecord | PooledRecord:
             f"{file} has format {found}, and this version reads formats up to {FORMAT_VERSION}. "
             "Upgrade pymc-birthdeath."
         )
+    try:
+        return _record(groups, verified)
+    except (KeyError, TypeError, ValueError) as error:
+        if verified:
+            raise
+        what = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise netcdf.DamageError(what) from error
 
-    with without_input_warnings():  # They are among the notes.
-        return _record(groups, json.loads(groups.attrs["birthdeath"]), model)
 
-
-def _record(groups: xr.DataTree, saved: dict[str, Any], model: Model | None) -> FitRecord:
+def _record(groups: xr.DataTree, verified: bool) -> FitRecord:
+    """Unless checksums have `verified` the draws, they must at least be possible."""
+    saved, posterior = json.loads(groups.attrs["birthdeath"]), group(groups, "posterior")
     provenance = Provenance(saved["source"], tuple(saved["notes"]), saved["versions"])
     accuracy = Accuracy(**saved["accuracy"])
+    if not verified:
+        possible.check_labels(groups)
     if "settings" in saved:  # As every fit of format 1 has.
-        if model is not None:
-            raise ValueError("This fit of a ready-made model builds its own. Leave the model out.")
-        tree = DatedTree(group(groups, "observed_data")["tree"].values, stem_age=saved["stem_age"])
+        ages = group(groups, "observed_data")["tree"].values
+        tree = DatedTree(ages, stem_age=saved["stem_age"])
         ready = ReadyModel(tree, settings_from(saved["settings"]))
+        if not verified:
+            possible.check_ages(ages)
+            statistics = group(groups, "sample_stats")
+            possible.check_with_model(ready.model, posterior, statistics, accuracy)
         idata = as_inference_data(groups)
         return FitRecord(ready.description, ready.settings.run, idata, accuracy, provenance, ready)
 
-    portable = Portable(
-        StoredProcesses(saved["processes"], group(groups, _PROCESSES)),
-        group(groups, _PRIOR) if _PRIOR in groups.children else None,
-        saved["log_densities"],
-    )
-    idata = as_inference_data(groups.drop_nodes([_PROCESSES, _PRIOR], errors="ignore"))
     description, run = Description.from_plain(saved["description"]), Run(**saved["run"])
-    record = FitRecord(description, run, idata, accuracy, provenance, None, portable)
-    if model is not None:
-        record.check_model(model)
-        record.source = OwnModel(model)
-    return record
+    processes = StoredProcesses(saved["processes"], group(groups, _PROCESSES))
+    prior = group(groups, _PRIOR) if _PRIOR in groups.children else None
+    if not verified:
+        possible.check_without_model(description, posterior, processes, prior)
+    idata = as_inference_data(groups.drop_nodes([_PROCESSES, _PRIOR], errors="ignore"))
+    portable = Portable(processes, prior, saved["log_densities"])
+    return FitRecord(description, run, idata, accuracy, provenance, None, portable)
 
 
 def _attributes(fit: FitRecord) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from click.testing import CliRunner
 import pymc_birthdeath as bd
 from pymc_birthdeath.cli import main
 from pymc_birthdeath.many import folder as folders
-from pymc_birthdeath.many import task
+from pymc_birthdeath.many import reduction, task  # noqa: F401 (It must load before it is patched.)
 from pymc_birthdeath.ready_made import model, template
 from pymc_birthdeath.report import page
 from pymc_birthdeath.report.pooled import render_pooled_report

@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from .. import __version__
+from .common import with_notes
 from .compare import compare
 from .fit import fit
 from .inspect import inspect
@@ -22,7 +23,10 @@ class _PlainErrors(click.Group):
         except BrokenPipeError:
             raise  # Click ends quietly when a reader such as `head` has had enough.
         except (ValueError, OSError) as error:
-            raise click.ClickException(str(error)) from error
+            raise click.ClickException(with_notes(error)) from error
+        except MemoryError as error:
+            message = "The memory ran out. Ask for less, or use a larger machine."
+            raise click.ClickException(f"{message} {with_notes(error)}".strip()) from error
 
 
 @click.group(cls=_PlainErrors, context_settings={"help_option_names": ["-h", "--help"]})

@@ -51,7 +51,13 @@ def plain_messages(*, shown: bool = True) -> Iterator[list[str]]:
         except ValueError as error:
             raise click.ClickException(_reworded(str(error))) from error
         except RuntimeError as error:
-            raise click.ClickException(f"Sampling failed: {error}") from error
+            raise click.ClickException(f"Sampling failed: {with_notes(error)}") from error
+
+
+def with_notes(error: BaseException) -> str:
+    """An error's message and then its notes, which say where finished work is."""
+    notes = (re.sub(r"\bout=", "--out ", x) for x in getattr(error, "__notes__", ()))
+    return "\n".join([str(error), *notes])
 
 
 def with_option_names(message: str) -> str:

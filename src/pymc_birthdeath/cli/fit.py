@@ -4,17 +4,22 @@ import sys
 import warnings
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from ..examples import EXAMPLES, SAMPLES, example_tree, example_trees
+from ..files import readable
+from ..limits import check_sizes
 from ..readers import read_clade_counts, read_covariate, read_tree
 from ..readers.dating import DEFAULT_TOLERANCE
 from ..readers.selection import Selection
 from ..ready_made.entries import BACKGROUNDS, MODELS
 from ..trees import DatedTree
 from .common import BurnIn, Share, plain_messages, with_option_names
+
+if TYPE_CHECKING:
+    from ..results import Fit
 
 _LISTED = "\n".join(f"  {name:<18}{entry.description}" for name, entry in MODELS.items())
 
@@ -155,6 +160,7 @@ def fit(
     options["priors"] = _priors(options["priors"])
 
     with plain_messages() as notes:
+        check_sizes(options)  # Before a large file is read, and PyMC imported.
         trees = _read(file, example, index, tolerance, drop_early_tips)
         if isinstance(trees, Selection):
             options["out"] = out
@@ -194,13 +200,38 @@ def fit(
         provenance = result._record.provenance  # The tree was read, and warned of, before the fit.
         notes = list(dict.fromkeys([*notes, *provenance.notes]))
         result._record.provenance = replace(provenance, source=name, notes=tuple(notes))
-        result.save(out)
+        _save(result, out)
         tables = "rates.csv, events.csv" if result._record.scans else "rates.csv"
     else:
         tables = "summary.csv, rates.csv, " + "events.csv, " * bool(result._record.scans)
         tables += "trees.csv, tree_summaries.csv"
-    click.echo(f"{with_option_names(str(result))}\n")
+    click.echo(f"{readable(with_option_names(str(result)))}\n")
     click.echo(f"Wrote report.html, {tables} and posterior.nc to {click.format_filename(out)}")
+
+
+def _save(result: "Fit", out: Path) -> None:
+    """Whatever goes wrong, the draws must outlast the process."""
+    from ..storage import rescue
+
+    try:
+        result.save(out)
+    except BaseException as error:
+        # After another error, or an interrupt, the report is not tried again.
+        if (spare := rescue(result._record, whole=isinstance(error, OSError))) is None:
+            click.echo(f"{readable(str(result))}\n")
+            kept = "No other folder could take the draws either. Make room, and repeat the fit "
+            kept += f"with --seed {result._record.run.random_seed}."
+        elif (spare / "report.html").exists():
+            kept = f"The fit is saved in {spare} instead."
+        else:
+            kept = (
+                f"The draws are kept in {spare}. In Python, load_fit({str(spare)!r}).save(folder) "
+            )
+            kept += "writes the other files."
+        if isinstance(error, OSError):
+            raise click.ClickException(readable(f"{error}\n{kept}")) from error
+        click.echo(readable(kept), err=True)
+        raise
 
 
 def _priors(given: tuple[str, ...]) -> dict[str, str]:

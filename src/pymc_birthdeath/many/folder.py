@@ -1,19 +1,20 @@
 """The folder of a run: its plan, and a file for each tree that has finished."""
 
+import hashlib
 import json
 import secrets
 import shutil
 import weakref
-import zipfile
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock, Timeout
 
+from ..files import explained
 from ..interrupts import PARTIAL, write_whole
 from .plan import Plan
 from .record import FORMAT_VERSION, Record
@@ -24,11 +25,15 @@ RECORDS = "tree-fits"
 
 @dataclass(frozen=True)
 class Folder:
-    """A run on disk. `run` is a random name, which each of its records repeats."""
+    """A run on disk. `run` is a random name, which each of its records repeats.
+
+    A pickle or a copy has `held` the records' files, since the folder may be gone or far away.
+    """
 
     path: Path
     plan: Plan
     run: str
+    held: Mapping[int, bytes | None] | None = field(default=None, repr=False)
 
     @classmethod
     def open(cls, path: Path) -> "Folder":
@@ -36,12 +41,16 @@ class Folder:
         file = path / MANIFEST
         try:
             stored = json.loads(file.read_bytes())
+            checksum = stored.pop("checksum", None)
             if (found := stored["format"]) <= FORMAT_VERSION:
                 plan = Plan(**{field.name: stored[field.name] for field in fields(Plan)})
+                if not (plan.is_possible if checksum is None else checksum == _checksum(stored)):
+                    raise ValueError("It is not as it was written.")
                 return cls(path.absolute(), plan, stored["run"])
-        except (ValueError, KeyError, TypeError) as error:
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise ValueError(
-                f"{file} is damaged, or was not written by pymc-birthdeath."
+                f"{file} is damaged, or was not written by pymc-birthdeath. Use another copy of "
+                "it, or repeat the run in another folder."
             ) from error
         raise ValueError(
             f"{file} has format {found}, and this version reads formats up to {FORMAT_VERSION}. "
@@ -81,13 +90,23 @@ class Folder:
         folder._write_manifest()
         return folder
 
-    def read(self, index: int) -> Record | None:
-        """A tree's record, unless it is missing, damaged, or another run's or tree's."""
-        try:
-            record = Record.from_bytes(self._file(index).read_bytes())
-            belongs = (record.header["run"], record.header["index"]) == (self.run, index)
-        except (FileNotFoundError, EOFError, ValueError, KeyError, zipfile.BadZipFile, zlib.error):
+    def read(self, index: int, *, strict: bool = False) -> Record | None:
+        """A tree's record, unless it is missing, another run's or tree's, or damaged.
+
+        With `strict`, the last is a ValueError.
+        """
+        if (content := self._content(index)) is None:
             return None
+        try:
+            record = Record.from_bytes(content)
+            belongs = (record.header["run"], record.header["index"]) == (self.run, index)
+        except (ValueError, KeyError) as error:
+            if not strict:
+                return None
+            raise ValueError(
+                f"{self._file(index)} is damaged. Repeat the run to fit that tree again, or delete "
+                "the file to open the run without it."
+            ) from error
         return record if belongs else None
 
     def is_fitted(self, index: int) -> bool:
@@ -95,17 +114,18 @@ class Folder:
         return record is not None and record.status != "failed"
 
     def write(self, index: int, content: bytes) -> None:
-        write_whole(self._file(index), content)
+        _write(self._file(index), content)
 
-    def copy_to(self, path: Path) -> None:
-        """Copy the plan and the records into a folder that holds no other run."""
+    def copy_to(self, path: Path, more: Mapping[int, bytes] | None = None) -> None:
+        """Copy the plan and the records, and `more` of them, into a folder with no other run."""
         copy = Folder(path, self.plan, self.run)
         if (path / MANIFEST).exists() and Folder.open(path).run != self.run:
             raise ValueError(f"{path} holds the results of a different run. Choose another folder.")
         copy._write_manifest()
         for index in self.plan.indices:
-            if self._file(index).exists() and not copy.is_fitted(index):
-                copy.write(index, self._file(index).read_bytes())
+            content = (more or {}).get(index) or self._content(index)
+            if content is not None and not copy.is_fitted(index):
+                copy.write(index, content)
 
     def remove_when_unused(self) -> None:
         """For a temporary folder: delete it with this object, or when Python ends."""
@@ -114,10 +134,32 @@ class Folder:
     def _write_manifest(self) -> None:
         (self.path / RECORDS).mkdir(exist_ok=True)
         stored = {"format": FORMAT_VERSION, "run": self.run, **asdict(self.plan)}
-        write_whole(self.path / MANIFEST, json.dumps(stored).encode())
+        _write(self.path / MANIFEST, json.dumps(stored | {"checksum": _checksum(stored)}).encode())
+
+    def _content(self, index: int) -> bytes | None:
+        if self.held is not None:
+            return self.held[index]
+        try:
+            return self._file(index).read_bytes()
+        except FileNotFoundError:
+            return None
 
     def _file(self, index: int) -> Path:
         return self.path / RECORDS / f"{index:06d}.npz"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"held": {index: self._content(index) for index in self.plan.indices}}
+
+
+def _checksum(stored: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(stored).encode()).hexdigest()
+
+
+def _write(path: Path, content: bytes) -> None:
+    try:
+        write_whole(path, content)
+    except OSError as error:
+        raise explained(error, f"Cannot write {path}: {{}}.") from error
 
 
 @contextmanager

@@ -55,6 +55,19 @@ class Plan:
     source: str | None = None
     notes: Sequence[str] = ()
 
+    @property
+    def is_possible(self) -> bool:
+        """Whether `Job.plan` could have made it."""
+        edges = self.edges
+        if not (len(edges) > N_SPANS and 0 < edges[_FEWEST_SPANS] < edges[-1] < math.inf):
+            return False
+        axis = common_axis(edges[_FEWEST_SPANS] * (1 + 1e-9), edges[-1])
+        return (
+            len(axis) == len(edges)
+            and np.allclose(axis, edges, rtol=1e-12, atol=0)
+            and len(set(self.indices)) == len(self.indices) == len(self.fingerprints)
+        )
+
     def with_seed(self, seed: int) -> "Plan":
         return replace(self, settings={**self.settings, "random_seed": seed})
 

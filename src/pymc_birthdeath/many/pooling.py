@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ..analysis.convergence import SUMMARY_COLUMNS
 from ..analysis.rates import RATES, middles, span_table
+from ..files import readable
 from .folder import Folder
 from .mixture import Moments, Quantiles, allowance, interval, spread
 from .record import N_QUANTILES, Record
@@ -39,15 +40,15 @@ def tree_table(folder: Folder) -> pd.DataFrame:
     """A row for each tree of the plan."""
     rows = []
     for index in folder.plan.indices:
-        record = folder.read(index)
+        record = folder.read(index, strict=True)
         header = {} if record is None else record.header
         rows.append(
             (
                 "unfinished" if record is None else record.status,
                 *map(header.get, _NUMBERS),
                 folder.plan.seed_of(index),
-                header.get("error") or " ".join(header.get("problems", [])),
-                " ".join(header.get("notes", [])),
+                readable(header.get("error") or " ".join(header.get("problems", []))),
+                readable(" ".join(header.get("notes", []))),
             )
         )
     columns = ["status", *_NUMBERS, "random_seed", "problem", "notes"]
@@ -57,7 +58,7 @@ def tree_table(folder: Folder) -> pd.DataFrame:
 def records(folder: Folder, indices: Iterable[int]) -> Iterator[tuple[int, Record]]:
     """Those of trees that are known to have been fitted."""
     for index in indices:
-        if (record := folder.read(index)) is None or record.status == "failed":
+        if (record := folder.read(index, strict=True)) is None or record.status == "failed":
             raise FileNotFoundError(f"The result of tree {index} has gone from {folder.path}.")
         yield index, record
 

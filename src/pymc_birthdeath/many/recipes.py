@@ -77,6 +77,7 @@ class OwnRecipe:
 
     def settings(self, position: int, tree: DatedTree) -> dict[str, Any]:
         own = self._model(tree)
+        self._run.check_for(own.model)
         description = own.describe()
         [facts], self._layout = description.trees, own.layout()
         self._start = facts.start

@@ -2,6 +2,7 @@
 
 import io
 import json
+import zipfile
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +16,13 @@ N_QUANTILES = 100
 
 # The most values of any one quantity that pooling holds in memory, whatever the number of trees.
 POOLED_DRAWS = 20_000
+
+_ARRAYS = (
+    "summary",
+    "draws",
+    *(f"{x}_{part}" for x in ("parameter", "rate") for part in ("moments", "quantiles")),
+)
+_OF_A_SCAN = "bins", "number", "events"
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,9 +40,21 @@ class Record:
 
     @classmethod
     def from_bytes(cls, content: bytes) -> "Record":
-        with np.load(io.BytesIO(content), allow_pickle=False) as file:
-            arrays = dict(file)
-        return cls(json.loads(arrays.pop("facts").tobytes()), arrays)
+        """The record, or a ValueError unless it has all its arrays and their checksums match."""
+        try:
+            # Reading a member to its end is what verifies it, and `np.load` may stop short of that.
+            with zipfile.ZipFile(io.BytesIO(content)) as file:
+                parts = {name.removesuffix(".npy"): file.read(name) for name in file.namelist()}
+            arrays = {name: np.load(io.BytesIO(part)) for name, part in parts.items()}
+            header = json.loads(arrays.pop("facts").tobytes())
+        except MemoryError:
+            raise
+        except Exception as error:  # Those of a damaged archive come as many types.
+            raise ValueError(f"The record cannot be read: {error}") from error
+        scans = [f"{name}_{part}" for name in header.get("scans", ()) for part in _OF_A_SCAN]
+        if header["error"] is None and not arrays.keys() >= {*_ARRAYS, *scans}:
+            raise ValueError("The record lacks some of its arrays.")
+        return cls(header, arrays)
 
     def to_bytes(self, run: str, index: int) -> bytes:
         """A NumPy .npz file that names the run and the tree to which it belongs."""

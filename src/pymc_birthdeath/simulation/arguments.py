@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from pytensor.tensor import TensorVariable
 
+from ..limits import MOST_TIPS
 from ..process.birth_death import as_process
 from ..process.conditions import Start
 from ..process.parameters import POSITIVE, Parameter, as_parameter
@@ -51,12 +52,15 @@ def generator(random_seed: Seed) -> np.random.Generator:
 
 def check_size(log_tips: float, n_trees: int, max_tips: int, *, what: str = "tips") -> None:
     """Refuse trees with too many tips in all, given the logarithm of their expected number."""
-    if log_tips <= math.log(max_tips) + 1e-12:
+    if log_tips <= math.log(min(max_tips, MOST_TIPS)) + 1e-12:
         return
     trees = "The tree" if n_trees == 1 else f"The {n_trees:,} trees together"
+    limit, remedy = f"max_tips is {max_tips:,}", ", or raise max_tips"
+    if max_tips >= MOST_TIPS:
+        limit, remedy = f"one call makes at most {MOST_TIPS:,}", " at a time"
     raise ValueError(
-        f"{trees} would have {_amount(log_tips)} {what} on average, and max_tips is {max_tips:,}. "
-        "Are the rates and ages in the same time unit? Ask for less, or raise max_tips."
+        f"{trees} would have {_amount(log_tips)} {what} on average, and {limit}. "
+        f"Are the rates and ages in the same time unit? Ask for less{remedy}."
     )
 
 
