@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from pymc import Model
 
+from ..limits import within_limit
 from ..process.parameters import check_option, whole_number
 from ..process.sampling import CladeSampling, DiversifiedSampling
 from ..trees import DatedTree, TreeError
@@ -149,7 +150,7 @@ def predictive_check(
     >>> ax = bd.plots.lineages(check)
     """
     idata, model = idata_and_model(idata, model, only_process=group != "prior")
-    n_draws = whole_number(n_draws, "n_draws", 1)
+    n_draws = whole_number(within_limit(n_draws, "n_draws"), "n_draws", 1)
     statistics = _checked(statistics)
     rng = np.random.default_rng(random_seed)
     chosen = choose(model, var_name, one_tree=True)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from pymc import Model
 from pytensor.tensor import TensorVariable
 
+from ..limits import within_limit
 from ..process.birth_death import BirthDeath
 from ..process.parameters import constant_value, whole_number
 from .convergence import SUMMARY_COLUMNS, describe_draws
@@ -93,6 +94,7 @@ def span_edges(drawn: ProcessDraws, bins: Any, fewest_epochs: int = 1) -> NDArra
 
 def parse_bins(bins: Any, oldest_age: float, *, clip: bool = False) -> NDArray:
     """The edges of a number of equal spans, or those given. With `clip`, the last may be older."""
+    within_limit(np.size(bins) - 1 if np.ndim(bins) else bins, "bins")
     if np.ndim(bins) == 0:
         return np.linspace(0, oldest_age, whole_number(bins, "bins", 1) + 1)
     edges = np.minimum(np.array(bins, dtype=np.float64), oldest_age if clip else np.inf)

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import special, stats
 
+from ..limits import check_sizes
 from ..modelling import MassExtinctions, Piecewise
 from ..process.origin import span_of
 from ..process.parameters import POSITIVE, Domain, Parameter, as_scalar, fixed_number, whole_number
@@ -71,6 +72,7 @@ def mass_extinctions(
     ...     ages = bd.ReconstructedTree("tree", process, observed=tree)
     """
     shape = beta_parameters(survival_prior)
+    check_sizes({"expected_events": expected_events, "most": most})
     oldest, count_prior = span_of(tree, oldest_age), poisson_counts(expected_events, most)
     youngest = oldest * YOUNGEST_SHARE
     if youngest_age is not None:
@@ -129,6 +131,7 @@ def rate_shifts(
     ...     ages = bd.ReconstructedTree("tree", process, observed=tree)
     """
     centre, spread = as_scalar(median, "median", POSITIVE), as_scalar(sigma, "sigma", POSITIVE)
+    check_sizes({"expected_events": expected_events, "most": most})
     span, count_prior = (0, span_of(tree, oldest_age)), poisson_counts(expected_events, most)
     return add_shifts(Slots(name, span, count_prior, None), centre, spread)
 

@@ -12,6 +12,7 @@ from pymc.distributions.transforms import Transform
 from pytensor.tensor import TensorVariable
 from scipy import optimize, special
 
+from ..limits import within_limit
 from ..modelling import Piecewise
 from ..process.origin import span_of
 from ..process.parameters import (
@@ -141,6 +142,7 @@ def _field(
     local_scales: bool,
 ) -> Piecewise:
     first = as_scalar(present, "present", POSITIVE)
+    within_limit(epochs, "epochs")
     epochs, slab = whole_number(epochs, "epochs", 2), fixed_number(slab, "slab", SLAB)
     oldest = span_of(tree, oldest_age)
     n_older = count_older(tree, oldest, epochs)

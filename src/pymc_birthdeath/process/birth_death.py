@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
+from ..limits import within_limit
 from ..trees import DatedTree
 from . import counts, node_ages
 from .conditions import Condition, CountCondition, Of, Start, count_founders
@@ -104,7 +105,7 @@ class BirthDeath:
             if isinstance(sampling, Scheme)
             else as_parameter(sampling, "sampling", PROBABILITY)
         )
-        self.resolution = whole_number(resolution, "resolution", 1)
+        self.resolution = whole_number(within_limit(resolution, "resolution"), "resolution", 1)
 
     def __getstate__(self) -> dict[str, Any]:
         return self._arguments
@@ -356,7 +357,9 @@ class BirthDeath:
 
     def _with(self, **changes: Any) -> "BirthDeath":
         """A variation, which keeps the cuts of this process's grid."""
-        changed = BirthDeath(**self._arguments | changes)
+        arguments = self._arguments | changes
+        changed = BirthDeath(**arguments | {"resolution": 1})
+        changed.resolution = arguments["resolution"]  # The check of accuracy may pass the limit.
         changed._original = self
         return changed
 
