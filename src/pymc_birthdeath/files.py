@@ -10,7 +10,7 @@ from pathlib import Path
 
 from .interrupts import watching_interrupts
 
-# How the names begin of the folders for the new files, and for the earlier ones while those move in.
+# How the names begin of the folders that hold the new files, and the earlier ones as they leave.
 _NEW, _EARLIER = ".partial-", "earlier-fit-"
 
 

@@ -14,6 +14,7 @@ import struct
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import xarray as xr
 
@@ -53,6 +54,8 @@ def read(path: Path) -> tuple[xr.DataTree, bool]:
     else:
         _check_heaps(content)
     try:
+        with h5py.File(io.BytesIO(content)) as file:
+            dict(file.attrs)  # If h5netcdf fails on these, it fails again as it is deleted.
         with xr.open_datatree(io.BytesIO(content), engine=_ENGINE) as opened:
             groups = opened.load()
         stored = json.loads(groups.attrs.pop(_CHECKSUMS, "{}"))

@@ -11,33 +11,14 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from click.testing import CliRunner
 from twin import UNCOMPILED
 
 import pymc_birthdeath as bd
 from pymc_birthdeath import storage
 from pymc_birthdeath.analysis.draws import DrawFunction, free_draws, posterior_of
-from pymc_birthdeath.cli import main
 from pymc_birthdeath.ready_made import fitting
-from pymc_birthdeath.report import page
 
-NEWICK = "(((A:1,B:1):2,(C:2,D:2):1):2,(E:4,F:4):1);"
 FILES = ["posterior.nc", "rates.csv", "report.html"]
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, mock_sampler):
-    monkeypatch.chdir(tmp_path)
-    Path("tree.nwk").write_text(NEWICK)
-    Path("climate.csv").write_text("age,temperature\n0,3\n2,9\n4,5\n")
-    Path("clades.csv").write_text("tips,missing\nA B,3\nE F,10\n")
-    return lambda *arguments: CliRunner().invoke(main, ["fit", *arguments], catch_exceptions=False)
-
-
-@pytest.fixture
-def short_report(monkeypatch):
-    """Leave out the report's figures and checks, which take seconds."""
-    monkeypatch.setattr(page, "attempt", lambda section, fit: {"error": "Left out."})
 
 
 def contents(folder):
@@ -74,7 +55,10 @@ def test_the_command_saves_what_fit_returns(run, short_report, flags, options):
     assert "fitted to 6 tips" in outcome.output
     assert sorted(contents("a/b")) == FILES
 
-    expected, opened = bd.fit(bd.read_tree(NEWICK).with_stem_age(6), **options), bd.load_fit("a/b")
+    expected, opened = (
+        bd.fit(bd.read_tree("tree.nwk").with_stem_age(6), **options),
+        bd.load_fit("a/b"),
+    )
     assert density(opened) == pytest.approx(density(expected))
     pd.testing.assert_frame_equal(opened.summary(), expected.summary())
     pd.testing.assert_frame_equal(pd.read_csv("a/b/rates.csv"), expected.rates())

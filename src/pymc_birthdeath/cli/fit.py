@@ -159,8 +159,9 @@ def fit(
         options["shifts"] = shift_ages
     options["priors"] = _priors(options["priors"])
 
+    check_sizes(options)  # Before a large file is read, and PyMC imported.
+
     with plain_messages() as notes:
-        check_sizes(options)  # Before a large file is read, and PyMC imported.
         trees = _read(file, example, index, tolerance, drop_early_tips)
         if isinstance(trees, Selection):
             options["out"] = out
