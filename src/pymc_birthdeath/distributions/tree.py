@@ -13,6 +13,7 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from ..compat import draw_with
+from ..limits import MOST_TIPS
 from ..process import node_ages
 from ..process.birth_death import BirthDeath
 from ..process.conditions import Condition, Of, Start
@@ -44,7 +45,10 @@ from .base import (
 )
 from .repeats import AGES, SIZE, check_repeats
 
-_TIPS = Domain("a whole number, 2 or more", lambda x: (x >= 2) & (x % 1 <= 0))
+_TIPS = Domain(
+    f"a whole number, 2 or more and at most {MOST_TIPS:,}",
+    lambda x: (x >= 2) & (x <= MOST_TIPS) & (x % 1 <= 0),
+)
 
 
 @dataclass(frozen=True)
