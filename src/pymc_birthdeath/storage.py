@@ -226,7 +226,7 @@ def _record(groups: xr.DataTree, verified: bool) -> FitRecord:
     provenance = Provenance(saved["source"], tuple(saved["notes"]), saved["versions"])
     accuracy = Accuracy(**saved["accuracy"])
     if not verified:
-        possible.check_labels(groups)
+        possible.check_bookkeeping(groups)
     if "settings" in saved:  # As every fit of format 1 has.
         ages = group(groups, "observed_data")["tree"].values
         tree = DatedTree(ages, stem_age=saved["stem_age"])

@@ -124,6 +124,7 @@ def test_zeros_that_would_stall_hdf5_are_found_first():
         ("yule", "posterior/speciation", (1, 5), np.nan, "not finite"),
         ("yule", "posterior/speciation", (1, 5), -0.2, "prior rules out"),
         ("yule", "observed_data/tree", slice(8, 16), 0, "do not ascend"),
+        ("yule", "sample_stats/divergence_energy_error", (0, 2), 5000, "divergent steps"),
         ("random-walk", "posterior/speciation_step", (0, 4), 0, "exactly 0"),
         ("random-walk", "posterior/extinction", (0, 4), 0, "do not follow"),
         ("mass-extinctions", "posterior/mass_extinction_count", 1, 0, "likelihood"),

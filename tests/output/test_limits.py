@@ -92,6 +92,11 @@ def test_max_tips_does_not_lift_the_limit_on_simulations(simulate):
         simulate(process, crown_age=1, size=10**12, max_tips=10**30)
 
 
+def test_nor_can_a_larger_tree_be_drawn_from_the_distribution():
+    with pytest.raises(ValueError, match="at most 100,000,000"):
+        bd.ReconstructedTree.dist(bd.BirthDeath(0.3), n_tips=10**12, origin_age=3)
+
+
 def test_the_limits_themselves_and_the_ages_of_events_are_allowed(monkeypatch):
     for name, most in limits.MOST.items():
         assert limits.within_limit(most, name) == most

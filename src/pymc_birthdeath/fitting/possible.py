@@ -3,6 +3,8 @@
 Damage mostly leaves a block of zeros. Each check raises a ValueError that says what it found.
 """
 
+import re
+
 import numpy as np
 import pymc as pm
 import xarray as xr
@@ -23,12 +25,16 @@ _NEAR_UNDERFLOW = 1e-100
 _SHORTEST_BLOCK, _DRAWS_TO_RECOMPUTE = 8, 8
 
 
-def check_labels(groups: xr.DataTree) -> None:
-    """Chains and draws have labels of their own."""
+def check_bookkeeping(groups: xr.DataTree) -> None:
+    """Positions have labels of their own, and a step with a divergence's error has diverged."""
     for node in groups.descendants:
         for name, index in node.indexes.items():
-            if name in ("chain", "draw") and not index.is_unique:
+            if re.fullmatch(r"chain|draw|.*_dim_\d+", str(name)) and not index.is_unique:
                 raise ValueError(f"the labels of {node.path}/{name} repeat")
+    statistics = groups["sample_stats"]
+    error = statistics.get("divergence_energy_error")
+    if error is not None and np.any((error.values > 0) & ~statistics["diverging"].values):
+        raise ValueError("the record of divergent steps contradicts itself")
 
 
 def check_with_model(
