@@ -13,6 +13,8 @@ import xarray as xr
 import pymc_birthdeath as bd
 from pymc_birthdeath import netcdf
 from pymc_birthdeath.compat import as_data_tree
+from pymc_birthdeath.many.folder import Folder
+from pymc_birthdeath.many.plan import common_axis
 from pymc_birthdeath.many.record import Record
 
 pytestmark = [
@@ -86,7 +88,7 @@ def test_other_programs_notice_damaged_draws(scan, tmp_path):
         offset = opened["posterior/speciation"].id.get_chunk_info(0).byte_offset
     content = file.read_bytes()
     file.write_bytes(content[:offset] + bytes(8) + content[offset + 8 :])
-    with pytest.raises(OSError, match="filter"):
+    with pytest.raises(OSError, match=r"filter|Fletcher32"):
         rewritten(file, tmp_path / "copy.nc")
 
 
@@ -186,9 +188,13 @@ def test_damage_anywhere_in_the_plan_is_noticed(pooled, tmp_path):
     assert all(found._record.folder == pooled._record.folder for found in opened)
 
 
-def test_a_plan_without_a_checksum_must_have_a_possible_axis(tmp_path):
+@pytest.mark.parametrize("youngest", [7.3, 0.73, 0.1, 1e-6])
+def test_a_plan_without_a_checksum_must_have_a_possible_axis(tmp_path, youngest):
     file = shutil.copytree(FITS / "many-scan", tmp_path / "run") / "many-trees.json"
     plan = json.loads(file.read_text())
+    plan["edges"] = common_axis(youngest, 7.3).tolist()
+    file.write_text(json.dumps(plan))
+    assert Folder.open(file.parent).plan.edges == plan["edges"]
     plan["edges"][40] *= 1.001
     assert not [*each_opened(file, [json.dumps(plan).encode()], file.parent)]
 

@@ -71,7 +71,9 @@ class Folder:
             earlier = cls.open(path)
             if any_seed:
                 plan = plan.with_seed(earlier.plan.settings["random_seed"])
-            records = ((index, earlier.read(index)) for index in earlier.plan.indices)
+            records = (
+                (index, earlier._read_unless_damaged(index)) for index in earlier.plan.indices
+            )
             changed = (index for index, record in records if record and has_changed(index, record))
             differences = plan.differences(earlier.plan) or [
                 f"the model of the tree at index {index} has changed"
@@ -90,19 +92,14 @@ class Folder:
         folder._write_manifest()
         return folder
 
-    def read(self, index: int, *, strict: bool = False) -> Record | None:
-        """A tree's record, unless it is missing, another run's or tree's, or damaged.
-
-        With `strict`, the last is a ValueError.
-        """
+    def read(self, index: int) -> Record | None:
+        """A tree's record, unless it is missing or another's. A damaged one is a ValueError."""
         if (content := self._content(index)) is None:
             return None
         try:
             record = Record.from_bytes(content)
             belongs = (record.header["run"], record.header["index"]) == (self.run, index)
         except (ValueError, KeyError) as error:
-            if not strict:
-                return None
             raise ValueError(
                 f"{self._file(index)} is damaged. Repeat the run to fit that tree again, or delete "
                 "the file to open the run without it."
@@ -110,7 +107,7 @@ class Folder:
         return record if belongs else None
 
     def is_fitted(self, index: int) -> bool:
-        record = self.read(index)
+        record = self._read_unless_damaged(index)
         return record is not None and record.status != "failed"
 
     def write(self, index: int, content: bytes) -> None:
@@ -135,6 +132,12 @@ class Folder:
         (self.path / RECORDS).mkdir(exist_ok=True)
         stored = {"format": FORMAT_VERSION, "run": self.run, **asdict(self.plan)}
         _write(self.path / MANIFEST, json.dumps(stored | {"checksum": _checksum(stored)}).encode())
+
+    def _read_unless_damaged(self, index: int) -> Record | None:
+        try:
+            return self.read(index)
+        except ValueError:
+            return None
 
     def _content(self, index: int) -> bytes | None:
         if self.held is not None:

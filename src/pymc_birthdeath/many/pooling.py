@@ -40,7 +40,7 @@ def tree_table(folder: Folder) -> pd.DataFrame:
     """A row for each tree of the plan."""
     rows = []
     for index in folder.plan.indices:
-        record = folder.read(index, strict=True)
+        record = folder.read(index)
         header = {} if record is None else record.header
         rows.append(
             (
@@ -58,7 +58,7 @@ def tree_table(folder: Folder) -> pd.DataFrame:
 def records(folder: Folder, indices: Iterable[int]) -> Iterator[tuple[int, Record]]:
     """Those of trees that are known to have been fitted."""
     for index in indices:
-        if (record := folder.read(index, strict=True)) is None or record.status == "failed":
+        if (record := folder.read(index)) is None or record.status == "failed":
             raise FileNotFoundError(f"The result of tree {index} has gone from {folder.path}.")
         yield index, record
 
