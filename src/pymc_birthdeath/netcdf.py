@@ -11,6 +11,9 @@ import io
 import json
 import re
 import struct
+import sys
+import threading
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +24,7 @@ import xarray as xr
 _ENGINE: Any = "h5netcdf"
 _CHECKSUMS = "birthdeath_checksums"
 _SEAL, _SEAL_LENGTH = b"\nbirthdeath sha256 ", 83
+_ONE_AT_A_TIME = threading.Lock()
 
 
 class DamageError(ValueError):
@@ -39,7 +43,10 @@ def write(groups: xr.DataTree, path: Path) -> None:
         }
         for node in groups.descendants
     }
-    groups.to_netcdf(buffer, engine=_ENGINE, encoding=encoding)
+    # With a Dask client, xarray would ask its scheduler for a lock, which a buffer cannot name.
+    dask = sys.modules.get("dask")
+    with _ONE_AT_A_TIME, dask.config.set(scheduler="synchronous") if dask else nullcontext():
+        groups.to_netcdf(buffer, engine=_ENGINE, encoding=encoding)
     with path.open("wb") as file:
         file.write(buffer.getbuffer())
         file.write(_seal(buffer.getbuffer()))

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from ..analysis.accuracy import Accuracy
 from ..analysis.draws import DrawFunction, by_chain, free_draws, spaced
 from ..analysis.process_variables import count_nodes, log_density
+from ..compat import group
 from .description import Description
 from .stored import StoredProcesses
 
@@ -31,7 +32,7 @@ def check_bookkeeping(groups: xr.DataTree) -> None:
         for name, index in node.indexes.items():
             if re.fullmatch(r"chain|draw|.*_dim_\d+", str(name)) and not index.is_unique:
                 raise ValueError(f"the labels of {node.path}/{name} repeat")
-    statistics = groups["sample_stats"]
+    statistics = group(groups, "sample_stats")
     error = statistics.get("divergence_energy_error")
     if error is not None and np.any((error.values > 0) & ~statistics["diverging"].values):
         raise ValueError("the record of divergent steps contradicts itself")
@@ -86,8 +87,8 @@ def check_without_model(
             check_ages(ages)
     if any(x.dtype.kind != "f" for x in posterior.data_vars.values()):
         return  # A discrete variable can switch a rate off for a while.
-    for group in posterior, processes.arrays, prior or xr.Dataset():
-        for key, array in group.data_vars.items():
+    for draws in posterior, processes.arrays, prior or xr.Dataset():
+        for key, array in draws.data_vars.items():
             runs = _runs_of_zeros(array.values.ravel()) if "draw" in array.dims else []
             if len(runs) == 1 and _SHORTEST_BLOCK <= len(runs[0]) < array.size:
                 raise ValueError(f"{key} has a block of zeros")
