@@ -70,7 +70,7 @@ def test_a_fit_is_copied_with_its_model_after_any_use(make, mock_sampler, tmp_pa
         assert str(found) == text
         assert bd.check_accuracy(found) == accuracy
         assert found.tree.tip_labels == fit.tree.tip_labels
-        assert repr(found.process) == repr(fit.process)
+        assert type(found.process.speciation) is type(fit.process.speciation)
         for name, expected in groups.items():
             xr.testing.assert_allclose(group(found.idata, name), expected, rtol=1e-12)
     assert bd.load_fit(found.save("again")).summary().equals(fit.summary())

@@ -358,7 +358,7 @@ class BirthDeath:
     def _with(self, **changes: Any) -> "BirthDeath":
         """A variation, which keeps the cuts of this process's grid."""
         arguments = self._arguments | changes
-        changed = BirthDeath(**arguments | {"resolution": 1})
+        changed = BirthDeath(**{k: x for k, x in arguments.items() if k != "resolution"})
         changed.resolution = arguments["resolution"]  # The check of accuracy may pass the limit.
         changed._original = self
         return changed
