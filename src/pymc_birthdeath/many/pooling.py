@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ..analysis.convergence import SUMMARY_COLUMNS
 from ..analysis.rates import RATES, middles, span_table
+from ..files import readable
 from .folder import Folder
 from .mixture import Moments, Quantiles, allowance, interval, spread
 from .record import N_QUANTILES, Record
@@ -46,8 +47,8 @@ def tree_table(folder: Folder) -> pd.DataFrame:
                 "unfinished" if record is None else record.status,
                 *map(header.get, _NUMBERS),
                 folder.plan.seed_of(index),
-                header.get("error") or " ".join(header.get("problems", [])),
-                " ".join(header.get("notes", [])),
+                readable(header.get("error") or " ".join(header.get("problems", []))),
+                readable(" ".join(header.get("notes", []))),
             )
         )
     columns = ["status", *_NUMBERS, "random_seed", "problem", "notes"]
