@@ -167,6 +167,20 @@ def test_no_function_takes_old_draws_with_new_data(function, stale):
         function(*stale)
 
 
+@pytest.mark.slow
+def test_a_fit_keeps_its_own_data_and_can_still_be_saved(monkeypatch, tmp_path):
+    mock_sampler(monkeypatch)
+    with pm.Model():
+        observe(bd.BirthDeath(pm.LogNormal("rate", -1, 0.2), sampling=pm.Data("p", 0.8)))
+        result = bd.sample(draws=250, progressbar=False)
+        before = bd.pulled_rates(result)
+        pm.set_data({"p": 0.3})
+    assert bd.pulled_rates(result).equals(before)
+    assert bd.pulled_rates(bd.load_fit(result.save(tmp_path))).equals(before)
+    with pytest.raises(ValueError, match="'p' is not what it was"):
+        bd.log_evidence(result)
+
+
 @pytest.fixture(scope="module")
 def stale():
     with pm.Model() as model:

@@ -88,3 +88,11 @@ def test_names_of_the_wrong_kind_are_refused():
         bd.example_tree("simulated-dating")
     with pytest.raises(ValueError, match="Unknown simulated example 'anoles'"):
         example_process("anoles")
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="This system has no full device.")
+def test_a_full_disk_is_an_error():
+    arguments = "simulate --speciation 0.3 --crown-age 5 --tips 4 --seed 1 --out /dev/full"
+    result = CliRunner().invoke(main, arguments.split())
+    assert result.exit_code == 1
+    assert "No space left" in result.output

@@ -124,6 +124,7 @@ def simulate(
             raise ValueError(re.sub(names, lambda name: _OPTIONS[name[0]], str(error))) from error
     for tree in trees:
         out.write(tree.to_newick() + "\n")
+    out.flush()  # Click hides an error that comes only as it closes the file.
     if seed is None:
         click.echo(f"Repeat this with --seed {random_seed}.", err=True)
 

@@ -16,6 +16,8 @@ from ..trees import DatedTree
 # Simulated trees share their tips' names, and by chance up to about a third of their groups.
 _SHARED_GROUPS, _FEWEST_TIPS = 0.6, 12
 
+_MOST_COMPARED = 20
+
 AGES, SIZE = "ages", "size"
 
 
@@ -39,7 +41,7 @@ def check_repeats(variable: TensorVariable, trees: Sequence[DatedTree], parts: s
     parameters = {x.name for x in ancestors([variable]) if x in free}
     earlier = _observed.setdefault(model, [])
     for tree in trees:
-        for other in earlier[-100:]:
+        for other in earlier[-_MOST_COMPARED:]:
             if parts & other.parts and parameters & other.parameters and _is_same(tree, other.tree):
                 where = "twice" if other.name == variable.name else f"that {other.name!r} does"
                 warnings.warn(

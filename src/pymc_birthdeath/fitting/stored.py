@@ -82,6 +82,7 @@ class StoredProcesses:
                     processes[tree["process"]],
                     observed=[*map(DatedTree, ages)] if ages.ndim > 1 else DatedTree(ages),
                     origin_age=pt.as_tensor(values[tree["origin_age"]]) if stem else None,
+                    batch=True,
                     **tree["density"],
                 ).name = tree["name"]
         return model
