@@ -2,7 +2,6 @@
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import pytest
 import xarray as xr
 
@@ -35,7 +34,7 @@ def test_convergence_verdict(draws, divergences, problem):
 def test_integration_error_is_measured(draw_prior, resolution, ok):
     with pm.Model() as model:
         rate = pm.Uniform("rate", 0.2, 0.4)
-        process = bd.BirthDeath(lambda a: rate * (1.1 + pt.sin(100 * a)), resolution=resolution)
+        process = bd.BirthDeath(bd.ExponentialRate(rate, 1), resolution=resolution)
         bd.ReconstructedTree("tree", process, compress=False, observed=ANOLES)
     accuracy = bd.check_accuracy(draw_prior(model, 1, 5), model)
     assert (accuracy.ok, accuracy.n_draws) == (ok, 5)
