@@ -254,7 +254,8 @@ def test_an_age_that_is_fixed_in_a_copy_leaves_all_to_nuts(fix):
 
 
 @pytest.mark.parametrize(
-    "fixed", [lambda: pm.Data("age", 3.0), lambda: pm.Deterministic("age", pt.constant(3.0))]
+    "fixed",
+    [lambda: pm.Data("age", 3.0), lambda: pm.Deterministic("age", pt.constant(np.float64(3)))],
 )
 def test_a_fixed_age_that_a_copy_makes_unknown_gets_the_sampler_for_events(fixed):
     with pm.Model() as model:

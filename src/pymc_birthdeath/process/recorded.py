@@ -19,6 +19,7 @@ from pytensor.graph.replace import _vectorize_node
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.rewriting.basic import register_canonicalize
 
 from ..compat import WithPullback
 from .parameters import present_value
@@ -129,4 +130,11 @@ def _drop(_: Any, node: Apply) -> list[Variable]:
     return node.inputs[:1]
 
 
+@node_rewriter([Recorded])
+def _drop_from_term(_: Any, node: Apply) -> list[Variable] | None:
+    """It would keep clades from being joined. A distribution's must last until `logp`."""
+    return None if node.op.term is None else node.inputs[:1]
+
+
+register_canonicalize(_drop_from_term)
 optdb.register("birthdeath_recorded", in2out(_drop), "fast_run", "fast_compile", position=0.05)
