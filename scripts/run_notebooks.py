@@ -2,8 +2,9 @@
 
     python scripts/run_notebooks.py [--quick] [NOTEBOOK ...]
 
-A notebook fails on an error, after five minutes, on a convergence warning outside a cell tagged
-`convergence-lesson`, or on outputs that are unfit to commit. It is then left as it was.
+A notebook fails on an error, after five minutes, on a warning about its model, on a convergence
+warning outside a cell tagged `convergence-lesson`, or on outputs that are unfit to commit. It is
+then left as it was.
 
 `--quick` runs every cell with the sampler replaced (see `notebook_quick.py`), and writes nothing.
 """
@@ -39,6 +40,7 @@ CONVERGENCE_WARNING = re.compile(
     r"The effective sample size per chain|\d+ divergences? after tuning|maximum tree depth|"
     r"too small to check convergence|Only one chain was sampled"
 )
+_MODEL_WARNING = re.compile(r"\b(?:User|Tree)Warning: (?!PyTensor could not link).*")
 _UNFIT_TEXT = {
     "a path": re.compile(r"(?<![\w.:/<])/(?:[\w.-]+/){2,}|\b[A-Z]:\\|site-packages"),
     "a time": re.compile(r"\b\d{1,2}:\d\d:\d\d|took \d+ seconds"),
@@ -94,6 +96,9 @@ def execute(notebook: NotebookNode, folder: str, *, quick: bool, seconds: float)
         unseen(_PREAMBLE + quick * _QUICK_PREAMBLE)
         for index, cell in enumerate(notebook.cells):
             client.execute_cell(cell, index, execution_count=client.code_cells_executed + 1)
+            for output in cell.get("outputs", ()):
+                if found := _MODEL_WARNING.search(output.get("text", "")):
+                    raise CellExecutionError(found[0], "Warning", found[0])
             if quick and "quick" in cell.metadata:
                 unseen(cell.metadata["quick"])
 
