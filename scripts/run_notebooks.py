@@ -40,7 +40,8 @@ CONVERGENCE_WARNING = re.compile(
     r"The effective sample size per chain|\d+ divergences? after tuning|maximum tree depth|"
     r"too small to check convergence|Only one chain was sampled"
 )
-_MODEL_WARNING = re.compile(r"\b(?:User|Tree)Warning: (?!PyTensor could not link).*")
+# Those left out come from the machine, and from the prior draws of a quick run.
+_MODEL_WARNING = re.compile(r"\b(?:User|Tree)Warning: (?!PyTensor could not|Estimated shape).*")
 _UNFIT_TEXT = {
     "a path": re.compile(r"(?<![\w.:/<])/(?:[\w.-]+/){2,}|\b[A-Z]:\\|site-packages"),
     "a time": re.compile(r"\b\d{1,2}:\d\d:\d\d|took \d+ seconds"),
