@@ -111,15 +111,18 @@ def check_accuracy(idata: Any, model: Model | None = None, *, n_draws: int = 100
     """
     n_draws = whole_number(n_draws, "n_draws", 1)
     idata, model = idata_and_model(idata, model)
+    others = trees_in_potentials(model)
+    variables = process_variables(model, needed=not others)
     draws = free_draws(model, posterior_of(idata))
-    draws = [x[draws_to_check(draws, n_draws)] for x in draws]
+    chosen = draws_to_check(draws, n_draws)
+    draws = [x[chosen] for x in draws]
     terms, missed = list[TensorVariable](), [np.zeros((0, 2))]
     cuts = dict[TensorSharedVariable, NDArray]()
 
     def refined(process: BirthDeath, timeline: Timeline, origin: TensorVariable) -> Timeline:
         """With every span halved, and at each draw with the cuts that its rate functions need."""
         extra = [subdivide(timeline.ends, np.array([0.5, 1]))]
-        if process.speciation._functions or process.extinction._functions:
+        if process._has_functions:
             needed, spans = _needed_cuts(model, process, timeline.ends, draws)
             missed.append(spans)
             if needed.size:
@@ -127,13 +130,13 @@ def check_accuracy(idata: Any, model: Model | None = None, *, n_draws: int = 100
                 cuts[extra[-1]] = needed
         return lower(*process._parts, origin, 1, extra)
 
-    for tree in (others := trees_in_potentials(model)):
+    for tree in others:
         timeline = tree.process._timeline(tree.origin_age)
         finer = refined(tree.process, timeline, tree.origin_age) if timeline.smooth else timeline
         arguments = tree.process._scheme, tree.ages, tree.origin_age
         plain, fine = (tree.density.log(x, *arguments).sum() for x in (timeline, finer))
         terms += [plain, plain, fine]
-    for variable in process_variables(model, needed=not others):
+    for variable in variables:
         timeline, origin, _ = checked_parts(variable.owner.inputs[2:])
         terms += [log_density(model, variable), log_density(model, variable, timeline, True)]
         if timeline.smooth:

@@ -179,7 +179,7 @@ def checked_parts(parameters: Sequence[TensorVariable]) -> Parts:
         origin = as_parameter(parts.origin_age, "origin_age", POSITIVE)
         n_tips = present_value(parts.n_tips) if parts.further else None
         process._check_against(None if n_tips is None else int(n_tips), origin)
-        if not (process.speciation._functions or process.extinction._functions):
+        if not process._has_functions:
             process._timeline(origin)  # It checks the span of a covariate.
             return parts
         grid = origin, process.resolution

@@ -13,7 +13,7 @@ from pytensor.tensor import TensorVariable
 from ..trees import DatedTree
 
 # Two trees with the same tips are datings of one clade if they share this much of their groups.
-# Simulated trees share their tips' names, and by chance up to about a third of their groups.
+# Simulated trees share their tips' names, and by chance some of their groups.
 _SHARED_GROUPS, _FEWEST_TIPS = 0.6, 12
 
 _MOST_COMPARED = 20

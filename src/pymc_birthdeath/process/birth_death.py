@@ -352,6 +352,10 @@ class BirthDeath:
         return spread or self.speciation._gradual or self.extinction._gradual
 
     @property
+    def _has_functions(self) -> bool:
+        return bool(self.speciation._functions or self.extinction._functions)
+
+    @property
     def _arguments(self) -> dict[str, Any]:
         return {name: x for name, x in vars(self).items() if not name.startswith("_")}
 

@@ -76,13 +76,13 @@ def epoch_ends(
         extinction._check_span(float(oldest))
 
     def up_to_horizon(*inner: TensorVariable) -> TensorVariable:
-        return concatenate([_merge(inner, horizon), horizon[None]])
+        return _folded(concatenate([_merge(inner, horizon), horizon[None]]))
 
     if resolution == 1:
-        return subdivide(up_to_horizon(*breaks, horizon * _GRID[:-1], *cuts), np.ones(1))
+        return up_to_horizon(*breaks, horizon * _GRID[:-1], *cuts)
     shares = np.arange(1, resolution + 1) / resolution
     ends = subdivide(up_to_horizon(*breaks, horizon * _GRID[:-1]), shares)
-    return subdivide(up_to_horizon(ends[..., :-1], *cuts), np.ones(1)) if cuts else ends
+    return up_to_horizon(ends[..., :-1], *cuts) if cuts else ends
 
 
 def _distinct(breaks: list[TensorVariable]) -> list[TensorVariable]:
@@ -117,11 +117,14 @@ def _merge(breaks: Sequence[TensorVariable], limit: TensorVariable | float) -> T
 
 def subdivide(ends: TensorVariable, shares: np.ndarray) -> TensorVariable:
     """The ages at the given shares of each epoch, as one vector."""
-    if len(shares) > 1:
-        starts = prepend(0.0, ends[..., :-1])[..., None]
-        # Measured from the old end, so that a share of 1 gives back exactly that age.
-        ages = ends[..., None] - (ends[..., None] - starts) * (1 - shares)
-        size = length(ends) * len(shares)
-        ends = with_last_axes(ages.reshape((*static_shape(ends)[:-1], size)), size)
-    known = known_value(ends)
-    return ends if known is None else pt.constant(known)
+    starts = prepend(0.0, ends[..., :-1])[..., None]
+    # Measured from the old end, so that a share of 1 gives back exactly that age.
+    ages = ends[..., None] - (ends[..., None] - starts) * (1 - shares)
+    size = length(ends) * len(shares)
+    return _folded(with_last_axes(ages.reshape((*static_shape(ends)[:-1], size)), size))
+
+
+def _folded(ages: TensorVariable) -> TensorVariable:
+    """As a constant, if they can never change."""
+    known = known_value(ages)
+    return ages if known is None else pt.constant(known)

@@ -59,7 +59,8 @@ class Structure:
         self._below = {x: list(ancestors([x], blockers=model.basic_RVs)) for x in model.potentials}
         for variable in (x for below in self._below.values() for x in below):
             recheck_term(variable)
-        potentials = [x for x, below in self._below.items() if any([*map(_is_term, below)])]
+            tree_term_of(variable)  # As `process_of` does above.
+        potentials = [x for x, below in self._below.items() if any(map(_is_term, below))]
         self.likelihood = [*model.observed_RVs, *potentials]
 
         inputs = [x for variable in variables for x in variable.owner.inputs]
