@@ -19,6 +19,14 @@ def real_trees():
     return folder
 
 
+@pytest.fixture(scope="session")
+def fossil_trees(real_trees):
+    """Likewise, for those with fossils."""
+    if not (folder := real_trees.parent / "fossil-trees").is_dir():
+        pytest.skip(f"no published trees with fossils in {folder}")
+    return folder
+
+
 @pytest.fixture(autouse=True)
 def _interruptible():
     """A shell starts background jobs with interrupts ignored, and some tests here send one."""

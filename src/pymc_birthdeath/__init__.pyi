@@ -44,6 +44,7 @@ from .simulation import simulate_complete as simulate_complete
 from .trees import CladeCounts as CladeCounts
 from .trees import Covariate as Covariate
 from .trees import DatedTree as DatedTree
+from .trees import FossilTree as FossilTree
 from .trees import TreeError as TreeError
 from .trees import TreeWarning as TreeWarning
 

@@ -10,7 +10,7 @@ from pymc import Model, modelcontext
 from pymc.blocking import PointType
 
 from ..notices import ConvergenceWarning, without_noise
-from ..process.stepwise.kernel import AGE
+from ..process.stepwise.history import AGE
 from ..sampling.chains import sample_chains
 from ..sampling.density import ModelDensity, starting_point
 from ..sampling.sampler import Sampler

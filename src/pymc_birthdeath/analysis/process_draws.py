@@ -13,13 +13,15 @@ from pymc import Model
 from pytensor.tensor import TensorVariable
 
 from ..distributions.base import parts_of, process_of
-from ..distributions.tree import TreeVariable
+from ..distributions.fossil_tree import FossilTreeVariable
+from ..distributions.tree import TREE_VARIABLES
 from ..process.birth_death import BirthDeath
 from ..process.evaluation import numpy_function
+from ..process.fossil_timeline import FossilTimeline
 from ..process.parameters import current_shape
 from ..process.timeline import Place, Timeline
 from ..simulation.batch import CORE_AXES
-from ..trees import DatedTree
+from ..trees.fossil_tree import Tree, tree_from
 from .draws import DrawFunction, free_draws, idata_and_model, posterior_of, spaced
 from .process_variables import process_variables
 
@@ -63,6 +65,11 @@ class ProcessDraws:
         return process_of(self.variables[0])
 
     @property
+    def has_fossils(self) -> bool:
+        """Whether a tree was observed as one with fossils."""
+        return any(isinstance(x.owner.op, FossilTreeVariable) for x in self.variables)
+
+    @property
     def n_draws(self) -> int:
         return len(self.draws[0])
 
@@ -79,12 +86,15 @@ class ProcessDraws:
         """The oldest age at which the clade exists in every draw."""
         return float(self.origin_ages.min())
 
-    def tree(self) -> DatedTree:
+    def tree(self) -> Tree:
         """The observed tree, with the stem age where the process starts at a known one."""
         [variable] = self.variables
         [[ages]] = self.thinned(1).values([pt.as_tensor(self.model.rvs_to_values[variable])], [1])
-        stem = variable.owner.op.options.density.start == "stem" and not np.ptp(self.origin_ages)
-        return DatedTree(ages, stem_age=self.span if stem else None)
+        density = variable.owner.op.options.density
+        # A tree with no branching must have some stem age.
+        needed = density.fossils is not None and len(ages) == sum(density.fossils)
+        stem = density.start == "stem" and (needed or not np.ptp(self.origin_ages))
+        return tree_from(ages, density.fossils, self.span if stem else None)
 
     def thinned(self, number: int) -> "ProcessDraws":
         return replace(self, draws=spaced(self.draws, number))
@@ -103,8 +113,17 @@ class ProcessDraws:
 
     def timeline(self, process: BirthDeath | None = None) -> list[NDArray]:
         """The `Timeline.tensors` of the process, or of a variation on it, by draw."""
-        oldest = pt.stack([parts_of(x).origin_age.max() for x in self.variables]).max()
-        return self.values((process or self.process)._timeline(oldest).tensors, CORE_AXES)
+        return self.values((process or self.process)._timeline(self._oldest).tensors, CORE_AXES)
+
+    def fossil_timeline(self, process: BirthDeath | None = None) -> list[NDArray]:
+        """Likewise, those five of the living sample and then the `FossilTimeline.tensors`."""
+        timeline = (process or self.process)._fossil_timeline(self._oldest)
+        tensors = *timeline.living.tensors, *timeline.tensors
+        return self.values(tensors, CORE_AXES + FossilTimeline.CORE_AXES)
+
+    @property
+    def _oldest(self) -> TensorVariable:
+        return pt.stack([parts_of(x).origin_age.max() for x in self.variables]).max()
 
 
 def at_ages(
@@ -140,7 +159,7 @@ def choose(
     if not model.free_RVs:
         raise ValueError("The model has no free variables, so it has no draws.")
     if one_tree:
-        variables = [x for x in variables if isinstance(x.owner.op, TreeVariable)]
+        variables = [x for x in variables if isinstance(x.owner.op, TREE_VARIABLES)]
         variables = [x for x in variables if x in model.observed_RVs]
         if not variables:
             raise ValueError(
@@ -174,7 +193,7 @@ def _check_member(variable: TensorVariable, member: tuple[int, ...] | None, one_
     batched = any(x.ndim > n for x, n in zip(timeline.tensors, CORE_AXES, strict=True))
     shape = current_shape(timeline.batch_zeros) if batched else ()
     if member is not None or one_tree:
-        is_tree = isinstance(variable.owner.op, TreeVariable)
+        is_tree = isinstance(variable.owner.op, TREE_VARIABLES)
         others = current_shape(variable[..., 0] if is_tree else origin)
         shape = np.broadcast_shapes(shape, others)
     if member is None:

@@ -13,11 +13,12 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from ..distributions.base import ProcessVariable, parts_of, process_of, split
-from ..distributions.tree import TreeVariable
-from ..process.birth_death import BirthDeath, tree_term_of
+from ..distributions.tree import TREE_VARIABLES, TreeVariable
+from ..process.birth_death import BirthDeath, Density, tree_term_of
+from ..process.fossil_timeline import FossilTimeline
 from ..process.parameters import current_shape
 from ..process.timeline import Timeline
-from ..process.tree_density import TreeDensity
+from ..trees.fossil_tree import all_ages
 
 
 def process_variables(model: Model, needed: bool = True) -> list[TensorVariable]:
@@ -37,7 +38,7 @@ class ObservedTree(NamedTuple):
     name: str
     process: BirthDeath
     ages: TensorVariable
-    density: TreeDensity
+    density: Density
     origin_age: TensorVariable
 
 
@@ -52,7 +53,7 @@ def observed_trees(model: Model) -> list[ObservedTree]:
             parts_of(x).origin_age,
         )
         for x in model.observed_RVs
-        if isinstance(x.owner.op, TreeVariable)
+        if isinstance(x.owner.op, TREE_VARIABLES)
     ]
     return trees + trees_in_potentials(model)
 
@@ -65,7 +66,7 @@ def trees_in_potentials(model: Model) -> list[ObservedTree]:
         for index, (process, tree, density, origin) in enumerate(terms):
             name = f"{potential.name}_{index}" if len(terms) > 1 else potential.name
             batch = current_shape(process._timeline(origin).batch_zeros)
-            ages = pt.constant(np.array(np.broadcast_to(tree.ages, (*batch, len(tree.ages)))))
+            ages = pt.constant(np.tile(all_ages(tree), (*batch, 1)))
             trees.append(ObservedTree(name, process, ages, density, origin))
     return trees
 
@@ -80,13 +81,16 @@ def count_nodes(model: Model) -> int:
 def log_density(
     model: Model,
     variable: TensorVariable,
-    timeline: Timeline | None = None,
+    timeline: Timeline | FossilTimeline | None = None,
     every_node: bool = False,
 ) -> TensorVariable:
     """A variable's summed log density, optionally on another timeline and over every node."""
     op = variable.owner.op
     rng, size, *parameters = variable.owner.inputs
-    if timeline is not None:  # This takes the expression, which checks the loop.
+    # Another timeline takes the expression, which checks the loop.
+    if isinstance(timeline, FossilTimeline):
+        parameters = [*timeline.living.tensors, split(parameters).origin_age, *timeline.tensors]
+    elif timeline is not None:
         _, origin, further = parts = split(parameters)
         parameters = [*timeline.tensors, origin, *further[:1], *parts.scheme_tensors]
     if every_node and isinstance(op, TreeVariable):

@@ -19,8 +19,6 @@ from ..compat import inner_graph
 from ..process.abrupt import mark_abrupt
 from ..process.birth_death import BirthDeath, as_process
 from ..process.conditions import Condition, Start
-from ..process.grid import fitted_cuts
-from ..process.lowering import lower
 from ..process.origin import origin_of, warn_of_batch
 from ..process.parameters import (
     POSITIVE,
@@ -35,7 +33,7 @@ from ..process.parameters import (
 from ..process.recorded import record_of
 from ..process.stepwise.op import Steps
 from ..process.timeline import Timeline
-from ..trees import DatedTree
+from ..trees.fossil_tree import Tree, all_ages
 
 _require_valid = CheckAndRaise(
     ValueError,
@@ -97,10 +95,12 @@ class ProcessVariable(SymbolicRandomVariable):
         self._fn = pytensor.function(inputs, outputs, mode=UNCOMPILED, on_unused_input="ignore")
         return super().make_thunk(*args, **kwargs)
 
-    @classmethod
-    def support_shape(cls, parts: "Parts") -> tuple[TensorVariable, ...]:
+    def support_shape(self, parts: "Parts") -> tuple[TensorVariable, ...]:
         """The shape of one draw."""
         return ()
+
+    def steps(self, parts: "Parts") -> Steps | None:
+        return parts.steps
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
         """Inferred through the graph of the draws, it would take longer than the density."""
@@ -139,7 +139,8 @@ def lowered(
 class Parts(NamedTuple):
     """The parameters of a `ProcessVariable`. Only a tree has any `further` ones.
 
-    They are its number of tips, the tensors of its sampling scheme, and any `Steps`.
+    For one of living species they are its number of tips, the tensors of its sampling scheme, and
+    any `Steps`.
     """
 
     timeline: Timeline
@@ -161,6 +162,11 @@ class Parts(NamedTuple):
         return Steps(*self.further[-number:]) if len(self.further) > number else None
 
 
+def steps_signature(steps: Sequence[TensorVariable]) -> str:
+    """What they add to that of a variable."""
+    return "".join(f",(s{index})" if x.ndim else ",()" for index, x in enumerate(steps))
+
+
 def split(parameters: Sequence[TensorVariable]) -> Parts:
     """Name the inputs that follow the generator and the size."""
     record = record_of(parameters[4])
@@ -179,12 +185,10 @@ def checked_parts(parameters: Sequence[TensorVariable]) -> Parts:
         origin = as_parameter(parts.origin_age, "origin_age", POSITIVE)
         n_tips = present_value(parts.n_tips) if parts.further else None
         process._check_against(None if n_tips is None else int(n_tips), origin)
+        # Lowering also checks the span of a covariate.
+        timeline = process._timeline(origin, process._new_cuts(origin, parts.timeline.ends))
         if not process._has_functions:
-            process._timeline(origin)  # It checks the span of a covariate.
             return parts
-        grid = origin, process.resolution
-        cuts = fitted_cuts(*process._parts[:3], *grid, in_use=parts.timeline.ends)
-        timeline = lower(*process._parts, *grid, cuts)
         return parts._replace(timeline=timeline.requiring(parts.timeline.valid))
 
     return (record and record.op.recheck(record, check)) or parts
@@ -207,7 +211,7 @@ def in_double_precision() -> Any:
     return pytensor.config.change_flags(floatX="float64")
 
 
-def origin_from(trees: Sequence[DatedTree], start: Start, origin_age: Parameter | None) -> Any:
+def origin_from(trees: Sequence[Tree], start: Start, origin_age: Parameter | None) -> Any:
     """The origin of each tree, where only a stem age may be given separately."""
     if origin_age is None:
         ages = [origin_of(tree, start) for tree in trees]
@@ -221,8 +225,9 @@ def origin_from(trees: Sequence[DatedTree], start: Start, origin_age: Parameter 
         for tree, age in zip(trees, np.broadcast_to(origin_age, len(trees)), strict=True):
             tree.with_stem_age(age)  # Refuses a stem that is younger than the crown.
     elif len(trees) == 1:
-        crown = trees[0].crown_age
-        older = Domain(f"at least the crown age, {crown:g}", lambda x: x >= crown)
+        oldest = all_ages(trees[0]).max(initial=0.0)
+        what = "crown age" if oldest in trees[0].ages else "age of the oldest fossil"
+        older = Domain(f"at least the {what}, {oldest:g}", lambda x: x >= oldest)
         as_parameter(origin_age, "origin_age", older)
     return origin_age
 

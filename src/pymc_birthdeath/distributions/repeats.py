@@ -10,7 +10,7 @@ from pymc import Model
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from ..trees import DatedTree
+from ..trees.fossil_tree import Tree
 
 # Two trees with the same tips are datings of one clade if they share this much of their groups.
 # Simulated trees share their tips' names, and by chance some of their groups.
@@ -23,7 +23,7 @@ AGES, SIZE = "ages", "size"
 
 class _Observation(NamedTuple):
     name: str
-    tree: DatedTree
+    tree: Tree
     parts: set[str]
     parameters: set[str]
 
@@ -31,7 +31,7 @@ class _Observation(NamedTuple):
 _observed: WeakKeyDictionary[Model, list[_Observation]] = WeakKeyDictionary()
 
 
-def check_repeats(variable: TensorVariable, trees: Sequence[DatedTree], parts: set[str]) -> None:
+def check_repeats(variable: TensorVariable, trees: Sequence[Tree], parts: set[str]) -> None:
     """Warn if the variable's trees repeat each other, or one that informs the same parameters.
 
     `parts` says whether it observes their `AGES`, their `SIZE`, or both.
@@ -55,7 +55,7 @@ def check_repeats(variable: TensorVariable, trees: Sequence[DatedTree], parts: s
         earlier.append(_Observation(variable.name, tree, parts, parameters))
 
 
-def _is_same(tree: DatedTree, other: DatedTree) -> bool:
+def _is_same(tree: Tree, other: Tree) -> bool:
     if tree.n_tips != other.n_tips or tree.n_tips < 4:  # The smallest clades may well be alike.
         return False
     if np.array_equal(tree.ages, other.ages):
@@ -67,7 +67,7 @@ def _is_same(tree: DatedTree, other: DatedTree) -> bool:
     return bool(np.isin(first, second).mean() > _SHARED_GROUPS)
 
 
-def _groups(tree: DatedTree) -> np.ndarray:
+def _groups(tree: Tree) -> np.ndarray:
     """For each inner node, a number that stands for the names of its tips."""
     if (topology := tree._topology) is None or not all(topology.tip_labels):
         return np.zeros(0)

@@ -15,9 +15,9 @@ from pytensor.tensor import TensorVariable
 from ..compat import draw_with
 from ..limits import MOST_TIPS
 from ..process import node_ages
-from ..process.birth_death import BirthDeath
+from ..process.birth_death import BirthDeath, as_process
 from ..process.conditions import Condition, Of, Start
-from ..process.origin import as_tree
+from ..process.origin import as_tree, with_fossils
 from ..process.parameters import (
     NOT_NEGATIVE,
     Domain,
@@ -31,7 +31,7 @@ from ..process.shapes import length
 from ..process.stepwise import op as stepwise
 from ..process.timeline import Timeline
 from ..process.tree_density import TreeDensity
-from ..trees import DatedTree
+from ..trees import DatedTree, FossilTree
 from .base import (
     Parts,
     ProcessVariable,
@@ -42,7 +42,9 @@ from .base import (
     lowered,
     origin_from,
     split,
+    steps_signature,
 )
+from .fossil_tree import FossilTreeVariable, ObservedFossils
 from .repeats import AGES, SIZE, check_repeats
 
 _TIPS = Domain(
@@ -68,8 +70,7 @@ class TreeVariable(ProcessVariable):
         further = options.scheme._signature + options.steps_signature
         return cls.extended_signature.replace("->", f"{further}->")
 
-    @classmethod
-    def support_shape(cls, parts: Parts) -> tuple[TensorVariable, ...]:
+    def support_shape(self, parts: Parts) -> tuple[TensorVariable, ...]:
         return (parts.n_tips.astype("int64") - 1,)
 
     @classmethod
@@ -81,6 +82,9 @@ class TreeVariable(ProcessVariable):
         means = _mean_gaps(size, options, parameters)
         rng, gaps = draw_with(pt.random.gamma, means, scale=1.0, rng=rng)
         return rng, _ages_from_gaps(gaps, options, parameters)
+
+
+TREE_VARIABLES = TreeVariable, FossilTreeVariable
 
 
 def _mean_gaps(size: TensorVariable, options: TreeOptions, parameters: Any) -> TensorVariable:
@@ -130,23 +134,26 @@ def _typical_tree(
 
 
 class ReconstructedTree(Continuous):
-    r"""The node ages of a tree of living species, under a birth-death process.
+    r"""The node ages of a tree, under a birth-death process.
 
     Its value is the vector of all n - 1 ages, ascending, and its log density is that of
     `BirthDeath.log_density`. Predictive draws have a fixed length, so they are drawn *given the
     number of tips* and the origin, whatever the `condition`. `TipCount` predicts the number.
+
+    For a `FossilTree`, the ages of the fossil tips and then of the sampled ancestors follow those
+    of the branchings. PyMC cannot draw such a tree; `predictive_check` and `simulate` do.
 
     Parameters
     ----------
     name : str
     process : BirthDeath
     start : {"crown", "stem"}
-    condition : {"survival", "tips", "none"}
+    condition : {"survival", "tips", "none", "sampled", "living"}
     of : {"ages", "oriented_tree", "labeled_history"}
         As in `BirthDeath.log_density`.
-    observed : DatedTree, optional
-        Or a list of trees with equally many tips, which make a batch axis, or `pm.Data` that holds
-        ascending ages.
+    observed : DatedTree or FossilTree, optional
+        Or, without fossils, a list of trees with equally many tips, which make a batch axis, or
+        `pm.Data` that holds ascending ages.
     origin_age : scalar, optional
         The crown or stem age, where no observed tree gives it. A stem age may be a PyMC variable.
     n_tips : int, optional
@@ -181,16 +188,23 @@ class ReconstructedTree(Continuous):
         **kwargs: Any,
     ) -> TensorVariable:
         trees = observed if isinstance(observed, list | tuple) else [observed]
-        if observed is not None:
-            if n_tips is not None:
-                raise ValueError("An observed tree gives n_tips itself. Leave n_tips out.")
-            observed, origin_age, n_tips = _observation(
-                observed, process, start, origin_age, is_meant(batch, kwargs)
-            )
-        kwargs.update(start=start, observed=observed, origin_age=origin_age, n_tips=n_tips)
-        with in_double_precision():
-            variable = super().__new__(cls, name, process, **kwargs)
-        if isinstance(trees[0], DatedTree) and not batch:
+        if observed is not None and n_tips is not None:
+            raise ValueError("An observed tree gives n_tips itself. Leave n_tips out.")
+        leaves_fossils = isinstance(observed, DatedTree) and as_process(process)._has_fossils
+        if isinstance(observed, FossilTree) or leaves_fossils:
+            tree = with_fossils(observed)
+            kwargs.update(start=start, observed=tree._all_ages, origin_age=origin_age)
+            with in_double_precision():
+                variable = ObservedFossils(name, process, tree, **kwargs)
+        else:
+            if observed is not None:
+                observed, origin_age, n_tips = _observation(
+                    observed, process, start, origin_age, is_meant(batch, kwargs)
+                )
+            kwargs.update(start=start, observed=observed, origin_age=origin_age, n_tips=n_tips)
+            with in_double_precision():
+                variable = super().__new__(cls, name, process, **kwargs)
+        if isinstance(trees[0], DatedTree | FossilTree) and not batch:
             check_repeats(
                 variable, trees, {AGES} if kwargs.get("condition") == "tips" else {AGES, SIZE}
             )
@@ -218,6 +232,11 @@ class ReconstructedTree(Continuous):
         (4,)
         """
         density = TreeDensity(start, condition, of, bool(compress))
+        if as_process(process)._has_fossils:
+            raise ValueError(
+                "A process that leaves fossils needs one observed FossilTree, in a model. Outside "
+                "one, process.log_density scores such a tree, and bd.simulate makes them."
+            )
         if n_tips is None:
             raise ValueError("Give observed=tree, or n_tips and origin_age.")
         number = as_parameter(n_tips, "n_tips", _TIPS)
@@ -226,9 +245,9 @@ class ReconstructedTree(Continuous):
         known = known_value(number)
         parameters = lowered(process, origin_age, None if known is None else int(known), condition)
         scheme, steps = process._scheme, process._steps or ()
-        cores = "".join(f",(s{index})" if x.ndim else ",()" for index, x in enumerate(steps))
         parameters += [number, *scheme._tensors, *steps]
-        return super().dist(parameters, options=TreeOptions(density, type(scheme), cores), **kwargs)
+        options = TreeOptions(density, type(scheme), steps_signature(steps))
+        return super().dist(parameters, options=options, **kwargs)
 
 
 def _check_data(ages: SharedVariable) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,14 +10,25 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from ..limits import within_limit
-from ..trees import DatedTree
+from ..trees import FossilTree
+from ..trees.fossil_tree import Tree, fossil_counts
 from . import counts, node_ages
-from .conditions import Condition, CountCondition, Of, Start, count_founders
+from .conditions import USUAL, Condition, CountCondition, Of, Start, count_founders
 from .events import MassExtinctions
+from .fossil_checks import refuse_impossible, warn_of_doubts
+from .fossil_density import FossilDensity
+from .fossil_timeline import FossilTimeline
 from .grid import fitted_cuts
 from .logspace import is_log_zero
-from .lowering import lower
-from .origin import as_tree, origin_of, warn_of_batch, warn_of_older_events, warn_of_older_priors
+from .lowering import lower, lower_with_fossils
+from .origin import (
+    any_tree,
+    origin_of,
+    warn_of_batch,
+    warn_of_older_events,
+    warn_of_older_priors,
+    with_fossils,
+)
 from .parameters import (
     COUNT,
     LEVEL,
@@ -36,13 +47,19 @@ from .parameters import (
     present_value,
     whole_number,
 )
-from .plain import arguments_from, plain_process
-from .rates import Rate, RateLike, as_rate
+from .plain import RATE_NAMES, arguments_from, plain_process
+from .rates import Constant, Rate, RateLike, as_probability, as_rate
 from .recorded import Recipe, Recorded, record_of
-from .sampling import Scheme
+from .sampling import NO_FOSSILS, Scheme
+from .stepwise import fossil_op
 from .stepwise import op as stepwise
+from .stepwise.fossil_op import FossilSteps
 from .timeline import Place, Timeline
 from .tree_density import TreeDensity
+
+Density: TypeAlias = TreeDensity | FossilDensity
+
+_NONE = Constant(0, "rate")
 
 
 class BirthDeath:
@@ -69,7 +86,13 @@ class BirthDeath:
         a function from a tensor of ages to rates.
     mass_extinctions : MassExtinctions, optional
     sampling : scalar, DiversifiedSampling or CladeSampling
-        The probability that a living species is in the tree, or another sampling scheme.
+        The probability that a living species is in the tree, or another sampling scheme. With
+        fossils it must be a probability, and 0 says that nobody has looked for living species.
+    fossilization : scalar, rate or callable
+        The rate ψ at which a lineage leaves a fossil that is in the tree. `log_density` takes the
+        fossils into account. The other methods, `TipCount` and `NodeAge` are about the living tips.
+    removal : scalar, rate or callable
+        The probability r that such a find ends its lineage: 0 for fossils, 1 for most epidemics.
     resolution : int
         For rates that change smoothly: integrate over this many times the usual number of steps.
         `check_accuracy` says whether that is needed.
@@ -83,6 +106,10 @@ class BirthDeath:
 
     _original: "BirthDeath | None" = None
 
+    # The pickles of the first release lack these.
+    fossilization: Rate = _NONE
+    removal: Rate = _NONE
+
     def __init__(
         self,
         speciation: RateLike | Rate,
@@ -91,6 +118,8 @@ class BirthDeath:
         mass_extinctions: MassExtinctions | None = None,
         sampling: Parameter | Scheme = 1,
         resolution: int = 1,
+        fossilization: RateLike | Rate = 0,
+        removal: RateLike | Rate = 0,
     ) -> None:
         if not isinstance(mass_extinctions, MassExtinctions | None):
             raise TypeError(
@@ -99,12 +128,17 @@ class BirthDeath:
             )
         self.speciation = as_rate(speciation, "speciation")
         self.extinction = as_rate(extinction, "extinction")
+        self.fossilization = as_rate(fossilization, "fossilization")
+        self.removal = as_probability(removal, "removal")
         self.mass_extinctions = mass_extinctions
-        self.sampling = (
-            sampling
-            if isinstance(sampling, Scheme)
-            else as_parameter(sampling, "sampling", PROBABILITY)
-        )
+        self.sampling: Any = sampling
+        if not isinstance(sampling, Scheme):
+            chances = LEVEL if self._has_fossils else PROBABILITY
+            self.sampling = as_parameter(sampling, "sampling", chances)
+        elif self._has_fossils:
+            raise ValueError(NO_FOSSILS)
+        if mass_extinctions is not None:
+            mass_extinctions._check_survival(self._has_fossils)
         self.resolution = whole_number(within_limit(resolution, "resolution"), "resolution", 1)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -113,17 +147,15 @@ class BirthDeath:
     def __repr__(self) -> str:
         events = f", mass_extinctions={self.mass_extinctions}" if self.mass_extinctions else ""
         sampling = self.sampling if isinstance(self.sampling, Scheme) else describe(self.sampling)
-        return (
-            f"BirthDeath(speciation={self.speciation}, extinction={self.extinction}{events}, "
-            f"sampling={sampling})"
-        )
+        rates = ", ".join(f"{name}={getattr(self, name)}" for name in self._rate_names)
+        return f"BirthDeath({rates}{events}, sampling={sampling})"
 
     def log_density(
         self,
-        tree: DatedTree,
+        tree: Tree,
         *,
         start: Start = "crown",
-        condition: Condition = "survival",
+        condition: Condition = USUAL,
         of: Of = "ages",
         batch: bool = False,
     ) -> TensorVariable:
@@ -138,14 +170,18 @@ class BirthDeath:
         ``"tips"``     :math:`C / G(T)^{n-k}`, from the crown divided by n - 1
         ============== ==========================================================
 
+        With fossils, the manual's page on them has the density.
+
         Parameters
         ----------
-        tree : DatedTree
+        tree : DatedTree or FossilTree
         start : {"crown", "stem"}
             Two lineages at the crown age, or one at the stem age.
-        condition : {"survival", "tips", "none"}
-            Given that every founding lineage has sampled descendants, given the number of tips,
-            or given nothing.
+        condition : {"survival", "tips", "none", "sampled", "living"}
+            Given that every founding lineage has living descendants in the tree, given the number
+            of tips, or given nothing. With fossils, "tips" is refused, and the default is
+            "sampled": every founding lineage has left a sample, living or not. "living" adds that
+            one at least is living. Without fossils, those two are the same as "survival".
         of : {"ages", "oriented_tree", "labeled_history"}
             The oriented tree's density is multiplied by (n - 1)! for the ages, and by
             :math:`2^{n-1} / n!` for the labelled history.
@@ -159,15 +195,24 @@ class BirthDeath:
         >>> print(bd.BirthDeath(0.3, 0.1).log_density(tree).eval().round(4))
         -1.6069
         """
-        density = TreeDensity(start, condition, of)
-        tree = as_tree(tree)
+        tree = any_tree(tree)
         origin = pt.constant(np.float64(origin_of(tree, start)))
-        self._check_against(tree.n_tips, origin)
-        self._scheme._check_ages(tree)
-        arguments = self._scheme, pt.constant(tree.ages), origin
-        value = stepwise.log_density(density, *arguments, self._steps)
-        if value is None:
-            value = density.log(self._timeline(origin), *arguments)
+        density: Density
+        if isinstance(tree, FossilTree) or self._has_fossils:
+            tree = with_fossils(tree)
+            density = FossilDensity(start, condition, of, False, fossil_counts(tree))
+            self._check_fossils(tree, density, origin)
+            value = fossil_op.log_density(density, tree, origin, self._fossil_steps)
+            if value is None:
+                value = density.log(self._fossil_timeline(origin), tree, origin)
+        else:
+            density = TreeDensity(start, condition, of)
+            self._check_against(tree.n_tips, origin)
+            self._scheme._check_ages(tree)
+            arguments = self._scheme, pt.constant(tree.ages), origin
+            value = stepwise.log_density(density, *arguments, self._steps)
+            if value is None:
+                value = density.log(self._timeline(origin), *arguments)
         if value.ndim and not batch and is_random([value]):
             warn_of_batch(current_shape(self._timeline(origin).batch_zeros))
         return self._recorded(value, origin, (tree, density))
@@ -290,7 +335,7 @@ class BirthDeath:
         3.6454
         """
         founders = count_founders(start)
-        check_option(condition, "condition", get_args(Condition))
+        check_option(condition, "condition", ["survival", "tips", "none"])
         if (condition == "tips") != (n_tips is not None):
             raise ValueError("Give n_tips with condition='tips', and only then.")
         number = None if n_tips is None else as_parameter(n_tips, "n_tips", COUNT)
@@ -349,11 +394,25 @@ class BirthDeath:
     def _gradual(self) -> bool:
         events = self.mass_extinctions
         spread = events is not None and events._timing.duration is not None
-        return spread or self.speciation._gradual or self.extinction._gradual
+        return spread or any(rate._gradual for rate in self._rates)
 
     @property
     def _has_functions(self) -> bool:
-        return bool(self.speciation._functions or self.extinction._functions)
+        return any(rate._functions for rate in self._rates)
+
+    @cached_property
+    def _has_fossils(self) -> bool:
+        finds = self.fossilization
+        return not (isinstance(finds, Constant) and is_known_to_be(finds.value, 0))
+
+    @property
+    def _rate_names(self) -> tuple[str, ...]:
+        """Those of its rates, and with fossils that of the removal, which is held as one."""
+        return RATE_NAMES if self._has_fossils else RATE_NAMES[:2]
+
+    @property
+    def _rates(self) -> list[Rate]:
+        return [getattr(self, name) for name in self._rate_names]
 
     @property
     def _arguments(self) -> dict[str, Any]:
@@ -370,11 +429,8 @@ class BirthDeath:
     def _abrupt(self) -> "BirthDeath":
         """The same process without durations."""
         events = self.mass_extinctions
-        return self._with(
-            speciation=self.speciation._abrupt(),
-            extinction=self.extinction._abrupt(),
-            mass_extinctions=events and events._abrupt(),
-        )
+        rates = {name: getattr(self, name)._abrupt() for name in self._rate_names}
+        return self._with(**rates, mass_extinctions=events and events._abrupt())
 
     @property
     def _parts(self) -> tuple[Rate, Rate, MassExtinctions | None, TensorVariable]:
@@ -383,23 +439,57 @@ class BirthDeath:
 
     @property
     def _steps(self) -> stepwise.Steps | None:
-        return stepwise.Steps.of(*self._parts)
+        return None if self._has_fossils else stepwise.Steps.of(*self._parts)
 
-    def _timeline(self, oldest_age: TensorVariable) -> Timeline:
-        timeline = lower(*self._parts, oldest_age, self.resolution, self._cuts(oldest_age))
+    @property
+    def _fossil_parts(self) -> tuple[tuple[Rate, ...], MassExtinctions | None, TensorVariable]:
+        rates = self.speciation, self.extinction, self.fossilization, self.removal
+        return rates, *self._parts[2:]
+
+    @property
+    def _fossil_steps(self) -> FossilSteps | None:
+        return FossilSteps.of(*self._fossil_parts)
+
+    def _timeline(self, oldest_age: TensorVariable, cuts: Any = None) -> Timeline:
+        """That of the living sample, with the cuts that its rates need or with others."""
+        if self._has_fossils:
+            return self._fossil_timeline(oldest_age, cuts).living
+        cuts = self._cuts(oldest_age) if cuts is None else cuts
+        timeline = lower(*self._parts, oldest_age, self.resolution, cuts)
         return timeline.requiring(NOT_NEGATIVE.contains(oldest_age))
+
+    def _fossil_timeline(self, oldest_age: TensorVariable, cuts: Any = None) -> FossilTimeline:
+        cuts = self._cuts(oldest_age) if cuts is None else cuts
+        timeline = lower_with_fossils(*self._fossil_parts, oldest_age, self.resolution, cuts)
+        return timeline.requiring(NOT_NEGATIVE.contains(oldest_age))
+
+    @property
+    def _probed(self) -> list[tuple[Rate, Rate, MassExtinctions | None]]:
+        """The smooth rates, in the pairs that a `Probe` takes."""
+        pairs = [self._parts[:3]]
+        if self._has_fossils:
+            pairs += [(self.fossilization, _NONE, None), (_NONE, self.removal, None)]
+        return [x for x in pairs if not (x[0]._stepwise and x[1]._stepwise)]
 
     def _cuts(self, oldest_age: TensorVariable) -> list[TensorVariable]:
         """Those that the rates need beside the usual grid. They are looked for once."""
         if self._original is not None:
             return self._original._cuts(oldest_age)
-        if self.speciation._stepwise and self.extinction._stepwise:
+        if not self._probed:
             return []
         known = known_value(oldest_age)
         key = oldest_age if known is None else float(known.max(initial=0.0))
         if key not in self._found_cuts:
-            self._found_cuts[key] = fitted_cuts(*self._parts[:3], oldest_age, self.resolution)
+            found = (fitted_cuts(*x, oldest_age, self.resolution) for x in self._probed)
+            self._found_cuts[key] = [vector for cuts in found for vector in cuts]
         return self._found_cuts[key]
+
+    def _new_cuts(self, oldest_age: TensorVariable, in_use: TensorVariable) -> Any:
+        """Once data have changed: the ends in use, and what the rate functions now need as well."""
+        if not self._has_functions:
+            return None
+        found = (fitted_cuts(*x, oldest_age, self.resolution, in_use) for x in self._probed)
+        return list(dict.fromkeys(vector for cuts in found for vector in cuts))
 
     @cached_property
     def _found_cuts(self) -> dict[Any, list[TensorVariable]]:
@@ -440,7 +530,7 @@ class BirthDeath:
             scheme._check_tree(n_tips, origin)
         if origin is None:
             return
-        events = [*self.speciation._shift_ages, *self.extinction._shift_ages]
+        events = [ages for rate in self._rates for ages in rate._shift_ages]
         if self.mass_extinctions is not None:
             events.append(self.mass_extinctions.ages)
         fixed = [ages.ravel() for ages in map(present_value, events) if ages is not None]
@@ -448,13 +538,26 @@ class BirthDeath:
         for ages in dict.fromkeys(events):
             warn_of_older_priors(ages, origin)
 
+    def _check_fossils(
+        self, tree: FossilTree, density: FossilDensity, origin_age: TensorVariable
+    ) -> None:
+        """`_check_against` for such a tree. Only in a model is an impossible one an error."""
+        if isinstance(self.sampling, Scheme):
+            raise ValueError(NO_FOSSILS)
+        if is_random([origin_age, *self._recipe.tensors]):
+            refuse_impossible(self, tree, density)
+        self._check_against(None, origin_age)
+        present = present_value(origin_age)
+        span = tree._all_ages.max(initial=0.0) if present is None else present.max()
+        warn_of_doubts(self, tree, density, float(span))
+
 
 class TreeTerm(NamedTuple):
     """A tree under a process, as one term of a model's log density."""
 
     process: BirthDeath
-    tree: DatedTree
-    density: TreeDensity
+    tree: Tree
+    density: Density
     origin_age: TensorVariable
 
 
@@ -469,8 +572,11 @@ def tree_term_of(variable: Variable) -> TreeTerm | None:
 def recheck_term(variable: Variable) -> None:
     """Check the data of a result of `BirthDeath.log_density`, if they have changed."""
     if (node := record_of(variable)) is not None and node.op.term is not None:
-        arguments = node.op.term[0].n_tips, node.inputs[1]
-        node.op.recheck(node, lambda process: process._check_against(*arguments))
+        (tree, density), origin = node.op.term, node.inputs[1]
+        if isinstance(tree, FossilTree):
+            node.op.recheck(node, lambda process: process._check_fossils(tree, density, origin))
+        else:
+            node.op.recheck(node, lambda process: process._check_against(tree.n_tips, origin))
 
 
 def _from_recipe(plain: dict[str, Any], tensors: Sequence[TensorVariable]) -> BirthDeath:

@@ -7,7 +7,9 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from .abrupt import mark_abrupt
+from .logspace import safe_log
 from .parameters import (
+    LEVEL,
     NOT_NEGATIVE,
     POSITIVE,
     PROBABILITY,
@@ -16,8 +18,9 @@ from .parameters import (
     as_parameter,
     as_vector,
     describe,
+    present_value,
 )
-from .shapes import length
+from .shapes import length, prepend
 
 
 def sort_ages(ages: TensorVariable) -> TensorVariable:
@@ -95,7 +98,8 @@ class MassExtinctions:
     ages : vector
         Ages of the events, in any order. They may be PyMC variables.
     survival : vector or scalar
-        The probability that a lineage *survives* each event, above 0 and at most 1.
+        The probability that a lineage *survives* each event, above 0 and at most 1. In a process
+        that leaves fossils it may be 0.
     duration : vector or scalar, optional
         Spread each event over this span, centred on its age, as an extra extinction rate of
         :math:`-\ln(\text{survival}) / \text{duration}`. NUTS can then sample unknown ages,
@@ -110,9 +114,8 @@ class MassExtinctions:
         self, ages: Parameter, survival: Parameter, *, duration: Parameter | None = None
     ) -> None:
         self.ages = as_vector(ages, "mass extinction ages", NOT_NEGATIVE)
-        self.survival = one_for_each(survival, "survival", PROBABILITY, length(self.ages))
+        self.survival = one_for_each(survival, "survival", LEVEL, length(self.ages))
         self._timing = Timing(self.ages, duration)
-        self._valid = self._timing.valid & PROBABILITY.contains(self.survival).all(axis=-1)
 
     def __repr__(self) -> str:
         return f"MassExtinctions(ages={describe(self.ages)}, survival={describe(self.survival)})"
@@ -120,6 +123,23 @@ class MassExtinctions:
     def _abrupt(self) -> "MassExtinctions":
         """The same events without durations."""
         return MassExtinctions(self.ages, self.survival + np.zeros(length(self.ages)))
+
+    def _check_survival(self, has_fossils: bool) -> None:
+        """Only an abrupt event, in a process that leaves fossils, may leave nothing alive."""
+        present = present_value(self.survival)
+        if present is not None and not (has_fossils and self._timing.duration is None):
+            PROBABILITY.check(present, "survival")
+
+    def _is_valid(self, survival: Domain) -> TensorVariable:
+        return self._timing.valid & survival.contains(self.survival).all(axis=-1)
+
+    def _log_survival_between(self, ends: TensorVariable) -> TensorVariable:
+        """That of the abrupt events that are younger than each end, but not than the one before."""
+        if self._timing.duration is not None:
+            return pt.constant(np.zeros(1))
+        passed = self._timing.share_younger(ends)
+        new = passed & ~self._timing.share_younger(prepend(0.0, ends[..., :-1]))
+        return (new * safe_log(self.survival)[..., None, :]).sum(axis=-1)
 
     def _log_survival(self, ages: TensorVariable) -> TensorVariable:
         """The log probability of surviving the abrupt events that are younger than each age."""

@@ -89,7 +89,7 @@ def fitted_cuts(
     if not functions and not _is_one_known_process(speciation, extinction, events, oldest_age):
         return []
     probe, cuts = Probe(speciation, extinction, events), [] if in_use is None else [in_use]
-    spans = partial(epoch_ends, speciation, extinction, events, oldest_age, resolution)
+    spans = partial(epoch_ends, [speciation, extinction], events, oldest_age, resolution)
     centres = [x for function in functions for x in function._centres]
     if sum(map(length, centres)) * len(_AROUND) > MOST_CUTS:
         centres = []

@@ -1,6 +1,7 @@
-"""From the parts of a process to a `Timeline`."""
+"""From the parts of a process to a `Timeline`, or to a `FossilTimeline`."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,8 +11,11 @@ from pytensor.tensor import TensorVariable
 
 from . import polynomials
 from .events import MassExtinctions, sort_ages
-from .parameters import NOT_NEGATIVE, PROBABILITY, known_value, present_value
+from .fossil_timeline import FossilTimeline
+from .logspace import safe_log
+from .parameters import LEVEL, NOT_NEGATIVE, PROBABILITY, known_value, present_value
 from .rates import Rate
+from .running_sums import sum_before
 from .shapes import append, concatenate, length, prepend, static_shape, with_last_axes
 from .timeline import Timeline
 
@@ -30,50 +34,81 @@ def lower(
     cuts: Sequence[TensorVariable] = (),
 ) -> Timeline:
     """The timeline of a process, good from the present back to `oldest_age`."""
-    ends = epoch_ends(speciation, extinction, events, oldest_age, resolution, cuts)
-    if speciation._stepwise and extinction._stepwise:
-        ages, n_points = ends, 1
-    else:
-        ages, n_points = subdivide(ends, polynomials.POINTS), polynomials.N_POINTS
-
-    def by_epoch(rates: TensorVariable) -> TensorVariable:
-        rates = with_last_axes(rates + np.zeros(length(ages)), length(ages))
-        if n_points == 1:
-            return rates[..., None]
-        shape = (length(ends), n_points)
-        return with_last_axes(rates.reshape((*static_shape(rates)[:-1], *shape)), *shape)
-
-    births, deaths = speciation._at(ages), extinction._at(ages)
+    grid = _Grid([speciation, extinction], events, oldest_age, resolution, cuts)
+    births, deaths = speciation._at(grid.ages), extinction._at(grid.ages)
     valid = speciation._valid & extinction._valid & PROBABILITY.contains(sampling)
     for rates in births, deaths:
         valid &= NOT_NEGATIVE.contains(rates).all(axis=-1)
-    log_kept = pt.log(sampling)[..., None] + np.zeros(length(ends))
+    log_kept = pt.log(sampling)[..., None] + np.zeros(length(grid.ends))
     if events is not None:
-        valid &= events._valid
-        deaths = deaths + events._extra_extinction(ages)
-        log_kept = log_kept + events._log_survival(ends)
-    return Timeline(
-        ends, by_epoch(births), by_epoch(deaths), with_last_axes(log_kept, length(ends)), valid
+        valid &= events._is_valid(PROBABILITY)
+        deaths = deaths + events._extra_extinction(grid.ages)
+        log_kept = log_kept + events._log_survival(grid.ends)
+    log_kept = with_last_axes(log_kept, length(grid.ends))
+    return Timeline(grid.ends, grid.by_epoch(births), grid.by_epoch(deaths), log_kept, valid)
+
+
+def lower_with_fossils(
+    rates: Sequence[Rate],
+    events: MassExtinctions | None,
+    sampling: TensorVariable,
+    oldest_age: TensorVariable,
+    resolution: int,
+    cuts: Sequence[TensorVariable] = (),
+) -> FossilTimeline:
+    """The same with the rates of speciation, extinction, fossilization and removal."""
+    grid = _Grid(rates, events, oldest_age, resolution, cuts)
+    size, valid = length(grid.ends), LEVEL.contains(sampling)
+    births, deaths, finds, removal = (rate._at(grid.ages) for rate in rates)
+    for rate, values in zip(rates, (births, deaths, finds, removal), strict=True):
+        valid &= rate._valid & NOT_NEGATIVE.contains(values).all(axis=-1)
+    valid &= (removal <= 1).all(axis=-1)
+    log_survival = pt.constant(np.zeros(size))
+    if events is not None:
+        valid &= events._is_valid(LEVEL if events._timing.duration is None else PROBABILITY)
+        deaths = deaths + events._extra_extinction(grid.ages)
+        log_survival = with_last_axes(log_survival + events._log_survival_between(grid.ends), size)
+    births, deaths, finds, removal = map(grid.by_epoch, (births, deaths, finds, removal))
+    log_kept = safe_log(sampling)[..., None] + log_survival + sum_before(log_survival, size)
+    living = Timeline(
+        grid.ends, births, deaths + removal * finds, with_last_axes(log_kept, size), valid
     )
+    return FossilTimeline(living, deaths, finds, removal, log_survival, sampling)
+
+
+class _Grid:
+    """The `ends` of the epochs, and the `ages` at which the rates are taken."""
+
+    def __init__(self, rates: Sequence[Rate], *arguments: Any) -> None:
+        self.ends = self.ages = epoch_ends(rates, *arguments)
+        self._smooth = not all(rate._stepwise for rate in rates)
+        if self._smooth:
+            self.ages = subdivide(self.ends, polynomials.POINTS)
+
+    def by_epoch(self, rates: TensorVariable) -> TensorVariable:
+        rates = with_last_axes(rates + np.zeros(length(self.ages)), length(self.ages))
+        if not self._smooth:
+            return rates[..., None]
+        shape = (length(self.ends), polynomials.N_POINTS)
+        return with_last_axes(rates.reshape((*static_shape(rates)[:-1], *shape)), *shape)
 
 
 def epoch_ends(
-    speciation: Rate,
-    extinction: Rate,
+    rates: Sequence[Rate],
     events: MassExtinctions | None,
     oldest_age: TensorVariable,
     resolution: int,
     cuts: Sequence[TensorVariable] = (),
 ) -> TensorVariable:
     """The breaks of stepwise rates. Smooth ones have the grid too, and any further `cuts`."""
-    breaks = [*speciation._breaks, *extinction._breaks, *(events._timing.breaks if events else ())]
+    breaks = [x for rate in rates for x in rate._breaks] + (events._timing.breaks if events else [])
     breaks = _distinct([vector for vector in breaks if length(vector)])
-    if speciation._stepwise and extinction._stepwise:
+    if all(rate._stepwise for rate in rates):
         return append(_merge(breaks, np.inf), np.inf)
     horizon = horizon_of(oldest_age)
     if (oldest := present_value(horizon)) is not None:
-        speciation._check_span(float(oldest))
-        extinction._check_span(float(oldest))
+        for rate in rates:
+            rate._check_span(float(oldest))
 
     def up_to_horizon(*inner: TensorVariable) -> TensorVariable:
         return _folded(concatenate([_merge(inner, horizon), horizon[None]]))

@@ -11,7 +11,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
-from ..trees import DatedTree, TreeError, TreeWarning
+from ..trees import DatedTree, FossilTree, TreeError, TreeWarning
+from ..trees.fossil_tree import Tree
 from .conditions import Start, count_founders
 from .parameters import POSITIVE, fixed_number
 from .trials import prior_draws
@@ -19,6 +20,11 @@ from .trials import prior_draws
 
 def as_tree(tree: Any) -> DatedTree:
     """The tree itself, or an error that says how to get one."""
+    if isinstance(tree, FossilTree):
+        raise TypeError(
+            "This takes a tree of living species, not a FossilTree. A tree with fossils is "
+            "observed by bd.ReconstructedTree(name, process, observed=tree), one at a time."
+        )
     if not isinstance(tree, DatedTree):
         raise TypeError(
             f"Expected a DatedTree, not a {type(tree).__name__}. Get one from a file, Newick text "
@@ -27,9 +33,33 @@ def as_tree(tree: Any) -> DatedTree:
     return tree
 
 
-def origin_of(tree: DatedTree, start: Start) -> float:
+def any_tree(tree: Any) -> Tree:
+    """Likewise, with or without fossils."""
+    return tree if isinstance(tree, FossilTree) else as_tree(tree)
+
+
+def with_fossils(tree: Tree) -> FossilTree:
+    """The tree as a process that leaves fossils takes it."""
+    if isinstance(tree, FossilTree):
+        return tree
+    warnings.warn(
+        "The process leaves fossils and the tree has none, which counts as a search that found "
+        "none. If you mean that, pass bd.FossilTree(tree.ages). If not, read the tree with "
+        "fossils=True, or leave out fossilization.",
+        TreeWarning,
+        stacklevel=3,
+    )
+    return FossilTree(tree.ages, stem_age=tree.stem_age)
+
+
+def origin_of(tree: Tree, start: Start) -> float:
     """The crown or the stem age."""
     if count_founders(start) == 2:
+        if isinstance(tree, FossilTree) and np.any(tree.ancestor_ages > tree.crown_age):
+            raise TreeError(
+                f"A sampled ancestor of age {tree.ancestor_ages[-1]:g} is older than the crown, so "
+                "the process cannot start there. Use start='stem', with a stem age."
+            )
         return tree.crown_age
     if tree.stem_age is None:
         raise TreeError(
@@ -39,10 +69,12 @@ def origin_of(tree: DatedTree, start: Start) -> float:
     return tree.stem_age
 
 
-def span_of(tree: DatedTree, oldest_age: float | None) -> float:
+def span_of(tree: Tree, oldest_age: float | None) -> float:
     """The oldest age that a prior was given, or else the crown age."""
-    crown_age = as_tree(tree).crown_age
-    return crown_age if oldest_age is None else fixed_number(oldest_age, "oldest_age", POSITIVE)
+    tree = any_tree(tree)
+    if oldest_age is None:
+        return tree.crown_age
+    return fixed_number(oldest_age, "oldest_age", POSITIVE)
 
 
 def warn_of_batch(shape: tuple[int, ...]) -> None:

@@ -20,6 +20,9 @@ from .smooth_rates import CovariateRate, ExponentialRate, PiecewiseLinear, Tabul
 # It is given a word for a tensor and the tensor, and returns the name under which that is kept.
 Keep = Callable[[str, Any], str]
 
+# The last two are those of a process that leaves fossils.
+RATE_NAMES = "speciation", "extinction", "fossilization", "removal"
+
 # The rates that their attributes of these names build again.
 _RATES: dict[str, tuple[type[Rate], tuple[str, ...]]] = {
     "exponential": (ExponentialRate, ("present", "slope", "floor")),
@@ -61,9 +64,7 @@ def plain_process(process: Any, oldest_age: TensorVariable | None, keep: Keep) -
         alone = lower(rate, Constant(0, name), None, pt.ones(()), *grid)
         return plain_rate(TabulatedRate(alone.speciation, alone.ends), name)
 
-    plain: dict[str, Any] = {
-        x: plain_rate(getattr(process, x), x) for x in ("speciation", "extinction")
-    }
+    plain: dict[str, Any] = {x: plain_rate(getattr(process, x), x) for x in process._rate_names}
     if events := process.mass_extinctions:
         survival = keep("survival", events.survival + np.zeros(length(events.ages)))
         plain["mass_extinctions"] = {"survival": survival, **_timing(events._timing, "event", keep)}
@@ -114,8 +115,7 @@ def arguments_from(plain: dict[str, Any], take: Callable[[str], Any]) -> dict[st
     if not isinstance(sampling, str):
         sampling = SCHEMES[sampling[0]](*map(take, sampling[1:]))
     return {
-        "speciation": rate(plain["speciation"]),
-        "extinction": rate(plain["extinction"]),
+        **{name: rate(plain[name]) for name in RATE_NAMES if name in plain},
         "mass_extinctions": events,
         "sampling": take(sampling) if isinstance(sampling, str) else sampling,
         "resolution": plain["resolution"],

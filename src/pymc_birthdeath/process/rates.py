@@ -4,7 +4,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, TypeAlias, TypeGuard
+from typing import Any, TypeAlias, TypeGuard, cast
 
 import numpy as np
 import pytensor.tensor as pt
@@ -16,7 +16,9 @@ from .events import Timing, sort_ages
 from .functions import find_features, separate, trace
 from .parameters import (
     ANY,
+    LEVEL,
     NOT_NEGATIVE,
+    Domain,
     Parameter,
     as_parameter,
     as_vector,
@@ -31,7 +33,7 @@ RateLike: TypeAlias = Parameter | Callable[[TensorVariable], TensorVariable]
 
 
 class Rate(ABC):
-    """A speciation or extinction rate as a function of age.
+    """A rate of speciation, extinction or fossilization as a function of age.
 
     Attributes
     ----------
@@ -76,8 +78,8 @@ class Constant(Rate):
 
     _stepwise = True
 
-    def __init__(self, value: Parameter, name: str) -> None:
-        self.value = as_parameter(value, name, NOT_NEGATIVE)
+    def __init__(self, value: Parameter, name: str, domain: Domain = NOT_NEGATIVE) -> None:
+        self.value = as_parameter(value, name, domain)
         if self.value.ndim == 0:
             self._steps = self.value, pt.constant(np.zeros(0))
 
@@ -252,6 +254,15 @@ def as_rate(rate: RateLike | Rate, name: str) -> Rate:
     if isinstance(rate, Rate):
         return rate
     return RateFunction(rate) if _is_function(rate) else Constant(rate, name)
+
+
+def as_probability(chance: RateLike | Rate, name: str) -> Rate:
+    """The same for a probability, which may change with age as a rate does."""
+    if not _changes_with_age(chance):
+        return Constant(cast(Parameter, chance), name, LEVEL)
+    if isinstance(chance, Piecewise) and not chance._parts:
+        as_parameter(chance.values, name, LEVEL)
+    return as_rate(chance, name)
 
 
 def _is_function(value: object) -> TypeGuard[Callable[[TensorVariable], TensorVariable]]:

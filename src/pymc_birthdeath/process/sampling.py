@@ -23,6 +23,12 @@ from .parameters import (
 from .shapes import leading_axis, length
 from .timeline import Timeline
 
+NO_FOSSILS = (
+    "Diversified and clade sampling cannot be combined with fossils. They say which of the living "
+    "species' splits are missing, but a split that is missing for them may still lead to a fossil. "
+    "Give sampling as the probability that a living species is in the tree."
+)
+
 
 class Scheme(ABC):  # noqa: B024
     """A way in which species go missing other than at random. This base has none missing.

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar, get_args
+from typing import Any, ClassVar, TypeVar, get_args
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from .compression import weighted_ages, weighted_around
-from .conditions import Condition, Of, Start, count_founders
+from .conditions import Condition, Of, Start, condition_for, count_founders
 from .logspace import is_log_zero
 from .parameters import check_option, known_value
 from .sampling import Scheme
@@ -32,9 +32,11 @@ class TreeDensity:
     of: Of
     compress: bool = False
 
+    fossils: ClassVar[None] = None
+
     def __post_init__(self) -> None:
         count_founders(self.start)
-        check_option(self.condition, "condition", get_args(Condition))
+        object.__setattr__(self, "condition", condition_for(self.condition, has_fossils=False))
         check_option(self.of, "of", get_args(Of))
 
     @property

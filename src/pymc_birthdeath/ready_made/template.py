@@ -25,7 +25,7 @@ from ..process import tree_density
 from ..process.birth_death import BirthDeath
 from ..process.evaluation import numpy_function
 from ..process.sampling import Scheme
-from ..process.stepwise.op import from_table, load_loop
+from ..process.stepwise.op import StepwiseDensity, load_loop
 from ..process.stepwise.table import tree_table
 from .model import ReadyModel
 from .priors import Priors
@@ -102,7 +102,7 @@ class Template(CompiledModel):
 
     def key(self) -> Any:
         if self._steps:
-            load_loop()  # Code from the disk calls it.
+            load_loop(StepwiseDensity.loop)  # Code from the disk calls it.
         return self._key, self._packed.layout, pm.__version__
 
     def start(self) -> PointType:
@@ -147,7 +147,7 @@ class Template(CompiledModel):
         origin, scheme = self._origin, self._process._scheme
         arguments = scheme, self._ages, origin
         if process is None and self._steps:
-            return from_table(self._table, origin, self._steps)
+            return StepwiseDensity.from_table(self._table, origin, self._steps)
         if process is None:
             weighted = self._nodes, self._weights
             return self._tree_density.log_weighted(self._timeline, *arguments, *weighted)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..compat import bulk_size
-from ..process.stepwise.kernel import AGE, MASS, SIZE
+from ..process.stepwise.history import AGE, MASS, SIZE
 from .history import ABOUT, SCALE
 from .modes import Mode, clusters, mixture_of
 from .moves import RUN
@@ -212,12 +212,13 @@ def effective_share(sampler: Sampler, draws: Draws) -> float:
         return 1.0
     ages, sizes = draws.histories[..., AGE, :], draws.histories[..., SIZE, :]
     shares = np.array([0, 0.025, 0.075, 0.2, 0.5, 0.9])
-    asked = sampler.layout.fixed[:, :MASS, ABOUT, :1] * shares
-    epochs = (ages[..., :MASS, None, :] < asked[..., None]).sum(axis=-1)
+    rates = np.arange(ages.shape[-2]) != MASS
+    asked = sampler.layout.fixed[:, :, ABOUT, :1][:, rates] * shares
+    epochs = (ages[..., rates, :][..., None, :] < asked[..., None]).sum(axis=-1)
     used, layout = np.isfinite(ages), sampler.layout
     others = layout.others[layout.others >= sampler.density.n_smooth * sampler.schedule.wide]
     watched = [
-        np.take_along_axis(sizes[..., :MASS, :], epochs, axis=-1),
+        np.take_along_axis(sizes[..., rates, :], epochs, axis=-1),
         used.sum(axis=-1),
         ages.sum(axis=-1, where=used),
         ages[..., 0],

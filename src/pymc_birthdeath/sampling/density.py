@@ -63,6 +63,8 @@ class ModelDensity:
         The coordinates of each free variable. The first `n_smooth` of all have a gradient.
     lengths
         For each stepwise term, those of its origin age and of the fields of its `Steps`.
+    n_kinds
+        For each stepwise term, the number of kinds in its history.
     """
 
     def __init__(
@@ -90,6 +92,7 @@ class ModelDensity:
         self._values = [(model.rvs_to_values[x], at) for x, at in self.places.items()]
         self._stepwise = structure.stepwise_terms()
         self.lengths = [node.op.sizes for node in self._stepwise]
+        self.n_kinds = [len(node.op.steps(node).ages) for node in self._stepwise]
         self.n_results = 2 + max(self.size, sum(map(sum, self.lengths)))
         self._frozen: dict[SharedVariable, NDArray] = {}
         self._errors: list[BaseException] = []
@@ -121,7 +124,7 @@ class ModelDensity:
         return np.concatenate([[sum(map(len, values))], *values], dtype=float)
 
     def tables(self) -> list[NDArray]:
-        """The present tree of each stepwise term, as from `tree_table`."""
+        """The present tree of each stepwise term, as from `tree_table` or `fossil_table`."""
         pairs = zip(self._tables(), self._stepwise, strict=True) if self._stepwise else ()
         return [data[node.op.buffer_size :] for data, node in pairs]
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from ..process.stepwise.kernel import AGE, MASS, N_KINDS, SIZE, History, compiled
+from ..process.stepwise.history import AGE, MASS, SIZE, History, compiled
 
 # Numba would compile a function once for each Python int that it is passed.
 POSITION, LOG_VALUE, CUMULATIVE, LOG_DENSITY = cast(list[int], np.arange(4))
@@ -68,7 +68,7 @@ def count(history: History, kind: int) -> int:
 
 @compiled
 def n_sizes(history: History, kind: int) -> int:
-    return count(history, kind) + (kind < MASS)
+    return count(history, kind) + (kind != MASS)
 
 
 @compiled
@@ -156,7 +156,7 @@ def age_axis(layout: Layout, history: History, which: int, kind: int, rank: int)
 @compiled
 def size_slot(layout: Layout, history: History, which: int, kind: int, rank: int) -> int:
     """A rate that follows its age is the one on the old side of it."""
-    first = int(kind < MASS)
+    first = int(kind != MASS)
     if rank < first or not layout.places[which, kind, ABOUT, FOLLOWS]:
         return rank
     return first + int(history[kind, ORDER, rank - first])
@@ -167,7 +167,7 @@ def read(layout: Layout, point: NDArray, histories: NDArray, held: NDArray) -> N
     """Fill the histories. `held` gets the value of each of their coordinates, and ln |dx / dv|."""
     for which in range(len(histories)):
         history, places, fixed = histories[which], layout.places[which], layout.fixed[which]
-        for kind in range(N_KINDS):
+        for kind in range(len(history)):
             number = n_used(layout, point, which, kind)
             for index in range(history.shape[2]):
                 history[kind, AGE, index] = np.inf
@@ -199,7 +199,7 @@ def write(
 ) -> float:
     """Change the point that was `read` to have this history. Return the log Hastings ratio."""
     places, fixed, total = layout.places[which], layout.fixed[which], 0.0
-    for kind in range(N_KINDS):
+    for kind in range(len(history)):
         n_events, n_fixed = count(history, kind), count(fixed, kind)
         number, before = n_events - n_fixed, n_used(layout, point, which, kind)
         if number != before:
@@ -208,7 +208,7 @@ def write(
                 return -np.inf
             for slot in range(number, before):
                 total -= held[LOG_VOLUME, places[kind, AGE, slot]]
-                total -= held[LOG_VOLUME, places[kind, SIZE, slot + (kind < MASS)]]
+                total -= held[LOG_VOLUME, places[kind, SIZE, slot + (kind != MASS)]]
 
         rank = 0
         for index in range(n_events if places[kind, ABOUT, OWNED] else 0):
@@ -226,7 +226,7 @@ def write(
         for rank in range(n_sizes(history, kind)):
             slot, size = size_slot(layout, history, which, kind, rank), history[kind, SIZE, rank]
             if places[kind, SIZE, slot] >= 0:
-                was_used = slot < before + n_fixed + (kind < MASS)
+                was_used = slot < before + n_fixed + (kind != MASS)
                 total += _assign(layout, point, places[kind, SIZE, slot], size, held, was_used)
             elif size != fixed[kind, SIZE, slot]:
                 return -np.inf
@@ -264,7 +264,7 @@ def recount(
         return -np.inf
     point[places[ABOUT, COUNTER]], total = number, 0.0
     for slot in range(min(number, before), max(number, before)):
-        for axis in places[AGE, slot], places[SIZE, slot + (kind < MASS)]:
+        for axis in places[AGE, slot], places[SIZE, slot + (kind != MASS)]:
             if number > before:
                 total += log_prior(layout, point, axis)
             else:

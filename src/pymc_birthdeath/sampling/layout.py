@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -9,7 +10,8 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from ..process.parameters import UNCOMPILED, current_shape, is_random
-from ..process.stepwise.kernel import AGE, MASS, N_KINDS, SIZE, SPECIATION
+from ..process.stepwise import fossil_table
+from ..process.stepwise.history import AGE, FOSSILIZATION, MASS, SIZE, SPECIATION
 from ..process.stepwise.table import N_AGES, coarser
 from .density import ModelDensity
 from .history import ABOUT, CUMULATIVE, LOG_DENSITY, LOG_VALUE, POSITION, Layout
@@ -46,6 +48,15 @@ class _Kind:
     counter: int = -1
     follows: bool = False
     owned: bool = True
+
+
+class _Process(NamedTuple):
+    """What the surrogate and the scale of the rates need of a history's tree."""
+
+    table: NDArray
+    origin_age: float
+    log_sampling: float
+    n_nodes: float
 
 
 def find_layout(density: ModelDensity, data: NDArray, start: NDArray) -> Layout:
@@ -88,7 +99,12 @@ class _Finder:
             if any(kind.ages or max(kind.sizes, default=-1) >= 0 for kind in history):
                 origin_age, sampling = np.ravel(self._arguments(process, results[:1])[:2])
                 histories.append(history)
-                processes.append((coarser(table, _SURROGATE_ERROR), origin_age, np.log(sampling)))
+                if len(history) > FOSSILIZATION:  # It has no surrogate.
+                    n_nodes = fossil_table.count_branchings(table)
+                    processes.append(_Process(np.zeros(0), origin_age, 0.0, n_nodes))
+                else:
+                    table = coarser(table, _SURROGATE_ERROR)
+                    processes.append(_Process(table, origin_age, np.log(sampling), table[N_AGES]))
         others = *self._of_other_scans(), self._of_other_ages()
         histories += [history for history in others if any(kind.ages for kind in history)]
         return self._assemble(histories, processes)
@@ -164,12 +180,14 @@ class _Finder:
 
     def _fields(self, process: int, results: NDArray, kind: int) -> tuple[NDArray, NDArray]:
         """The ages and the sizes of one kind of event."""
-        arguments = self._arguments(process, results)
-        return arguments[2 + N_KINDS + kind], arguments[2 + kind]
+        *arguments, _ = self._arguments(process, results)
+        n_kinds = self._density.n_kinds[process]
+        return arguments[kind - n_kinds], arguments[kind - 2 * n_kinds]
 
     def _of_process(self, process: int, results: NDArray) -> list[_Kind]:
         """The first row of results is that of the probe. Each other has one coordinate changed."""
-        fields = [self._fields(process, results, kind) for kind in range(N_KINDS)]
+        kinds = range(self._density.n_kinds[process])
+        fields = [self._fields(process, results, kind) for kind in kinds]
         ages, sizes = (
             np.array([(x[row][1:] != x[row][0]).sum(axis=1) for x in fields]) for row in (AGE, SIZE)
         )
@@ -177,7 +195,7 @@ class _Finder:
         sets_size = (sizes.sum(axis=0) == 1) & (ages.sum(axis=0) == 0)
         return [
             self._kind(process, kind, *fields[kind], sets_age & (ages[kind] > 0), sets_size)
-            for kind in range(N_KINDS)
+            for kind in kinds
         ]
 
     def _kind(
@@ -218,7 +236,7 @@ class _Finder:
         result = _Kind(axes, size_axes, [], sizes[0][entries].tolist(), -1, follows, owned)
         result.fixed_ages = [] if kind == MASS else sorted(fixed)
         if follows:  # The sizes are then listed in the order of the ages' coordinates.
-            by_slot = np.r_[[0] * int(kind < MASS), ranked.argsort() + (kind < MASS)].astype(int)
+            by_slot = np.r_[[0] * int(kind != MASS), ranked.argsort() + (kind != MASS)].astype(int)
             result.sizes = [size_axes[index] for index in by_slot]
             result.fixed_sizes = [result.fixed_sizes[index] for index in by_slot]
         if scan := self._scans.get(tuple(axes)):
@@ -270,7 +288,7 @@ class _Finder:
     def _of_other_scans(self) -> list[list[_Kind]]:
         histories = []
         for ages, scan in self._scans.items():
-            sizes, history = self._axes(scan.sizes), [_Kind() for _ in range(N_KINDS)]
+            sizes, history = self._axes(scan.sizes), [_Kind(), _Kind(), _Kind()]
             if self._taken.isdisjoint([*ages, *sizes]) and len(sizes) == len(ages) + scan.shifts:
                 if self._take_by_prior(list(ages)) and self._take_by_prior(sizes, scan.shifts):
                     kind = _Kind(list(ages), sizes, [], [], self._axes(scan.count)[0], True)
@@ -282,12 +300,14 @@ class _Finder:
         ages = [axis for axis in self._ages if self._take_by_prior([axis])]
         return [_Kind(), _Kind(), _Kind(ages)]
 
-    def _assemble(self, histories: list[list[_Kind]], processes: list[tuple]) -> Layout:
-        """The first histories have a table, an origin age and a log sampling probability."""
+    def _assemble(self, histories: list[list[_Kind]], processes: list[_Process]) -> Layout:
+        """The first histories are those of the processes."""
+        n_kinds = max([MASS + 1, *map(len, histories)])
+        histories = [x + [_Kind()] * (n_kinds - len(x)) for x in histories]
         kinds = [kind for history in histories for kind in history]
         # With room for one event too many, and for an infinite age after it.
         width = max([2, *(len(x.ages) + len(x.fixed_ages) for x in kinds)]) + 2
-        places = np.full((len(histories), N_KINDS, 3, width), -1)
+        places = np.full((len(histories), n_kinds, 3, width), -1)
         fixed = np.ones(places.shape)
         fixed[:, :, AGE] = np.inf
         for which, history in enumerate(histories):
@@ -295,9 +315,9 @@ class _Finder:
             oldest = [np.exp(np.interp(0.999, x[CUMULATIVE], x[LOG_VALUE])) for x in own]
             oldest += [1.01 * age for kind in history for age in kind.fixed_ages]
             fixed[which, :, ABOUT, :2] = max(oldest, default=1.0), -1
-            if which < len(processes):
-                first = sum(len(table) for table, *_ in processes[:which])
-                fixed[which, :, ABOUT, 1:4] = first, *processes[which][1:]
+            if which < len(processes) and len(processes[which].table):
+                first = sum(len(x.table) for x in processes[:which])
+                fixed[which, :, ABOUT, 1:4] = first, *processes[which][1:3]
             for index, x in enumerate(history):
                 about = len(x.ages), x.counter, x.follows, x.owned
                 for row, values in enumerate([x.ages, x.sizes, about]):
@@ -306,9 +326,9 @@ class _Finder:
                     fixed[which, index, row, : len(numbers)] = numbers
 
         typical = np.zeros(len(self._tables))
-        for which, (table, origin_age, _) in enumerate(processes):
+        for which, process in enumerate(processes):
             rates = places[which, :MASS, SIZE]
-            typical[rates[rates >= 0]] = np.log(table[N_AGES] + 2) / origin_age
+            typical[rates[rates >= 0]] = np.log(process.n_nodes + 2) / process.origin_age
 
         lengths = [x.shape[1] for x in self._tables]
         tables = np.array([np.pad(x, [(0, 0), (0, len(_GRID) - x.shape[1])]) for x in self._tables])
@@ -316,7 +336,7 @@ class _Finder:
             [lengths, self._signs, self._scales, self._bounds, self._whole, typical]
         )
         held = [axis for x in kinds for axis in (*x.ages, *x.sizes, x.counter)]
-        trees = np.concatenate([[], *(table for table, *_ in processes)])
+        trees = np.concatenate([[], *(x.table for x in processes)])
         return Layout(
             tables, properties, places, fixed, np.setdiff1d(range(len(tables)), held), trees
         )

@@ -18,7 +18,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy.special import gammaln, ndtri, softmax
 
-from ..process.stepwise.kernel import AGE, MASS, N_KINDS, SIZE, compiled
+from ..process.stepwise.history import AGE, MASS, SIZE, compiled
 from .history import (
     ABOUT,
     COUNTER,
@@ -164,7 +164,7 @@ def _halves(vectors: NDArray, fewest: int) -> list[NDArray]:
 def mixture_of(found: Sequence[Mode], visited: Sequence[Mode] = ()) -> Mixture:
     """From the modes of a search, and `clusters`. Its weights are flatter than their masses."""
     if not (modes := [*found, *visited]):
-        return Mixture(np.empty((0, 0, N_KINDS), np.int64), np.empty((0, 2)), np.empty((0, 1, 0)))
+        return Mixture(np.empty((0, 0, 0), np.int64), np.empty((0, 2)), np.empty((0, 1, 0)))
     size = max(len(mode.centre) for mode in modes)
     parts = [[mode.log_mass / 2 for mode in found], [0.7 * np.log(len(x.vectors)) for x in visited]]
     shares = np.concatenate([x * softmax(y) for x, y in zip([1, 2], parts, strict=True) if y])
@@ -186,11 +186,11 @@ def _flatten(layout: Layout, point: NDArray, histories: NDArray, axes: NDArray) 
     size = 0
     for which in range(len(histories)):
         history, places = histories[which], layout.places[which]
-        for kind in range(N_KINDS):
+        for kind in range(layout.places.shape[1]):
             number = n_used(layout, point, which, kind)
             for rank in range(number if places[kind, ABOUT, OWNED] else 0):
                 axes[size], size = age_axis(layout, history, which, kind, rank), size + 1
-            for rank in range(number + count(layout.fixed[which], kind) + (kind < MASS)):
+            for rank in range(number + count(layout.fixed[which], kind) + (kind != MASS)):
                 axis = places[kind, SIZE, size_slot(layout, history, which, kind, rank)]
                 if axis >= 0:
                     axes[size], size = axis, size + 1
@@ -244,11 +244,11 @@ def log_of_unused(layout: Layout, point: NDArray) -> float:
     """What to take from a point's log density to get that of its events in order, and no others."""
     total = 0.0
     for which in range(len(layout.places)):
-        for kind in range(N_KINDS):
+        for kind in range(layout.places.shape[1]):
             places, number = layout.places[which, kind], n_used(layout, point, which, kind)
             total -= math.lgamma(number + 1)
             for slot in range(number, places[ABOUT, N_FREE]):
-                for axis in places[AGE, slot], places[SIZE, slot + (kind < MASS)]:
+                for axis in places[AGE, slot], places[SIZE, slot + (kind != MASS)]:
                     total += log_prior(layout, point, axis)
     return total
 
@@ -274,7 +274,7 @@ def redraw(
     while chosen < len(mixture.weights) - 1 and mixture.weights[chosen, 0] < share:
         chosen += 1
     for which in range(len(histories)):
-        for kind in range(N_KINDS):
+        for kind in range(layout.places.shape[1]):
             number = mixture.counts[chosen, which, kind]
             if layout.places[which, kind, ABOUT, COUNTER] >= 0:
                 total += recount(layout, histories[which], which, kind, number, point, rng)
@@ -297,7 +297,7 @@ def redraw(
 @compiled
 def _in_order(layout: Layout, point: NDArray, histories: NDArray) -> bool:
     for which in range(len(histories)):
-        for kind in range(N_KINDS):
+        for kind in range(layout.places.shape[1]):
             last, owned = -np.inf, layout.places[which, kind, ABOUT, OWNED]
             for rank in range(n_used(layout, point, which, kind) if owned else 0):
                 axis = age_axis(layout, histories[which], which, kind, rank)
@@ -317,7 +317,7 @@ def _log_density(
     for component in range(len(mixture.counts)):
         same, shape, squares = True, mixture.shapes[component], 0.0
         for which in range(len(layout.places)):
-            for kind in range(N_KINDS):
+            for kind in range(layout.places.shape[1]):
                 same &= mixture.counts[component, which, kind] == n_used(layout, point, which, kind)
         if not same:
             continue

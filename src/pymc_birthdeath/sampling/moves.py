@@ -11,7 +11,16 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from ..process.stepwise.kernel import AGE, EXTINCTION, MASS, SIZE, SPECIATION, History, compiled
+from ..process.stepwise.history import (
+    AGE,
+    EXTINCTION,
+    FOSSILIZATION,
+    MASS,
+    SIZE,
+    SPECIATION,
+    History,
+    compiled,
+)
 from .history import (
     ABOUT,
     CUMULATIVE,
@@ -87,7 +96,8 @@ def in_history(
     if move == RESIZE:
         return _multiply(history, kind, SIZE, step, rng)
     if move == LIFT:
-        return _lift(history, oldest, step, rng)
+        finds = len(history) > FOSSILIZATION and layout.places[which, FOSSILIZATION, SIZE, 0] >= 0
+        return _lift(history, oldest, step, finds and rng.random() < 0.5, rng)
     if move in (SLIDE, SLIDE_PAIR):
         other = _multiply(history, SPECIATION, AGE, step, rng) if move == SLIDE_PAIR else 0.0
         return other + _multiply(history, kind, AGE, step, rng)
@@ -121,8 +131,11 @@ def _multiply(history: History, kind: int, row: int, step: float, rng: Generator
 
 
 @compiled
-def _lift(history: History, oldest: float, step: float, rng: Generator) -> float:
-    """Multiply one speciation rate, and add as much to both rates in a range of ages around it."""
+def _lift(history: History, oldest: float, step: float, finds: bool, rng: Generator) -> float:
+    """Multiply one speciation rate, and add as much to both rates in a range of ages around it.
+
+    With `finds`, the fossilization rates there are divided by that factor: a tree fixes λψ too.
+    """
     chosen = below(n_sizes(history, SPECIATION), rng)
     change = history[SPECIATION, SIZE, chosen] * math.expm1(step)
     young, old = (
@@ -133,14 +146,18 @@ def _lift(history: History, oldest: float, step: float, rng: Generator) -> float
         young = 0.0
     if rng.random() < 0.5:
         old = oldest
-    for kind in range(MASS):
-        for epoch in range(n_sizes(history, kind)):
+    log_ratio = step
+    for kind in SPECIATION, EXTINCTION, FOSSILIZATION:
+        for epoch in range(n_sizes(history, kind) if finds or kind != FOSSILIZATION else 0):
             middle = (
                 _edge(history, kind, epoch, oldest) + _edge(history, kind, epoch + 1, oldest)
             ) / 2
-            if young < middle < old:
+            if young < middle < old and kind == FOSSILIZATION:
+                history[kind, SIZE, epoch] *= math.exp(-step)
+                log_ratio -= step
+            elif young < middle < old:
                 history[kind, SIZE, epoch] += change
-    return step
+    return log_ratio
 
 
 @compiled

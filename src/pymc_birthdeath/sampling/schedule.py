@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..process.stepwise.kernel import AGE, EXTINCTION, MASS, SIZE, SPECIATION
+from ..process.stepwise.history import AGE, EXTINCTION, MASS, SIZE, SPECIATION
 from . import moves
 from .history import ABOUT, COUNTER, FIRST, N_FREE, OWNED, Layout
 from .tempering import ALWAYS, COLD, IN_RUN, ONCE
@@ -62,7 +62,7 @@ class Schedule:
             rows += [(moves.SHUFFLE, which, kind, ONCE)] * int(self.slots[which, kind] > 1)
             for row in (AGE, SIZE) if self.counters[which, kind] >= 0 else ():
                 first, number = self._layout.places[which, kind, row, 0], self.slots[which, kind]
-                rows += [(moves.REFILL, first + (row == SIZE and kind < MASS), number, ONCE)] * 3
+                rows += [(moves.REFILL, first + (row == SIZE and kind != MASS), number, ONCE)] * 3
         return rows
 
     def table(self, rows: Iterable[Move], surrogate: bool) -> NDArray:
@@ -127,5 +127,5 @@ class Schedule:
 
     def _resizable(self, which: int, kind: int) -> bool:
         """Whether an event can take a new size along with its new age."""
-        number = self.slots[which, kind] + (kind < MASS)
+        number = self.slots[which, kind] + (kind != MASS)
         return bool((self._layout.places[which, kind, SIZE, :number] >= 0).all())

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from ..process.stepwise.kernel import AGE, EXTINCTION, MASS, SIZE
+from ..process.stepwise.history import AGE, EXTINCTION, MASS, SIZE
 from .history import ABOUT, CUMULATIVE, LENGTH, LOG_VALUE, OLDEST, POSITION, SIGN, WHOLE
 from .modes import Mode, distinct
 from .moves import YOUNGEST_SHARE
@@ -92,10 +92,11 @@ class Search:
         for places, fixed, history in zip(layout.places, layout.fixed, histories, strict=True):
             oldest = fixed[0, ABOUT, OLDEST]
             some_age = oldest * 30 ** -rng.uniform(0.3, 1.3)
-            rates = [history[x, SIZE, (history[x, AGE] < some_age).sum()] for x in range(MASS)]
+            rates = np.array([x[SIZE, (x[AGE] < some_age).sum()] for x in history])
             # A mode with a high turnover is out of reach of a short chain from a low one.
             if places[EXTINCTION, SIZE, 0] >= 0 and rng.random() < 0.4:
-                rates = list(np.subtract(rates, min(rates)) + max(rates) * 30 ** rng.random())
+                both = rates[:MASS]
+                both[:] = both - both.min() + both.max() * 30 ** rng.random()
             for kind, (ages, sizes, _) in enumerate(places):
                 for axis in ages[ages >= 0]:
                     young = LOG_VALUE, np.log(oldest * YOUNGEST_SHARE ** rng.random())

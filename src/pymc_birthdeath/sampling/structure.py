@@ -15,12 +15,13 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from ..distributions.base import ProcessVariable, parts_of, process_of
-from ..distributions.tree import TreeVariable
+from ..distributions.tree import TREE_VARIABLES
 from ..process.abrupt import AbruptAge
 from ..process.birth_death import recheck_term, tree_term_of
 from ..process.events import sets_gradual_age
 from ..process.parameters import current_shape
 from ..process.stepwise.op import StepwiseDensity
+from ..trees.fossil_tree import all_ages
 
 # The endings of the names of a scan's variables.
 COUNT, SLOT_AGE, SLOT_SURVIVAL, SLOT_RATE = "_count", "_slot_age", "_slot_survival", "_slot_rate"
@@ -65,13 +66,13 @@ class Structure:
 
         inputs = [x for variable in variables for x in variable.owner.inputs]
         graph = list(ancestors([*inputs, *potentials], blockers=model.basic_RVs))
-        steps = [parts_of(x).steps for x in variables]
+        steps = [x.owner.op.steps(parts_of(x)) for x in variables]
         steps += [x.owner.op.steps(x.owner) for x in graph if _made_by(x, StepwiseDensity)]
 
         parameters = [x for variable in model.basic_RVs for x in variable.owner.inputs]
         others = ancestors([*parameters, *model.potentials], blockers=model.basic_RVs)
         marked = [x for x in (*graph, *others) if _made_by(x, AbruptAge)]
-        marked += [x for fields in steps if fields for x in fields[-3:]]
+        marked += [x for fields in steps if fields for x in fields.ages]
         setting, used = set(ancestors(marked, blockers=model.basic_RVs)), set(graph)
         self.ages = [x for x in free if x in setting and is_continuous(x)]
         self.discrete = [x for x in free if x in used | setting and not is_continuous(x)]
@@ -97,7 +98,7 @@ class Structure:
     def stepwise_terms(self) -> list[Apply]:
         """The operation of each tree that has the compiled loop."""
         model = self.model
-        trees = [x for x in model.observed_RVs if _made_by(x, TreeVariable)]
+        trees = [x for x in model.observed_RVs if _made_by(x, TREE_VARIABLES)]
         terms = [_logprob(x.owner.op, [model.rvs_to_values[x]], *x.owner.inputs) for x in trees]
         graph = ancestors([*terms, *model.potentials], blockers=model.basic_RVs)
         return list(dict.fromkeys(x.owner for x in graph if _made_by(x, StepwiseDensity)))
@@ -107,7 +108,7 @@ class Structure:
         model = self.model
         shapes = [current_shape(model.rvs_to_values[x]) for x in model.observed_RVs]
         terms = filter(None, (tree_term_of(x) for below in self._below.values() for x in below))
-        return sum(map(math.prod, shapes)) + sum(len(term.tree.ages) for term in terms)
+        return sum(map(math.prod, shapes)) + sum(len(all_ages(term.tree)) for term in terms)
 
 
 def is_continuous(variable: Variable) -> bool:

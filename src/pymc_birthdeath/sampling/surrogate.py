@@ -2,7 +2,8 @@
 
 The surrogate of a history is the stepwise loop, with a coarser sum over the nodes, times a prior
 for each age and size from its table. It costs a fraction of the model's density. With independent
-priors the two are all but equal. A chain stops using it where they are not.
+priors the two are all but equal. A chain stops using it where they are not. A tree with
+fossils has none: its loop has no coarser sum, and would save little.
 """
 
 import math
@@ -11,7 +12,8 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from ..process.stepwise.kernel import AGE, MASS, N_KINDS, SIZE, History, compiled, log_density
+from ..process.stepwise.history import AGE, MASS, SIZE, History, compiled
+from ..process.stepwise.kernel import log_density
 from .history import (
     ABOUT,
     COUNTER,
@@ -77,7 +79,7 @@ def run(
 def _log_prior(layout: Layout, which: int, history: History, bonus: float) -> float:
     """Every age of a kind has the prior of its first. Each event of a scan adds the `bonus`."""
     places, fixed, total = layout.places[which], layout.fixed[which], 0.0
-    for kind in range(N_KINDS):
+    for kind in range(len(history)):
         number, n_fixed, counter = (
             count(history, kind),
             count(fixed, kind),
@@ -99,7 +101,7 @@ def _log_prior(layout: Layout, which: int, history: History, bonus: float) -> fl
             if not history[kind, AGE, index] < history[kind, AGE, index + 1]:
                 return -np.inf
             total += _log_prior_of(layout, places[kind, AGE, 0], history[kind, AGE, index])
-        for index in range(number + (kind < MASS)):
+        for index in range(number + (kind != MASS)):
             axis, size = places[kind, SIZE, index], history[kind, SIZE, index]
             if axis >= 0:
                 total += _log_prior_of(layout, axis, size)

@@ -9,7 +9,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from ..caching import kept_on_disk
-from ..process.stepwise.kernel import N_KINDS, compiled
+from ..process.stepwise.history import compiled
 from . import moves, surrogate
 from .history import ABOUT, COUNTER, Layout, copy, read, write
 from .modes import Mixture, log_of_unused, redraw, to_vector
@@ -299,7 +299,7 @@ def _nuts(
 def _n_scanned(layout: Layout, point: NDArray) -> float:
     total = 0.0
     for which in range(len(layout.places)):
-        for kind in range(N_KINDS):
+        for kind in range(layout.places.shape[1]):
             counter = layout.places[which, kind, ABOUT, COUNTER]
             if counter >= 0:
                 total += point[counter]

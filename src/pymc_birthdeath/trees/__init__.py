@@ -9,8 +9,9 @@ from .clade_counts import CladeCounts
 from .covariate import Covariate
 from .dated_tree import DatedTree
 from .errors import TreeError, TreeWarning
+from .fossil_tree import FossilTree
 
-__all__ = ["CladeCounts", "Covariate", "DatedTree", "TreeError", "TreeWarning"]
+__all__ = ["CladeCounts", "Covariate", "DatedTree", "FossilTree", "TreeError", "TreeWarning"]
 
 
 def __getattr__(name: str) -> Any:

@@ -57,7 +57,7 @@ class DatedTree:
         if ordered[-1] == 0:
             raise TreeError("the crown age must be positive, but every age is 0")
         object.__setattr__(self, "ages", read_only(ordered))
-        object.__setattr__(self, "stem_age", _checked_stem_age(stem_age, ordered[-1]))
+        object.__setattr__(self, "stem_age", checked_stem_age(stem_age, ordered[-1]))
         object.__setattr__(self, "_topology", None)
 
     @staticmethod
@@ -258,7 +258,7 @@ def _assemble(ages: Floats, stem_age: float | None, topology: Topology | None) -
     return tree
 
 
-def _checked_stem_age(stem_age: float | None, crown_age: float) -> float | None:
+def checked_stem_age(stem_age: float | None, crown_age: float) -> float | None:
     if stem_age is None:
         return None
     try:

@@ -27,7 +27,9 @@ def join_birth_death_clades(fgraph: Any, node: Apply) -> list[TensorVariable] | 
             data, *arguments = term.owner.inputs
             n_uses = sum(len(fgraph.clients[x]) for x in term.owner.outputs)
             if n_uses == 1 and term.index == 0 and arguments and data.data.size <= _LONGEST_TABLE:
-                groups[op.sizes, op.unknown, tuple(x.ndim for x in arguments)].append(term)
+                groups[type(op), op.sizes, op.unknown, tuple(x.ndim for x in arguments)].append(
+                    term
+                )
     terms = max(groups.values(), key=len, default=[])
     if len(terms) < 2:
         return None
@@ -36,7 +38,7 @@ def join_birth_death_clades(fgraph: Any, node: Apply) -> list[TensorVariable] | 
     width = max(table.data.size for table in tables)
     data = np.array([np.pad(table.data, (0, width - table.data.size)) for table in tables])
     digest, sources = " ".join(op.digest for op in ops), [op.sources[0] for op in ops]
-    op = StepwiseDensity(ops[0].sizes, ops[0].unknown, digest, sources)
+    op = type(ops[0])(ops[0].sizes, ops[0].unknown, digest, sources)
     total = op(pt.constant(data), *map(_stacked, arguments), return_list=True)[0]
     others = [term for term in node.inputs if term not in terms]
     return [pt.add(total, *others) if others else total]

@@ -5,29 +5,29 @@ on its slope p = F'/F at the young end, since p' = p (r - p). That also gives al
 ln F at an age from one exponential, and so its sum over a block of nodes from the block's moments.
 
 For the gradient, each epoch leaves its own derivatives on a tape, which is then read backwards.
-Another recursion, such as that for fossils, needs its own `_advance` and columns of the tape.
 """
 
 import math
-from typing import cast
 
 import numpy as np
-from numba import carray, njit
+from numba import carray
 from numpy.typing import NDArray
 
 from ..logspace import LOG_ZERO, SMALLEST
 from . import table as layout
+from .history import (
+    AGE,
+    EXTINCTION,
+    MASS,
+    SIZE,
+    SPECIATION,
+    History,
+    compiled,
+    count_sizes,
+    pack,
+    unpack,
+)
 from .table import BLOCK, CENTRE, HEADER, LARGEST_RATE
-
-# ``history[kind, AGE]`` holds ascending ages and then infinities. ``history[kind, SIZE]`` holds the
-# rate in each epoch, youngest first, or the chance of surviving each mass extinction.
-History = NDArray[np.float64]
-N_KINDS = 3
-SPECIATION, EXTINCTION, MASS = cast(list[int], np.arange(N_KINDS))
-AGE, SIZE = cast(list[int], np.arange(2))
-
-# For functions that allocate nothing, and that only compiled code calls: from Python they crash.
-compiled = njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 # The tape has a row for each epoch. It begins with the number of younger events of each
 # kind. Its derivatives are those of the epoch's own terms, and then those of the rise of ln F
@@ -35,8 +35,9 @@ compiled = njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfu
 _COLUMNS = 10
 _WIDTH, _COUNT, _BY_F, _BY_SLOPE, _BY_NET, _RISE_BY_SLOPE, _RISE_BY_NET = range(3, _COLUMNS)
 
-# The buffer of `evaluate` begins with the lengths of this many arguments.
-N_ARGUMENTS = 8
+# The scalars in the buffer of `evaluate` are the origin age and the sampling probability.
+_N_SCALARS, _N_KINDS = 2, 3
+_ORIGIN, _SAMPLING = range(2 * _N_KINDS + _N_SCALARS, 2 * (_N_KINDS + _N_SCALARS))
 
 # Beyond this change of R within an epoch, e^R could overflow, and dwarfs what is added to it.
 _LARGEST_CHANGE = 300.0
@@ -73,7 +74,7 @@ def log_density(
             row = first_block + BLOCK * (node + (1 << level >> 1))
             offset = table[row + CENTRE if level else HEADER + node] - young
             weight = table[HEADER + n_ages + node] * (1 << level)
-            rise, rise_by_slope, rise_by_net, latest = _advance(slope, log_slope, net, offset)
+            rise, rise_by_slope, rise_by_net, latest = advance(slope, log_slope, net, offset)
             count += weight
             total += weight * (net * offset - 2 * rise)
             by_slope -= 2 * weight * rise_by_slope
@@ -88,7 +89,7 @@ def log_density(
 
         while g_index < g_stop and table[g_index] <= old:
             offset, weight = table[g_index] - young, table[g_index + n_g_ages]
-            rise, rise_by_slope, rise_by_net, _ = _advance(slope, log_slope, net, offset)
+            rise, rise_by_slope, rise_by_net, _ = advance(slope, log_slope, net, offset)
             total += weight * math.log(-math.expm1(-log_f - rise))
             weight /= math.expm1(log_f + rise)
             by_f += weight
@@ -96,7 +97,7 @@ def log_density(
             by_net += weight * rise_by_net
             g_index += 1
 
-        rise, rise_by_slope, rise_by_net, latest = _advance(slope, log_slope, net, old - young)
+        rise, rise_by_slope, rise_by_net, latest = advance(slope, log_slope, net, old - young)
         growth += net * (old - young)
         log_f += rise
         if tape is not None:
@@ -129,7 +130,7 @@ def _fits(table: NDArray, first_block: int, node: int, level: int, old: float, r
 
 
 @compiled
-def _advance(slope: float, log_slope: float, net: float, offset: float) -> tuple[float, ...]:
+def advance(slope: float, log_slope: float, net: float, offset: float) -> tuple[float, ...]:
     """The rise of ln F over an offset, its derivatives by ln p and by r, and the slope there."""
     x = net * offset
     if x > _LARGEST_CHANGE:
@@ -179,7 +180,7 @@ def _pull_back(table: NDArray, history: History, tape: NDArray) -> tuple[float, 
     n_epochs = 0
     while tape[n_epochs, 0] >= 0:
         n_epochs += 1
-    for kind in range(N_KINDS):
+    for kind in range(_N_KINDS):
         for index in range(history.shape[2]):
             history[kind, AGE, index] = 0
 
@@ -205,63 +206,22 @@ def _pull_back(table: NDArray, history: History, tape: NDArray) -> tuple[float, 
 
 
 def evaluate(table_address: int, buffer_address: int) -> float:
-    """The log density. As a C function, this is all that a compiled graph knows of the loop.
-
-    The buffer holds the lengths of the origin age and of the fields of `Steps`, and then their
-    values. Ages may come in any order. The others are replaced by the derivatives by them.
-    """
+    """The log density. As a C function, this is all that a compiled graph knows of the loop."""
     table, buffer = carray(table_address, 1 << 40), carray(buffer_address, 1 << 40)
-    origin_age, sampling = buffer[N_ARGUMENTS], buffer[N_ARGUMENTS + 1]
-    n_sizes = int(buffer[2] + buffer[3] + buffer[4])
-    history, tape = np.empty((N_KINDS, 2, n_sizes + 1)), np.empty((n_sizes + 1, _COLUMNS))
-    valid = table[layout.YOUNGEST_ORIGIN] <= origin_age <= table[layout.OLDEST_ORIGIN]
-    valid &= 0 < sampling <= 1
-
-    first_size, first_age = N_ARGUMENTS + 2, N_ARGUMENTS + 2 + n_sizes
-    for kind in range(N_KINDS):
-        length, n_ages = int(buffer[2 + kind]), int(buffer[5 + kind])
-        if length != n_ages + (kind < MASS):
-            return np.nan
-        for index in range(length):
-            size = buffer[first_size + index]
-            valid &= 0 <= size < np.inf if kind < MASS else 0 < size <= 1
-            history[kind, SIZE, index] = size
-        for index in range(n_ages):
-            age = buffer[first_age + index]
-            valid &= 0 <= age < np.inf
-            place = index
-            while place and history[kind, AGE, place - 1] > age:
-                history[kind, AGE, place] = history[kind, AGE, place - 1]
-                place -= 1
-            history[kind, AGE, place] = age
-            if kind == MASS:  # Rates belong to the sorted ages, but a survival to its own event.
-                place = _rank(buffer, first_age, n_ages, index)
-                history[kind, SIZE, place] = buffer[first_size + index]
-        history[kind, AGE, n_ages] = np.inf
-        first_size, first_age = first_size + length, first_age + n_ages
-
-    value = -np.inf
-    if valid:
-        value = log_density(table, history, origin_age, math.log(sampling), tape)
-    for index in range(2 + n_sizes):
-        buffer[N_ARGUMENTS + index] = 0
+    origin_age, sampling = buffer[_ORIGIN], buffer[_SAMPLING]
+    n_sizes = count_sizes(buffer, _N_SCALARS, _N_KINDS)
+    if n_sizes < 0:
+        return np.nan
+    history, tape = np.empty((_N_KINDS, 2, n_sizes + 1)), np.empty((n_sizes + 1, _COLUMNS))
+    valid = unpack(buffer, _N_SCALARS, n_sizes, history)
+    valid &= table[layout.YOUNGEST_ORIGIN] <= origin_age <= table[layout.OLDEST_ORIGIN]
+    buffer[_ORIGIN] = buffer[_SAMPLING] = 0
+    if not (valid and 0 < sampling <= 1):
+        return -np.inf
+    value = log_density(table, history, origin_age, math.log(sampling), tape)
     if value == -np.inf:
         return value
-    buffer[N_ARGUMENTS], by_log_sampling = _pull_back(table, history, tape)
-    buffer[N_ARGUMENTS + 1] = by_log_sampling / sampling
-    first_size, n_events = N_ARGUMENTS + 2, int(buffer[4])
-    for kind in range(N_KINDS):
-        for index in range(int(buffer[2 + kind])):
-            place = _rank(buffer, first_age - n_events, n_events, index) if kind == MASS else index
-            buffer[first_size + index] = history[kind, AGE, place]
-        first_size += int(buffer[2 + kind])
+    buffer[_ORIGIN], by_log_sampling = _pull_back(table, history, tape)
+    buffer[_SAMPLING] = by_log_sampling / sampling
+    pack(buffer, _N_SCALARS, n_sizes, history[:, AGE])
     return value + table[layout.CONSTANT]
-
-
-@compiled
-def _rank(buffer: NDArray, first: int, number: int, index: int) -> int:
-    """The place of one of a number of ages, were they sorted."""
-    age, rank = buffer[first + index], 0
-    for other in range(number):
-        rank += buffer[first + other] < age or (buffer[first + other] == age and other < index)
-    return rank

@@ -2,9 +2,9 @@
 
 import ctypes
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import llvmlite.binding
 import numba
@@ -32,12 +32,6 @@ from ..shapes import length
 from ..tree_density import TreeDensity
 from . import kernel
 from .table import tree_table
-
-# The origin age, and the fields of `Steps` before the ages, have derivatives.
-_N_DERIVATIVES = 5
-
-# Compiled graphs call the loop by this name. Were it a part of them, each would optimise it again.
-_SYMBOL = f"birthdeath_stepwise_{SOURCES[:16]}"
 
 
 class Steps(NamedTuple):
@@ -75,18 +69,23 @@ class Steps(NamedTuple):
     def is_single(self) -> bool:
         return self.sampling.ndim == 0 and all(x.ndim <= 1 for x in self)
 
-    def parts(self) -> tuple[Rate, Rate, MassExtinctions]:
-        """The rates and the events again."""
-        speciation, extinction = (
-            Piecewise(values, sort_ages(shift_ages)) if values.ndim else Constant(values, "rate")
-            for values, shift_ages in zip(self[1:3], self[4:6], strict=True)
-        )
-        return speciation, extinction, MassExtinctions(self.event_ages, self.survival)
+    @property
+    def ages(self) -> tuple[TensorVariable, ...]:
+        return self[-3:]
 
     def known_ends(self) -> NDArray | None:
-        """The ages of all events, unless they can change."""
-        ages = [known_value(x) for x in self[-3:]]
-        return None if any(x is None for x in ages) else np.hstack(ages)  # type: ignore[arg-type]
+        return known_ages(self.ages)
+
+
+def rate_from(values: TensorVariable, shift_ages: TensorVariable) -> Rate:
+    """The rate again that has these `_steps`."""
+    return Piecewise(values, sort_ages(shift_ages)) if values.ndim else Constant(values, "rate")
+
+
+def known_ages(vectors: Sequence[TensorVariable]) -> NDArray | None:
+    """Those of all events, unless they can change."""
+    ages = [known_value(x) for x in vectors]
+    return None if any(x is None for x in ages) else np.hstack(ages)  # type: ignore[arg-type]
 
 
 def log_density(
@@ -108,29 +107,7 @@ def log_density(
     if any(age > youngest_origin for age, _ in scheme._missing_terms(known)[0]):
         return None
     table = pt.constant(tree_table(density, scheme, known, steps.known_ends()))
-    return from_table(table, origin_age, steps, (density, scheme, known))
-
-
-def from_table(
-    table: TensorVariable, origin_age: TensorVariable, steps: Steps, source: Any = None
-) -> TensorVariable:
-    """The log density. Without the `source` of the table, it has no `definition`."""
-    # Each input and output of an operation takes time to compile, so the numbers that are known go
-    # before the table, where they fill their places in the loop's buffer.
-    arguments = origin_age, *steps
-    known = [known_value(x) for x in arguments]
-    sizes = [length(x) if x.ndim else 1 for x in arguments]
-    filled = [np.zeros(size) if x is None else x for x, size in zip(known, sizes, strict=True)]
-    buffer = np.concatenate([sizes, *filled], axis=None)
-    unknown = tuple(index for index, x in enumerate(known) if x is None)
-    if source is None:
-        data, digest, sources = pt.concatenate([buffer, table]), "", []
-    else:
-        data = pt.constant(np.concatenate([buffer, table.data]))
-        digest, sources = hashlib.sha256(data.data).hexdigest(), [(*source, known)]
-    op = StepwiseDensity(tuple(sizes), unknown, digest, sources)
-    op.known = known
-    return op(data, *(arguments[index] for index in unknown), return_list=True)[0]
+    return StepwiseDensity.from_table(table, origin_age, steps, (density, scheme, known))
 
 
 class StepwiseDensity(WithPullback, Op):
@@ -144,24 +121,51 @@ class StepwiseDensity(WithPullback, Op):
     __props__ = ("sizes", "unknown", "digest")
     known: Sequence[NDArray | None] = ()
 
+    # The type of the steps, how many of the first arguments have derivatives, and the loop.
+    fields: ClassVar[Any] = Steps
+    n_smooth = 5
+    loop = staticmethod(kernel.evaluate)
+
     def __init__(
         self, sizes: tuple[int, ...], unknown: tuple[int, ...], digest: str, sources: list
     ) -> None:
         self.sizes, self.unknown, self.digest, self.sources = sizes, unknown, digest, sources
         edges = (len(sizes) + np.cumsum([0, *sizes])).tolist()
         self.places, self.buffer_size = [slice(*edges[k : k + 2]) for k in unknown], edges[-1]
-        self.n_derivatives = sum(index < _N_DERIVATIVES for index in unknown)
+        self.n_derivatives = sum(index < self.n_smooth for index in unknown)
 
     def __str__(self) -> str:
-        return "StepwiseDensity"
+        return type(self).__name__
+
+    @classmethod
+    def from_table(
+        cls, table: TensorVariable, origin_age: TensorVariable, steps: Any, source: Any = None
+    ) -> TensorVariable:
+        """The log density. Without the `source` of the table, it has no `definition`."""
+        # Each input and output of an operation takes time to compile, so the numbers that are known
+        # go before the table, where they fill their places in the loop's buffer.
+        arguments = origin_age, *steps
+        known = [known_value(x) for x in arguments]
+        sizes = [length(x) if x.ndim else 1 for x in arguments]
+        filled = [np.zeros(size) if x is None else x for x, size in zip(known, sizes, strict=True)]
+        buffer = np.concatenate([sizes, *filled], axis=None)
+        unknown = tuple(index for index, x in enumerate(known) if x is None)
+        if source is None:
+            data, digest, sources = pt.concatenate([buffer, table]), "", []
+        else:
+            data = pt.constant(np.concatenate([buffer, table.data]))
+            digest, sources = hashlib.sha256(data.data).hexdigest(), [(source, known)]
+        op = cls(tuple(sizes), unknown, digest, sources)
+        op.known = known
+        return op(data, *(arguments[index] for index in unknown), return_list=True)[0]
 
     def arguments(self, node: Apply) -> list[TensorVariable]:
         """All the arguments of a node that `from_table` made, the known ones included."""
         given = iter(node.inputs[1:])
         return [next(given) if x is None else pt.constant(x) for x in self.known]
 
-    def steps(self, node: Apply) -> Steps:
-        return Steps(*self.arguments(node)[1:])
+    def steps(self, node: Apply) -> Any:
+        return self.fields(*self.arguments(node)[1:])
 
     def make_node(self, data: TensorVariable, *arguments: TensorVariable) -> Apply:
         derivatives = [x.type() for x in arguments[: self.n_derivatives]]
@@ -172,7 +176,7 @@ class StepwiseDensity(WithPullback, Op):
 
     def perform(self, node: Apply, inputs: Sequence[NDArray], outputs: Any) -> None:
         data = np.ascontiguousarray(np.atleast_2d(inputs[0]))
-        buffers, loop, total = data[:, : self.buffer_size].copy(), load_loop(), 0.0
+        buffers, loop, total = data[:, : self.buffer_size].copy(), load_loop(self.loop), 0.0
         for place, x in zip(self.places, inputs[1:], strict=True):
             buffers[:, place] = x.reshape(len(data), -1)
         for row, buffer in zip(data, buffers, strict=True):
@@ -194,43 +198,53 @@ class StepwiseDensity(WithPullback, Op):
         return [undefined[0], *found, *undefined[len(outputs) :]]
 
     def definition(self, *unknown: TensorVariable) -> list[TensorVariable]:
-        """The outputs as the expression of `TreeDensity` and its gradient."""
+        """The outputs as the expression of the density, and its gradient."""
         copies = [x.copy() for x in unknown]  # One variable may be several of the arguments.
         if len(self.sources) == 1:
-            value = _expression(self.sources[0], copies)
+            value = self._of_source(self.sources[0], copies)
         else:
             rows = enumerate(self.sources)
-            value = pt.add(*(_expression(source, [x[k] for x in copies]) for k, source in rows))
+            value = pt.add(*(self._of_source(source, [x[k] for x in copies]) for k, source in rows))
         smooth = copies[: self.n_derivatives]
         return [value, *(pt.grad(value, smooth, disconnected_inputs="ignore") if smooth else [])]
 
+    def _of_source(self, source: tuple, unknown: list[TensorVariable]) -> TensorVariable:
+        given = iter(unknown)
+        origin_age, *fields = (next(given) if x is None else pt.constant(x) for x in source[1])
+        return self.expression(source[0], origin_age, self.fields(*fields))
 
-def _expression(source: tuple, unknown: list[TensorVariable]) -> TensorVariable:
-    density, scheme, ages, known = source
-    given = iter(unknown)
-    origin_age, *fields = (next(given) if x is None else pt.constant(x) for x in known)
-    steps = Steps(*fields)
-    timeline = lower(*steps.parts(), steps.sampling, origin_age, 1)
-    value = density.log(timeline, scheme, pt.constant(ages), origin_age)
-    return pt.switch(density.can_start(ages[-1], origin_age), value, -np.inf)
+    @staticmethod
+    def expression(source: tuple, origin_age: TensorVariable, steps: Steps) -> TensorVariable:
+        density, scheme, ages = source
+        speciation, extinction = map(rate_from, steps[1:3], steps[4:6])
+        events = MassExtinctions(steps.event_ages, steps.survival)
+        timeline = lower(speciation, extinction, events, steps.sampling, origin_age, 1)
+        value = density.log(timeline, scheme, pt.constant(ages), origin_age)
+        return pt.switch(density.can_start(ages[-1], origin_age), value, -np.inf)
 
 
 @cache
-def load_loop() -> Any:
-    """`kernel.evaluate` as a C function. Compiled code that holds the operation needs it loaded."""
+def load_loop(loop: Callable) -> Any:
+    """The loop as a C function. Compiled code that holds its operation needs it loaded."""
     pointer = numba.types.CPointer(numba.float64)
     signature = numba.float64(pointer, pointer)
-    address, owner = c_function(("stepwise",), signature, lambda: kernel.evaluate)
-    llvmlite.binding.add_symbol(_SYMBOL, address)
+    address, owner = c_function((loop.__module__,), signature, lambda: loop)
+    llvmlite.binding.add_symbol(_symbol(loop), address)
     function: Any = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_void_p)(address)
     function.owner = owner
     return function
 
 
+def _symbol(loop: Callable) -> str:
+    """Compiled graphs call a loop by name. Were it a part of them, each would optimise it again."""
+    return f"birthdeath_{loop.__module__.rpartition('.')[2]}_{SOURCES[:16]}"
+
+
 @register_funcify_and_cache_key(StepwiseDensity)
 def _in_numba(op: StepwiseDensity, node: Apply, **_: Any) -> tuple[Any, str]:
     """`perform`, written out for these arguments, since Numba has no lists of mixed arrays."""
-    load_loop()
+    load_loop(op.loop)
+    symbol = _symbol(op.loop)
     size, several = op.buffer_size, node.inputs[0].ndim == 2
     # For one clade the buffer is a vector, and the loop over rows runs once.
     rows, row, each = ("len(data), ", "k, ", ":, ") if several else ("", "", "")
@@ -259,11 +273,11 @@ def _in_numba(op: StepwiseDensity, node: Apply, **_: Any) -> tuple[Any, str]:
         f"return {', '.join(results[: len(node.outputs)])}",
     ]
     source = "\n    ".join(lines)
-    evaluate = numba.types.ExternalFunction(_SYMBOL, numba.float64(numba.uintp, numba.uintp))
+    evaluate = numba.types.ExternalFunction(symbol, numba.float64(numba.uintp, numba.uintp))
     function = compile_numba_function_src(
         source, "stepwise_density", {"np": np, "evaluate": evaluate}
     )
-    key = hashlib.sha256(f"{_SYMBOL} {source}".encode()).hexdigest()
+    key = hashlib.sha256(f"{symbol} {source}".encode()).hexdigest()
     return numba_njit(function, fastmath=False), key
 
 
