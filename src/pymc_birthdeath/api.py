@@ -4,6 +4,7 @@ import inspect
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from pathlib import Path
@@ -20,7 +21,7 @@ from .many.plan import Job, Plan
 from .many.recipes import OwnRecipe, ReadyRecipe
 from .many.run import fit_many
 from .notices import ConvergenceWarning, noting_warnings
-from .process.conditions import Condition, Start
+from .process.conditions import USUAL, Condition, Start
 from .process.parameters import whole_number
 from .process.sampling import Scheme
 from .readers import read_covariate
@@ -28,18 +29,19 @@ from .readers.selection import Selection
 from .ready_made.fitting import fit_one
 from .ready_made.model import ReadyModel
 from .ready_made.plain_settings import sampling_of
+from .ready_made.replacements import Replacement, replacements
 from .ready_made.settings import EventAge, Settings, event_ages
 from .results import Fit, PooledFit
-from .trees import CladeCounts, Covariate, DatedTree, TreeWarning
+from .trees import CladeCounts, Covariate, FossilTree, TreeError, TreeWarning
 
 
 def fit(
     tree: Any,
-    model: str | Callable[[DatedTree], Model] = "constant",
+    model: str | Callable[[Any], Model] = "constant",
     *,
     sampling: float | Scheme | CladeCounts | Sequence[float | Scheme | CladeCounts] = 1,
     start: Start = "crown",
-    condition: Condition = "survival",
+    condition: Condition = USUAL,
     shifts: int | EventAge | Sequence[EventAge] | None = None,
     covariate: Any = None,
     mass_extinctions: EventAge | Sequence[EventAge] | None = None,
@@ -61,6 +63,7 @@ def fit(
     out: str | os.PathLike[str] | None = None,
     workers: int | None = None,
     client: Any = None,
+    removal: float | None = None,
 ) -> Fit | PooledFit:
     """Sample the posterior of a ready-made model, or of your own, for one tree or for many.
 
@@ -68,27 +71,32 @@ def fit(
     with median r, and the extinction rate one with median r / 2, both with sigma 2. Results
     therefore do not depend on the time unit. `priors` replaces any of them.
 
+    For a `FossilTree`, N includes the fossil tips, and every model has a `fossilization` rate too.
+    Its prior median is one more than the number of fossils, over the length of all branches. It
+    is constant, except in the models in which both other rates change.
+
     If `check_accuracy` finds a numerical error at the draws, the model is sampled again without it.
 
     Parameters
     ----------
     tree : anything that `read_tree` takes, a TreeSample, or a list of trees or of their files
         Every tree of a sample, a list or a file of several is fitted, and the results are pooled.
-        To fit just one of a file's trees, give ``read_tree(file, index=...)``.
+        To fit just one of a file's trees, give ``read_tree(file, index=...)``. For trees with
+        fossils, give what `read_tree` or `read_trees` returns with ``fossils=True``.
     model : str or callable
         - "constant", or "yule" for no extinction.
         - "exponential", "shifts" or "covariate": extinction is constant, and speciation changes
           exponentially, shifts, or follows a covariate.
         - "horseshoe" or "random-walk": both rates follow that prior of `priors`.
         - "rate-shifts" or "mass-extinctions": a scan for an unknown number of such events.
-        - A function that takes a `DatedTree` and returns a `pm.Model`, which is fitted as by
+        - A function that takes a tree and returns a `pm.Model`, which is fitted as by
           `sample`. The arguments from `sampling` to `priors` are then its own affair.
     sampling : float, DiversifiedSampling, CladeSampling or the result of `read_clade_counts`
         The share of living species in the tree, or another sampling scheme. For many trees it may
         be a list, with one of these for each tree that is fitted.
     start : {"crown", "stem"}
-    condition : {"survival", "tips", "none"}
-        As in `BirthDeath.log_density`.
+    condition : {"survival", "tips", "none", "sampled", "living"}
+        As in `BirthDeath.log_density`. With fossils the default is "sampled".
     shifts : int, or a list of ages and "unknown", optional
         The shifts of the model "shifts": their number, 1 by default, or the age of each.
     covariate : Covariate, or anything that `read_covariate` takes, optional
@@ -124,6 +132,8 @@ def fit(
         core. With 0 they are fitted in this process, which then compiles only once for all calls.
     client : dask.distributed.Client or str, optional
         For many trees: fit them on this cluster, or that of the scheduler at this address.
+    removal : float, optional
+        With fossils: as in `BirthDeath`; 0 by default. To estimate it, name it in `priors`.
 
     Returns
     -------
@@ -238,6 +248,8 @@ class _OneModel:
 
     def run(self, notes: list[str]) -> Fit:
         record = self.sample(notes=notes)
+        for words in record.cautions:
+            warnings.warn(words, TreeWarning, stacklevel=3)
         for verdict in record.convergence, record.accuracy:
             if not verdict.ok:
                 warnings.warn(str(verdict), ConvergenceWarning, stacklevel=3)
@@ -290,14 +302,16 @@ def _parse(
             own = OwnModel.from_function(function, tree)
             run.check_for(own.model)
             return _OneModel(partial(fit_own, own, run, **said))
-        settings = _settings(sampling=sampling_of(tree, sampling), **model)
+        settings = _settings(
+            isinstance(tree, FossilTree), sampling=sampling_of(tree, sampling), **model
+        )
         return _OneModel(partial(fit_one, ReadyModel(tree, settings), retry=retry, **said))
     trees, folder = trees.thinned(burn_in, thin), None if out is None else Path(out)
     _check_for_many(folder, workers, client)
     if run is not None:
         job = Job(trees, OwnRecipe(function, run))
     else:
-        settings = _settings(sampling=1.0, **model)
+        settings = _settings(_have_fossils(trees), sampling=1.0, **model)
         job = Job(trees, ReadyRecipe(settings, sampling, len(trees.indices), retry))
     options = {"out": folder, "workers": workers, "client": client, "progressbar": progressbar}
     return _ManyTrees(job, job.plan(), options | {"any_seed": model["random_seed"] is None})
@@ -314,9 +328,32 @@ def _run_of(arguments: dict[str, Any]) -> Run:
     return Run(**own | {"random_seed": some_seed(own["random_seed"])})
 
 
+def _have_fossils(trees: Selection) -> bool:
+    """Whether the first that can be read is a `FossilTree`."""
+    for index in trees.indices:
+        with suppress(TreeError):
+            return isinstance(trees.store.load(index)[0], FossilTree)
+    return False
+
+
 def _settings(
-    *, covariate: Any, mass_extinctions: Any, random_seed: int | None, compress: bool, **rest: Any
+    fossils: bool,
+    *,
+    covariate: Any,
+    mass_extinctions: Any,
+    random_seed: int | None,
+    compress: bool,
+    removal: float | None,
+    **rest: Any,
 ) -> Settings:
+    if removal is not None:
+        if not fossils:
+            raise ValueError("removal is for a tree with fossils. Read it with fossils=True.")
+        given = {x.name: x for x in replacements(rest["priors"])}
+        if "removal" in given:
+            raise ValueError("removal is given twice, once in priors. Leave one out.")
+        given["removal"] = Replacement.of("removal", removal)
+        rest["priors"] = tuple(given[name] for name in sorted(given))
     if not isinstance(covariate, Covariate | None):
         covariate = read_covariate(covariate)
     return Settings(
@@ -324,6 +361,7 @@ def _settings(
         mass_extinctions=event_ages(mass_extinctions),
         random_seed=some_seed(random_seed),
         compress=bool(compress),
+        fossils=fossils,
         **rest,
     )
 

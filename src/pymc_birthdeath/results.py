@@ -33,8 +33,8 @@ from .process.birth_death import BirthDeath
 from .process.conditions import count_founders
 from .ready_made.model import ReadyModel
 from .report.page import words_for
-from .trees import DatedTree
 from .trees.errors import first_few, plural
+from .trees.fossil_tree import Tree
 
 # Printing shows about this many evenly spaced entries of a variable, or rows of a pooled summary.
 _ROWS_SHOWN, _POOLED_ROWS_SHOWN = 10, 20
@@ -110,6 +110,8 @@ class _Result(ABC):
     ) -> Axes:
         """The median and 95% band of "speciation", "extinction" or "net_diversification".
 
+        With fossils there is "fossilization" too.
+
         A pooled fit adds the medians of up to 50 trees, and hatches the ages that only some reach.
         For a model with several processes, `var_name` names the tree.
 
@@ -179,7 +181,7 @@ class Fit(_Result):
         self._has_pointwise = False
 
     @cached_property
-    def tree(self) -> DatedTree:
+    def tree(self) -> Tree:
         """The tree, if the model has just one."""
         if isinstance(ready := self._record.source, ReadyModel):
             return ready.tree
@@ -220,7 +222,8 @@ class Fit(_Result):
         Each row gives a `rate` between the ages `young` and `old`, with its `mean`, `sd`, `lower`,
         `median` and `upper`. Constant rates have one row each, and a grid one for each epoch. Other
         models have 100 equal spans, each with the rate at its middle. Mass extinctions are not
-        included. With several trees, the column `tree` names each.
+        included. With fossils, `fossilization` is there too. With several trees, the column `tree`
+        names each.
 
         Examples
         --------
@@ -250,7 +253,7 @@ class Fit(_Result):
         self._has_pointwise, posterior = True, posterior_of(record.idata)
         n_nodes = tree.n_tips - count_founders(tree.start)
         size = posterior.sizes["chain"] * posterior.sizes["draw"] * n_nodes
-        if 0 < size <= _MOST_POINTWISE and tree.uniform:
+        if 0 < size <= _MOST_POINTWISE and tree.uniform and tree.fossils is None:
             # A copy of the record keeps these draws, should the fit be given others.
             process = partial(ProcessDraws.of_posterior, copy(record), None, tree.name, True)
             pointwise = by_node(process, posterior, tree.name, n_nodes)
@@ -288,15 +291,13 @@ class Fit(_Result):
             number = len(ready.settings.mass_extinctions)
             head += f" with {plural(number, 'mass extinction')}" if number else ""
             has_events = bool(number or ready.settings.survival_prior)
-        data = (
-            f"{len(trees)} trees with " * (len(trees) > 1)
-            + f"{sum(x.n_tips for x in trees):,} tips"
-        )
+        data = record.description.samples
         lines = [f"{head}, fitted to {data} (lower to upper: 95% credible)", table, ""]
         lines += map(str, record.scans.values())
         for tree in trees if has_events else ():
             if not (imitation := check_identifiability(record, var_name=tree.name)).ok:
                 lines.append(f"{tree.name}: " * (len(trees) > 1) + str(imitation))
+        lines += record.cautions
         lines += [note for note in record.provenance.notes if SAMPLED_AGAIN in note]
         lines.append(str(self.convergence))
         return "\n".join(lines if self.accuracy.ok else [*lines, str(self.accuracy)])

@@ -33,7 +33,7 @@ from .ready_made.model import ReadyModel
 from .ready_made.plain_settings import plain_settings, settings_from
 from .report.pooled import render_pooled_report
 from .report.single import render_report
-from .trees import DatedTree
+from .trees.fossil_tree import fossil_counts, tree_from
 
 FORMAT_VERSION = 2
 
@@ -229,10 +229,10 @@ def _record(groups: xr.DataTree, verified: bool) -> FitRecord:
         possible.check_bookkeeping(groups)
     if "settings" in saved:  # As every fit of format 1 has.
         ages = group(groups, "observed_data")["tree"].values
-        tree = DatedTree(ages, stem_age=saved["stem_age"])
+        tree = tree_from(ages, saved.get("fossils"), saved["stem_age"])
         ready = ReadyModel(tree, settings_from(saved["settings"]))
         if not verified:
-            possible.check_ages(ages)
+            possible.check_ages(ages, fossil_counts(tree))
             statistics = group(groups, "sample_stats")
             possible.check_with_model(ready.model, posterior, statistics, accuracy)
         idata = as_inference_data(groups)
@@ -256,6 +256,7 @@ def _attributes(fit: FitRecord) -> dict[str, Any]:
         return common | {
             "settings": plain_settings(ready.settings),
             "stem_age": ready.tree.stem_age,
+            "fossils": fossil_counts(ready.tree),
         }
     return common | {
         "description": asdict(fit.description),

@@ -1,19 +1,24 @@
 """Measuring the numerical error of a model's log density where its posterior lies."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pymc import Model
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
-from ..distributions.base import checked_parts, process_of
+from ..distributions.base import checked_parts, parts_of, process_of
+from ..distributions.fossil_tree import FossilTreeVariable, checked_timeline, observed_tree
 from ..process.birth_death import BirthDeath
+from ..process.fossil_density import FossilDensity
+from ..process.fossil_timeline import FossilTimeline
 from ..process.grid import Probe
-from ..process.lowering import lower, subdivide
+from ..process.lowering import lower, lower_with_fossils, subdivide
 from ..process.parameters import whole_number
 from ..process.refinement import TOLERANCE, in_words
 from ..process.timeline import Timeline
@@ -119,25 +124,33 @@ def check_accuracy(idata: Any, model: Model | None = None, *, n_draws: int = 100
     terms, missed = list[TensorVariable](), [np.zeros((0, 2))]
     cuts = dict[TensorSharedVariable, NDArray]()
 
-    def refined(process: BirthDeath, timeline: Timeline, origin: TensorVariable) -> Timeline:
+    def refined(process: BirthDeath, timeline: Any, origin: TensorVariable) -> Any:
         """With every span halved, and at each draw with the cuts that its rate functions need."""
         extra = [subdivide(timeline.ends, np.array([0.5, 1]))]
-        if process._has_functions:
-            needed, spans = _needed_cuts(model, process, timeline.ends, draws)
+        for parts in process._probed if process._has_functions else ():
+            needed, spans = _needed_cuts(model, Probe(*parts), timeline.ends, draws)
             missed.append(spans)
             if needed.size:
                 extra.append(pytensor.shared(needed[0] * 0, shape=needed.shape[1:]))
                 cuts[extra[-1]] = needed
+        if isinstance(timeline, FossilTimeline) or process._has_fossils:
+            finer = lower_with_fossils(*process._fossil_parts, origin, 1, extra)
+            return finer if isinstance(timeline, FossilTimeline) else finer.living
         return lower(*process._parts, origin, 1, extra)
 
     for tree in others:
-        timeline = tree.process._timeline(tree.origin_age)
-        finer = refined(tree.process, timeline, tree.origin_age) if timeline.smooth else timeline
-        arguments = tree.process._scheme, tree.ages, tree.origin_age
-        plain, fine = (tree.density.log(x, *arguments).sum() for x in (timeline, finer))
+        origin = tree.origin_age
+        log: Callable[..., TensorVariable] = tree.density.log
+        arguments: tuple = tree.process._scheme, tree.ages
+        timeline: Any = tree.process._timeline(origin)
+        if isinstance(tree.density, FossilDensity):
+            timeline = tree.process._fossil_timeline(origin)
+            arguments = (observed_tree(tree.density, pt.atleast_2d(tree.ages)[0]),)
+        finer = refined(tree.process, timeline, origin) if timeline.smooth else timeline
+        plain, fine = (log(x, *arguments, origin).sum() for x in (timeline, finer))
         terms += [plain, plain, fine]
     for variable in variables:
-        timeline, origin, _ = checked_parts(variable.owner.inputs[2:])
+        timeline, origin = _timeline_of(model, variable), parts_of(variable).origin_age
         terms += [log_density(model, variable), log_density(model, variable, timeline, True)]
         if timeline.smooth:
             timeline = refined(process_of(variable), timeline, origin)
@@ -155,11 +168,18 @@ def check_accuracy(idata: Any, model: Model | None = None, *, n_draws: int = 100
     return replace(accuracy, rough_ages=in_words(spans))
 
 
+def _timeline_of(model: Model, variable: TensorVariable) -> Timeline | FossilTimeline:
+    op, parameters = variable.owner.op, variable.owner.inputs[2:]
+    if isinstance(op, FossilTreeVariable):
+        tree = observed_tree(op.options.density, model.rvs_to_values[variable])
+        return checked_timeline(op.options.density, tree, parameters)
+    return checked_parts(parameters).timeline
+
+
 def _needed_cuts(
-    model: Model, process: BirthDeath, ends: TensorVariable, draws: list[NDArray]
+    model: Model, probe: Probe, ends: TensorVariable, draws: list[NDArray]
 ) -> tuple[NDArray, NDArray]:
     """For the draws that the spans fit worst: their cuts, padded with 0, and the spans missed."""
-    probe = Probe(*process._parts[:3])
     by_draw = zip(*DrawFunction(model, [ends, *probe.inputs])(draws), strict=True)
     found = [
         (k, x) for k, (edges, *rest) in enumerate(by_draw) for x in probe.integrands(rest, edges)

@@ -13,6 +13,7 @@ from pymc import Model
 from pytensor.tensor import TensorVariable
 from scipy import ndimage
 
+from ..distributions.fossil_tree import FossilTreeVariable
 from ..process.birth_death import BirthDeath
 from ..process.logspace import is_log_zero
 from ..process.parameters import whole_number
@@ -74,7 +75,7 @@ def pulled_rates(
     --------
     >>> ax = bd.plots.rates(bd.pulled_rates(idata, model))
     """
-    drawn = _thinned(idata, model, var_name, n_draws)
+    drawn = _of_living(_thinned(idata, model, var_name, n_draws))
     edges = span_edges(drawn, bins, fewest_epochs=10)
     # An event that is on an edge but for rounding must fall to the same side of it every time.
     log_f, log_slope = at_ages(drawn.timeline(), edges * (1 - 1e-12), _log_f_and_slope)
@@ -126,7 +127,7 @@ def congruent_histories(
     >>> table = bd.congruent_histories(idata, model, extinction=scenarios)
     >>> ax = bd.plots.histories(table)
     """
-    drawn = _thinned(idata, model, var_name, n_draws)
+    drawn = _of_living(_thinned(idata, model, var_name, n_draws))
     edges = span_edges(drawn, bins)
     ages = middles(edges)
     histories = {FITTED: rates_at(drawn, ages)}
@@ -155,9 +156,12 @@ class Identifiability:
         A row for each mass extinction, youngest first: its median `age`, between `young` and `old`
         (central 95%); the `probability` that it happened; its median `survival`; and
         `could_be_shift`, the share of its draws in which one rate shift fits exactly as well.
+    with_fossils : str
+        For a tree with fossils: what they can tell, and on what that rests.
     """
 
     events: pd.DataFrame
+    with_fossils: str = ""
 
     @property
     def ok(self) -> bool:
@@ -165,9 +169,10 @@ class Identifiability:
         return not (self.events["could_be_shift"] >= _NOTABLE_SHARE).any()
 
     def __repr__(self) -> str:
-        return "\n".join(map(_verdict, self.events.itertuples())) or (
+        lines = [_verdict(x, bool(self.with_fossils)) for x in self.events.itertuples()] or [
             "The fit has no mass extinction that stands out, so none to mistake for a rate shift."
-        )
+        ]
+        return "\n".join(filter(None, [*lines, self.with_fossils]))
 
 
 def check_identifiability(
@@ -179,6 +184,10 @@ def check_identifiability(
     shift to :math:`λ' = sλ` and :math:`μ' = μ - (1 - s)λ` at all older ages. That is a possible
     history if :math:`μ / λ \ge 1 - s` from the event back to the origin, which is tested at up to
     1,000 draws.
+
+    With fossils the shift must also have :math:`ψ' = ψ / s`, take :math:`ψ' - ψ` more from μ, and
+    change the removal to :math:`1 - s (1 - r)`. So it imitates the event only where no find can
+    be a sampled ancestor, as with a removal of 1.
 
     Where the number of events is unknown, those are reported that fall in a twentieth of the span
     in at least 15% of the draws. Neighbouring twentieths make one event.
@@ -199,7 +208,7 @@ def check_identifiability(
     events = mass_extinctions(drawn)
     rows = []
     if events.happens.any():
-        imitable = _lowest_turnover(drawn, events.ages) >= 1 - events.survival
+        imitable = _imitable(drawn, events)
         for chosen in _distinct(events, drawn.origin_ages.max()):
             rows.append(
                 [
@@ -210,7 +219,8 @@ def check_identifiability(
                 ]
             )
     columns = ["age", "young", "old", "probability", "survival", "could_be_shift"]
-    return Identifiability(pd.DataFrame(sorted(rows), columns=columns, dtype=float))
+    table = pd.DataFrame(sorted(rows), columns=columns, dtype=float)
+    return Identifiability(table, _what_fossils_tell(drawn) if drawn.has_fossils else "")
 
 
 class _Difference(Rate):
@@ -238,6 +248,15 @@ def _log_integral_and_slope(place: Place) -> list[TensorVariable]:
 def _thinned(idata: Any, model: Model | None, var_name: str | None, n_draws: int) -> ProcessDraws:
     n_draws = whole_number(n_draws, "n_draws", 1)
     return ProcessDraws.of_posterior(idata, model, var_name).thinned(n_draws)
+
+
+def _of_living(drawn: ProcessDraws) -> ProcessDraws:
+    if drawn.has_fossils or drawn.process._has_fossils:
+        raise ValueError(
+            "Pulled rates and congruent histories are those of a tree of living species, and "
+            "fossils tell such histories apart. bd.check_identifiability says what still holds."
+        )
+    return drawn
 
 
 def _scenarios(level: float, span: float) -> dict[str, Any]:
@@ -283,18 +302,49 @@ def _congruent(drawn: ProcessDraws, extinction: Rate, name: str, ages: NDArray) 
     return [births, deaths[:, : len(ages)]]
 
 
-def _lowest_turnover(drawn: ProcessDraws, ages: NDArray) -> NDArray:
-    """The lowest μ / λ between each age, by draw and slot, and the origin."""
+def _imitable(drawn: ProcessDraws, events: Events) -> NDArray:
+    """By draw and slot: whether the shift has possible rates from the event back to the origin."""
     process = drawn.process
     assert process.mass_extinctions is not None
     abrupt = process._with(mass_extinctions=process.mass_extinctions._abrupt())
-    ends, births, deaths, *_ = drawn.timeline(abrupt)
-    turnover = np.divide(deaths, births, out=np.full_like(births, np.inf), where=births > 0)
+    if drawn.has_fossils:
+        ends, births, _, _, _, deaths, finds, removal, *_ = drawn.fossil_timeline(abrupt)
+    else:
+        ends, births, deaths, *_ = drawn.timeline(abrupt)
+        finds = removal = np.zeros(1)
     ends = np.minimum(ends, drawn.origin_ages[:, None])
-    turnover = np.where(np.diff(ends, prepend=0) > 0, turnover.min(axis=-1), np.inf)
-    return np.column_stack(
-        [np.where(ends > age[:, None], turnover, np.inf).min(axis=1) for age in ages.T]
+    found = []
+    for age, survival in zip(events.ages.T, events.survival.T[..., None, None], strict=True):
+        possible = survival * deaths >= (1 - survival) * (survival * births + finds)
+        possible &= (finds * (1 - removal) == 0) & (survival > 0)
+        older = (ends > age[:, None]) & (np.diff(ends, prepend=0) > 0)
+        found.append((possible.all(axis=-1) | ~older).all(axis=1))
+    return np.column_stack(found)
+
+
+def _what_fossils_tell(drawn: ProcessDraws) -> str:
+    *_, removal, _, _ = drawn.fossil_timeline()
+    if np.all(removal == 1):
+        return (
+            "With a removal of 1 no fossil is a sampled ancestor. The tree then fixes only two "
+            "curves through time, and there are three rates, so many other histories still fit "
+            "exactly as well. The rates rest on the model's form and its priors."
+        )
+    if np.ptp(removal, axis=0).any():
+        return (
+            "Fossils tell histories apart by the share of them that are sampled ancestors, but "
+            "only if the removal is known. Here it is estimated, so other histories, each with its "
+            "own removal through time, fit exactly as well."
+        )
+    words = (
+        "With a known removal below 1, no other history of speciation, extinction and "
+        "fossilization fits a large enough tree as well. That rests on the sampled ancestors: "
+        "they must have been recognised equally well at all ages."
     )
+    trees = [x.owner.op for x in drawn.variables if isinstance(x.owner.op, FossilTreeVariable)]
+    if not any(op.options.density.fossils[1] for op in trees):
+        words += " This tree has none, so the estimates rest on their absence being real."
+    return words
 
 
 def _distinct(events: Events, oldest: float) -> Iterator[NDArray]:
@@ -316,13 +366,20 @@ def _distinct(events: Events, oldest: float) -> Iterator[NDArray]:
         yield (bins >= run.start) & (bins < run.stop)
 
 
-def _verdict(event: Any) -> str:
+def _verdict(event: Any, has_fossils: bool) -> str:
     details = [] if event.young == event.old else [f"{event.young:.4g} to {event.old:.4g}"]
     if event.probability < 1:
         details.append(f"probability {event.probability:.2f}")
     name = f"mass extinction at age {event.age:.4g}"
     if details:
         name += f" ({', '.join(details)})"
+    if event.could_be_shift >= _NOTABLE_SHARE and has_fossils:
+        return (
+            f"The {name} could equally be a rate shift, for all the fossils. In "
+            f"{event.could_be_shift:.0%} of its draws, a history without it fits the tree exactly "
+            f"as well: one in which speciation was about {event.survival:.2g} times as fast before "
+            f"that age, and fossilization {1 / event.survival:.2g} times."
+        )
     if event.could_be_shift >= _NOTABLE_SHARE:
         return (
             f"The {name} could equally be a rate shift. In {event.could_be_shift:.0%} of its "
@@ -330,6 +387,8 @@ def _verdict(event: Any) -> str:
             f"diversification, in which speciation was about {event.survival:.2g} times as fast "
             "before that age. Only the priors, or evidence such as fossils, tell the two apart."
         )
+    if has_fossils:
+        return f"No shift of the rates alone imitates the {name}: the fossils tell the two apart."
     return (
         f"No single rate shift imitates the {name} exactly: in {1 - event.could_be_shift:.0%} of "
         "its draws that would take a negative extinction rate. Histories without it still fit "

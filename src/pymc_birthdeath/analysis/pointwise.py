@@ -44,7 +44,7 @@ def node_log_likelihood(
     Raises
     ------
     ValueError
-        Under diversified or clade sampling, where a node cannot be left out.
+        Under diversified or clade sampling, and with fossils, where a node cannot be left out.
 
     Examples
     --------
@@ -53,6 +53,11 @@ def node_log_likelihood(
     80
     """
     drawn = ProcessDraws.of_posterior(idata, model, var_name, one_tree=True)
+    if drawn.has_fossils:
+        raise ValueError(
+            "A node cannot be left out of a tree with fossils: their ages are not independent, "
+            "since every fossil needs a lineage that is older. Compare models with bd.compare."
+        )
     if isinstance(drawn.process.sampling, Scheme):
         raise ValueError(
             "A node cannot be left out under diversified or clade sampling: which nodes the tree "

@@ -18,7 +18,9 @@ from .convergence import SUMMARY_COLUMNS, describe_draws
 from .process_draws import ProcessDraws
 
 N_SPANS = 100
-RATES = ("speciation", "extinction", "net_diversification")
+
+# The last is there only with fossils.
+RATES = ("speciation", "extinction", "net_diversification", "fossilization")
 
 
 def rates_through_time(
@@ -30,7 +32,7 @@ def rates_through_time(
 ) -> pd.DataFrame:
     """The posterior of speciation λ, extinction μ and net diversification λ - μ through time.
 
-    Mass extinctions are not included.
+    Mass extinctions are not included. A process that leaves fossils has `fossilization` too.
 
     Parameters
     ----------
@@ -40,7 +42,7 @@ def rates_through_time(
         The model that was sampled, if not the one in context.
     bins : int or array_like, optional
         A number of equal spans between the present and the origin, or their ascending edges. By
-        default the spans are the epochs where both rates are constant between fixed ages, and 100
+        default the spans are the epochs where the rates are constant between fixed ages, and 100
         equal ones otherwise. An unknown origin counts at the youngest of its draws.
     var_name : str, optional
         In a model with several processes, the variable whose process is meant, such as "birds",
@@ -64,18 +66,19 @@ def rates_through_time(
 
 
 def rates_at(drawn: ProcessDraws, ages: NDArray) -> list[NDArray]:
-    """The speciation and extinction rates, by draw and age."""
-    return drawn.values(rate_tensors(drawn.process, pt.constant(ages)), [1, 1])
+    """The rates of speciation, extinction and any fossilization, by draw and age."""
+    tensors = rate_tensors(drawn.process, pt.constant(ages))
+    return drawn.values(tensors, [1] * len(tensors))
 
 
 def rate_tensors(process: BirthDeath, ages: TensorVariable) -> list[TensorVariable]:
-    """Both rates at each age, even where they are constant."""
-    return [rate._at(ages) + 0 * ages for rate in (process.speciation, process.extinction)]
+    """Those rates at each age, even where they are constant."""
+    return [rate._at(ages) + 0 * ages for rate in process._rates[:3]]
 
 
-def named_rates(births: NDArray, deaths: NDArray) -> dict[str, NDArray]:
-    """Both rates and their difference, by the names in `RATES`."""
-    return dict(zip(RATES, (births, deaths, births - deaths), strict=True))
+def named_rates(births: NDArray, deaths: NDArray, *finds: NDArray) -> dict[str, NDArray]:
+    """Those and the net rate, by the names in `RATES`."""
+    return dict(zip(RATES, (births, deaths, births - deaths, *finds), strict=False))
 
 
 def middles(edges: NDArray) -> NDArray:
@@ -117,14 +120,14 @@ def rate_table(rates: Mapping[str, NDArray], edges: NDArray) -> pd.DataFrame:
     return table
 
 
-def span_table(edges: NDArray, names: Iterable[str] = RATES) -> pd.DataFrame:
+def span_table(edges: NDArray, names: Iterable[str]) -> pd.DataFrame:
     """The first columns of that table, which has a row for each rate and span."""
     rows = [(name, *span) for name in names for span in pairwise(edges)]
     return pd.DataFrame(rows, columns=["rate", "young", "old"])
 
 
 def _fixed_epochs(drawn: ProcessDraws) -> NDArray | None:
-    rates = drawn.process.speciation, drawn.process.extinction
+    rates = drawn.process._rates[:3]
     edges = [np.array([0, drawn.span])]
     for vector in (vector for rate in rates for vector in rate._breaks):
         if (ages := constant_value(vector)) is None:

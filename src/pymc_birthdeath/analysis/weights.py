@@ -11,6 +11,8 @@ from scipy.special import softmax
 
 from ..compat import smooth_weights
 from ..distributions.base import parts_of, process_of
+from ..distributions.fossil_tree import FossilTreeVariable
+from ..process.fossil_timeline import FossilTimeline
 from ..process.timeline import Timeline
 from .draws import DrawFunction, free_draws, idata_and_model, posterior_of
 from .process_variables import count_nodes, log_density, process_variables
@@ -52,8 +54,11 @@ class AbruptWeights:
         )
 
 
-def _abrupt_timeline(variable: TensorVariable) -> Timeline:
-    return process_of(variable)._abrupt()._timeline(parts_of(variable).origin_age)
+def _abrupt_timeline(variable: TensorVariable) -> Timeline | FossilTimeline:
+    process, origin = process_of(variable)._abrupt(), parts_of(variable).origin_age
+    if isinstance(variable.owner.op, FossilTreeVariable):
+        return process._fossil_timeline(origin)
+    return process._timeline(origin)
 
 
 def abrupt_weights(idata: Any, model: Model | None = None) -> AbruptWeights:

@@ -5,6 +5,7 @@ from typing import Any
 
 from ..priors.slots import Slots
 from ..process.conditions import Condition, Start
+from ..trees.errors import plural
 
 OWN = "own"
 
@@ -14,6 +15,7 @@ class TreeFacts:
     """What the report says of one tree of a model. `name` is as `var_name` takes it.
 
     `sampling` is as from `plain_sampling`, or in words. It is `uniform` unless it is a scheme.
+    `fossils` is as from `fossil_counts`, and the fossil tips are among the `n_tips`.
     """
 
     name: str
@@ -23,6 +25,18 @@ class TreeFacts:
     condition: Condition
     sampling: Any
     uniform: bool
+    fossils: Any = None
+
+    @property
+    def samples(self) -> str:
+        """Its tips and fossils in words."""
+        if self.fossils is None:
+            return f"{self.n_tips:,} tips"
+        tips, ancestors = self.fossils
+        return (
+            f"{plural(self.n_tips - tips, 'living tip')}, {plural(tips, 'fossil tip')} and "
+            f"{plural(ancestors, 'sampled ancestor')}"
+        )
 
 
 @dataclass(frozen=True)
@@ -49,6 +63,17 @@ class Description:
     others: dict[str, tuple[str, str]]
     scans: dict[str, Slots]
     has_fields: bool
+
+    @property
+    def has_fossils(self) -> bool:
+        return any(tree.fossils is not None for tree in self.trees)
+
+    @property
+    def samples(self) -> str:
+        """What it was fitted to, in words."""
+        if len(self.trees) == 1:
+            return self.trees[0].samples
+        return f"{len(self.trees)} trees with {sum(x.n_tips for x in self.trees):,} tips"
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Description":

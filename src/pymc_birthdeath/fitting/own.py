@@ -23,7 +23,7 @@ from ..process.evaluation import numpy_function
 from ..process.parameters import current_shape, known_value
 from ..process.rates import Constant
 from ..process.sampling import Scheme, plain_sampling
-from ..trees import DatedTree
+from ..trees.fossil_tree import Tree
 from . import attempts
 from .compiled import CompiledModel
 from .description import OWN, Description, TreeFacts
@@ -51,6 +51,8 @@ class OwnModel:
             )
         if any(tree.ages.ndim > 2 for tree in trees):
             raise ValueError("A batch of trees may have one axis here. For more, use pm.sample().")
+        if any(tree.ages.ndim > 1 and tree.density.fossils for tree in trees):
+            raise ValueError("A tree with fossils must have one process here. Use pm.sample().")
         DrawFunction(self.model, list(layout_of(trees)[1].values()))  # It refuses a stale process.
         used = set(ancestors([*self.model.observed_RVs, *self.model.potentials]))
         recorded = set(ancestors(self.model.deterministics))
@@ -62,7 +64,7 @@ class OwnModel:
             )
 
     @classmethod
-    def from_function(cls, function: Callable[[DatedTree], Any], tree: DatedTree) -> "OwnModel":
+    def from_function(cls, function: Callable[[Tree], Any], tree: Tree) -> "OwnModel":
         with Model(model=None):  # It keeps the user's model out of any that is in context.
             model = function(tree)
         if not isinstance(model, Model):
@@ -76,9 +78,7 @@ class OwnModel:
         """What the models of several trees must share to be pooled."""
         model, [tree] = self.model, observed_trees(self.model)
         shapes = {x.name: current_shape(x) for x in model.free_RVs + model.deterministics}
-        constant = [
-            isinstance(x, Constant) for x in (tree.process.speciation, tree.process.extinction)
-        ]
+        constant = [isinstance(x, Constant) for x in tree.process._rates[:3]]
         return shapes | {"the kinds of rate": constant, "the start": tree.density.start}
 
     def describe(self) -> Description:
@@ -139,11 +139,12 @@ def _roles(trees: list[ObservedTree]) -> Iterator[tuple[str, set]]:
     """Each part of a process in words, with all that it depends on."""
     for tree in trees:
         process = tree.process
-        for name in "speciation", "extinction":
+        for name in process._rate_names:
             rate = getattr(process, name)
             ages = set(ancestors(rate._breaks))
             values = set(ancestors([rate._at(tree.origin_age.max()[None])]))
-            yield f"the {name} rate", values - ages - set(ancestors([tree.origin_age]))
+            kind = "probability" if name == "removal" else "rate"
+            yield f"the {name} {kind}", values - ages - set(ancestors([tree.origin_age]))
             yield f"when {name} shifts", ages
         if events := process.mass_extinctions:
             yield "when mass extinctions strike", set(ancestors([events.ages]))
@@ -165,7 +166,8 @@ def _facts(tree: ObservedTree) -> Iterator[TreeFacts]:
         origin = None if origins is None else float(np.broadcast_to(origins, batch)[index])
         name = f"{tree.name}{list(index) or ''}"
         options = tree.density.start, tree.density.condition, plain
-        yield TreeFacts(name, n_nodes + 1, origin, *options, not isinstance(sampling, Scheme))
+        fossils, uniform = tree.density.fossils, not isinstance(sampling, Scheme)
+        yield TreeFacts(name, n_nodes + 1 - sum(fossils or ()), origin, *options, uniform, fossils)
 
 
 def _data(model: Model) -> dict[str, xr.Dataset]:

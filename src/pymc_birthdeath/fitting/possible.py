@@ -4,6 +4,7 @@ Damage mostly leaves a block of zeros. Each check raises a ValueError that says 
 """
 
 import re
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -14,6 +15,7 @@ from ..analysis.accuracy import Accuracy
 from ..analysis.draws import DrawFunction, by_chain, free_draws, spaced
 from ..analysis.process_variables import count_nodes, log_density
 from ..compat import group
+from ..trees.fossil_tree import all_ages, tree_from
 from .description import Description
 from .stored import StoredProcesses
 
@@ -84,7 +86,7 @@ def check_without_model(
             _check_continuous(name, values)
     for tree in processes.layout["trees"]:
         for ages in np.atleast_2d(processes.arrays[tree["ages"]].values):
-            check_ages(ages)
+            check_ages(ages, tree["density"].get("fossils"))
     if any(x.dtype.kind != "f" for x in posterior.data_vars.values()):
         return  # A discrete variable can switch a rate off for a while.
     for draws in posterior, processes.arrays, prior or xr.Dataset():
@@ -94,8 +96,12 @@ def check_without_model(
                 raise ValueError(f"{key} has a block of zeros")
 
 
-def check_ages(ages: NDArray) -> None:
-    if not (np.all(np.diff(ages) >= 0) and ages[0] >= 0 and 0 < ages[-1] < np.inf):
+def check_ages(ages: NDArray, fossils: Any) -> None:
+    """The ages are as from `all_ages`, and `fossils` as from `fossil_counts`."""
+    if fossils is not None:
+        if not np.array_equal(all_ages(tree_from(ages, fossils, ages.max(initial=0) + 1)), ages):
+            raise ValueError("the ages of the branchings and of the fossils do not ascend")
+    elif not (np.all(np.diff(ages) >= 0) and ages[0] >= 0 and 0 < ages[-1] < np.inf):
         raise ValueError("the node ages do not ascend")
 
 

@@ -12,13 +12,14 @@ from pymc import Model
 from ..analysis.accuracy import Accuracy
 from ..analysis.convergence import Convergence, judge, summarize
 from ..analysis.draws import posterior_of, prior_of
+from ..analysis.events import ties_beside_events
 from ..analysis.process_draws import ProcessDraws
 from ..analysis.rates import rates_at, rates_through_time
 from ..analysis.support import doubts, support_of
 from ..compat import group
 from ..priors.slots import Slots
 from ..process.rates import Constant
-from ..trees import DatedTree
+from ..trees.fossil_tree import Tree
 from .description import OWN, Description
 from .identity import check_same_model
 from .run import Run
@@ -120,7 +121,14 @@ class FitRecord:
         tables = {name: rates_through_time(self, var_name=name) for name in names}
         return pd.concat(tables, names=["tree"]).reset_index(level=0).reset_index(drop=True)
 
-    def tree(self, name: str) -> DatedTree:
+    @cached_property
+    def cautions(self) -> list[str]:
+        """What the draws show of a tree's fossils that should make one doubt a finding."""
+        names = [tree.name for tree in self.description.trees if tree.fossils]
+        drawn = (ProcessDraws.of_posterior(self, None, name, one_tree=True) for name in names)
+        return [words for each in drawn for words in ties_beside_events(each)]
+
+    def tree(self, name: str) -> Tree:
         """Its node ages, and the stem age if that is known."""
         return ProcessDraws.of_posterior(self, None, name, one_tree=True).tree()
 
@@ -173,7 +181,7 @@ class FitRecord:
         shape = posterior.sizes["chain"], posterior.sizes["draw"]
         for tree in self.description.trees:
             drawn = ProcessDraws.of_posterior(self, None, tree.name)
-            ages, names = drawn.span * _WATCHED_AGES, ("speciation", "extinction")
+            ages, names = drawn.span * _WATCHED_AGES, drawn.process._rate_names[:3]
             columns = {
                 f"the {name} rate of {tree.name!r} at age {age:.3g}": draws.reshape(shape)
                 for name, rates in zip(names, rates_at(drawn, ages), strict=True)

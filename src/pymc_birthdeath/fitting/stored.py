@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from ..modelling import BirthDeath, ReconstructedTree
 from ..notices import without_input_warnings
 from ..process.evaluation import numpy_function
 from ..process.plain import arguments_from, plain_process
-from ..trees import DatedTree
+from ..trees.fossil_tree import tree_from
 from .samplers import dataset
 
 # A process with no unknown still needs a variable to count its draws by.
@@ -77,13 +77,19 @@ class StoredProcesses:
             processes = [BirthDeath(**arguments_from(x, values.__getitem__)) for x in plain]
             for tree in self.layout["trees"]:
                 ages, stem = values[tree["ages"]], tree["density"]["start"] == "stem"
+                options = dict(tree["density"])
+                fossils = options.pop("fossils", None)
+                # The stem age of a tree with fossils only lets it do without a branching.
+                one = partial(
+                    tree_from, counts=fossils, stem_age=fossils and ages.max(initial=0) + 1
+                )
                 ReconstructedTree(
                     tree["name"].replace("::", ":"),
                     processes[tree["process"]],
-                    observed=[*map(DatedTree, ages)] if ages.ndim > 1 else DatedTree(ages),
+                    observed=[*map(one, ages)] if ages.ndim > 1 else one(ages),
                     origin_age=pt.as_tensor(values[tree["origin_age"]]) if stem else None,
                     batch=True,
-                    **tree["density"],
+                    **options,
                 ).name = tree["name"]
         return model
 

@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 
 from ..analysis.rates import N_SPANS
 from ..readers.selection import Selection
-from ..trees import DatedTree, TreeError
+from ..trees import TreeError
 from ..trees.errors import first_few, plural
+from ..trees.fossil_tree import Tree, all_ages, fossil_counts
 from .recipes import Recipe
 from .record import POOLED_DRAWS, Record
 from .task import FUNCTION, MODEL_HASH, PACKAGE, Task
@@ -168,8 +169,9 @@ def common_axis(youngest_origin: float, oldest_origin: float) -> NDArray:
     return edges
 
 
-def _fingerprint(tree: DatedTree, origin: float, sampling: Any) -> str:
-    content = tree.ages.astype("<f8").tobytes() + json.dumps([origin, sampling]).encode()
+def _fingerprint(tree: Tree, origin: float, sampling: Any) -> str:
+    others = [origin, sampling, *(fossil_counts(tree) or ())]
+    content = all_ages(tree).astype("<f8").tobytes() + json.dumps(others).encode()
     return hashlib.sha256(content).hexdigest()[:16]
 
 

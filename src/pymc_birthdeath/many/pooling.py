@@ -69,7 +69,8 @@ def pool(folder: Folder, trees: pd.DataFrame) -> Pooled:
     labels, edges = first.header["labels"], _rate_edges(folder, first)
     ages = np.zeros(1) if len(edges) == 2 else middles(edges)
     reaching = len(trees) - np.sort(trees["origin_age"]).searchsorted(ages)
-    counts = {"parameter": np.full(len(labels), len(trees)), "rate": np.tile(reaching, len(RATES))}
+    names = _rate_names(first)
+    counts = {"parameter": np.full(len(labels), len(trees)), "rate": np.tile(reaching, len(names))}
     mixtures = {name: (Moments(len(n)), Quantiles(n)) for name, n in counts.items()}
     scans = {x: ScanMixture(x, np.array(folder.plan.edges), first) for x in first.header["scans"]}
 
@@ -83,7 +84,7 @@ def pool(folder: Folder, trees: pd.DataFrame) -> Pooled:
             n_reached = record.arrays["rate_moments"].shape[-1]
             places = {
                 "parameter": np.arange(len(labels)),
-                "rate": np.add.outer(len(ages) * np.arange(len(RATES)), np.arange(n_reached)),
+                "rate": np.add.outer(len(ages) * np.arange(len(names)), np.arange(n_reached)),
             }
             for name, (moments, quantiles) in mixtures.items():
                 where = places[name].ravel()
@@ -96,7 +97,7 @@ def pool(folder: Folder, trees: pd.DataFrame) -> Pooled:
                 scan.add(record, chosen, filled)
             filled += len(chosen)
 
-        rates = pd.concat([span_table(edges), _table(*mixtures["rate"])], axis=1)
+        rates = pd.concat([span_table(edges, names), _table(*mixtures["rate"])], axis=1)
         rates["trees"] = mixtures["rate"][0].count
         rates["old"] = rates["old"].clip(upper=trees["origin_age"].max())
         return Pooled(
@@ -125,11 +126,15 @@ def tree_rates(folder: Folder, indices: Sequence[int]) -> Iterator[pd.DataFrame]
     for index, record in records(folder, indices):
         mean, variance, _ = record.arrays["rate_moments"]
         edges = _rate_edges(folder, record)[: mean.shape[1] + 1]
-        table = span_table(np.minimum(edges, record.header["origin_age"]))
+        table = span_table(np.minimum(edges, record.header["origin_age"]), _rate_names(record))
         table.insert(0, "tree", index)
         quantiles = interval(record.arrays["rate_quantiles"]).reshape(-1, 3)
         table[SUMMARY_COLUMNS] = np.c_[mean.ravel(), np.sqrt(variance.ravel()), quantiles]
         yield table
+
+
+def _rate_names(record: Record) -> tuple[str, ...]:
+    return RATES[: record.arrays["rate_moments"].shape[1]]
 
 
 def _rate_edges(folder: Folder, record: Record) -> NDArray:

@@ -18,33 +18,34 @@ from ..ready_made.model import ReadyModel
 from ..ready_made.plain_settings import checked_sampling, plain_settings, sampling_of, settings_from
 from ..ready_made.replacements import PriorError
 from ..ready_made.settings import Settings
-from ..trees import CladeCounts, DatedTree
+from ..trees import CladeCounts
 from ..trees.errors import plural
+from ..trees.fossil_tree import Tree, all_ages, fossil_counts, tree_from
 from .task import FUNCTION, MODEL_HASH, ByValue
 
 
 class Recipe(Protocol):
     """A position counts the trees that are left after burn-in and thinning."""
 
-    def settings(self, position: int, tree: DatedTree) -> dict[str, Any]:
+    def settings(self, position: int, tree: Tree) -> dict[str, Any]:
         """The plan's. The first usable tree shows what is wrong for all."""
 
-    def origin_and_sampling(self, position: int, tree: DatedTree) -> tuple[float, Any]: ...
+    def origin_and_sampling(self, position: int, tree: Tree) -> tuple[float, Any]: ...
 
-    def for_task(self, tree: DatedTree) -> tuple[DatedTree, ByValue, dict[str, Any]]:
+    def for_task(self, tree: Tree) -> tuple[Tree, ByValue, dict[str, Any]]:
         """The `tree`, the `parts` and the `header` of its task."""
 
 
 class ReadyRecipe:
     def __init__(self, settings: Settings, sampling: Any, n_trees: int, retry: bool) -> None:
         self._settings = settings
-        self._sampling, self._described = _sampling(sampling, n_trees)
+        self._sampling, self._described = _sampling(sampling, n_trees, settings.fossils)
         # The plain form of a covariate is rounded, which would change the draws.
         self._parts = ByValue(
             {"covariate": settings.covariate, "priors": settings.priors, "retry": retry}
         )
 
-    def settings(self, position: int, tree: DatedTree) -> dict[str, Any]:
+    def settings(self, position: int, tree: Tree) -> dict[str, Any]:
         plain = plain_settings(self._settings)
         if self._settings.priors:
             own = {
@@ -60,22 +61,22 @@ class ReadyRecipe:
                 pass  # It concerns this tree alone, and is recorded in its turn.
         return json.loads(json.dumps(plain | {"sampling": self._described}))
 
-    def origin_and_sampling(self, position: int, tree: DatedTree) -> tuple[float, Any]:
+    def origin_and_sampling(self, position: int, tree: Tree) -> tuple[float, Any]:
         sampling = self._sampling[position] if isinstance(self._sampling, list) else self._sampling
         return origin_of(tree, self._settings.start), plain_sampling(sampling_of(tree, sampling))
 
-    def for_task(self, tree: DatedTree) -> tuple[DatedTree, ByValue, dict[str, Any]]:
-        return DatedTree(tree.ages, stem_age=tree.stem_age), self._parts, {}
+    def for_task(self, tree: Tree) -> tuple[Tree, ByValue, dict[str, Any]]:
+        return tree_from(all_ages(tree), fossil_counts(tree), tree.stem_age), self._parts, {}
 
 
 class OwnRecipe:
     """Each tree's model is built here too, so that its hash does not depend on the worker."""
 
-    def __init__(self, function: Callable[[DatedTree], pm.Model], run: Run) -> None:
+    def __init__(self, function: Callable[[Tree], pm.Model], run: Run) -> None:
         self._function, self._run, self._parts = function, run, ByValue({FUNCTION: function})
         self._start, self._layout = "crown", dict[str, Any]()
 
-    def settings(self, position: int, tree: DatedTree) -> dict[str, Any]:
+    def settings(self, position: int, tree: Tree) -> dict[str, Any]:
         own = self._model(tree)
         self._run.check_for(own.model)
         description = own.describe()
@@ -91,11 +92,11 @@ class OwnRecipe:
             **vars(self._run),
         }
 
-    def origin_and_sampling(self, position: int, tree: DatedTree) -> tuple[float, Any]:
+    def origin_and_sampling(self, position: int, tree: Tree) -> tuple[float, Any]:
         """The axis ends at the crown where the model, and not the tree, has the stem age."""
         return (self._start == "stem" and tree.stem_age) or tree.crown_age, None
 
-    def for_task(self, tree: DatedTree) -> tuple[DatedTree, ByValue, dict[str, Any]]:
+    def for_task(self, tree: Tree) -> tuple[Tree, ByValue, dict[str, Any]]:
         try:
             own = self._model(tree)
         except ValueError:
@@ -110,7 +111,7 @@ class OwnRecipe:
             )
         return tree, self._parts, {MODEL_HASH: model_fingerprint(own.model)}
 
-    def _model(self, tree: DatedTree) -> OwnModel:
+    def _model(self, tree: Tree) -> OwnModel:
         with without_input_warnings():
             own = OwnModel.from_function(self._function, tree)
         if (number := len(own.describe().trees)) > 1:
@@ -120,21 +121,22 @@ class OwnRecipe:
         return own
 
 
-def _sampling(given: Any, n_trees: int) -> tuple[Any, Any]:
+def _sampling(given: Any, n_trees: int, has_fossils: bool) -> tuple[Any, Any]:
     """The checked argument, and what the plan says of it."""
-    if isinstance(given, CladeSampling):
+    if isinstance(given, CladeSampling) and not has_fossils:
         raise ValueError(
             "CladeSampling holds the clade ages of one tree. Name the clades by their tips, with "
             "sampling=bd.read_clade_counts(table), or give a list with a scheme for each tree."
         )
-    if isinstance(given, CladeCounts):
+    if isinstance(given, CladeCounts) and not has_fossils:
         return given, "by clade"
     if not (isinstance(given, list | tuple) or (hasattr(given, "tolist") and np.ndim(given))):
-        checked = checked_sampling(given)
+        checked = checked_sampling(given, has_fossils)
         return checked, plain_sampling(checked)
     if len(given) != n_trees:
         raise ValueError(
             f"sampling has {plural(len(given), 'value')} for {plural(n_trees, 'tree')}. Give one "
             "for all, or one for each tree that is left after burn-in and thinning."
         )
-    return [x if isinstance(x, CladeCounts) else checked_sampling(x) for x in given], "by tree"
+    each = [x if isinstance(x, CladeCounts) else checked_sampling(x, has_fossils) for x in given]
+    return each, "by tree"

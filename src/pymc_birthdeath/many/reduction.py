@@ -54,7 +54,7 @@ def reduce_fit(fit: FitRecord, edges: NDArray, n_kept: int) -> Record:
         "effective_size": _finite(verdict.effective_size),
         "divergences": verdict.divergences,
         "problems": [*verdict.problems, *([] if fit.accuracy.ok else [str(fit.accuracy)])],
-        "notes": list(fit.provenance.notes),
+        "notes": [*fit.provenance.notes, *fit.cautions],
         "versions": fit.provenance.versions,
         "labels": list(summary.index),
         "parameters": {name: _parameter(fit, posterior[name]) for name in names},
@@ -64,10 +64,10 @@ def reduce_fit(fit: FitRecord, edges: NDArray, n_kept: int) -> Record:
 
 
 def _rates(fit: FitRecord, edges: NDArray) -> tuple[float, list[NDArray]]:
-    """The origin age, and both rates by draw: in each span that it reaches, or once if constant."""
+    """The origin age, and the rates by draw: in each span that it reaches, or once if constant."""
 
     def ages_of(process: BirthDeath, origin_age: float) -> NDArray:
-        constant = all(isinstance(x, Constant) for x in (process.speciation, process.extinction))
+        constant = all(isinstance(x, Constant) for x in process._rates[:3])
         return np.zeros(1) if constant else middles(edges)[middles(edges) <= origin_age]
 
     if isinstance(ready := fit.source, ReadyModel):

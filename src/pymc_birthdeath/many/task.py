@@ -10,7 +10,7 @@ import cloudpickle
 from numpy.typing import NDArray
 
 from ..notices import noting_warnings
-from ..trees import DatedTree
+from ..trees.fossil_tree import Tree
 from .record import Record
 
 PACKAGE = "pymc-birthdeath"
@@ -63,7 +63,7 @@ class Task:
 
     run: str
     index: int
-    tree: DatedTree
+    tree: Tree
     parts: ByValue
     header: dict[str, Any]
     settings: dict[str, Any]

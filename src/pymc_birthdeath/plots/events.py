@@ -10,7 +10,7 @@ from ..analysis.events import mass_extinctions, shifts
 from ..analysis.process_draws import ProcessDraws
 from ..analysis.rates import span_edges
 from ..analysis.support import STRENGTHS, EventSupport
-from .style import BLUE, GREEN, GREY, VERMILION, age_axis, axes, expect, legend
+from .style import BLUE, GREEN, GREY, PURPLE, VERMILION, age_axis, axes, expect, legend
 
 
 class NoEventsError(ValueError):
@@ -27,7 +27,7 @@ def event_ages(
 ) -> Axes:
     """The posterior of unknown event ages: the probability that each span holds an event.
 
-    Mass extinctions and shifts of either rate are drawn separately. Events of fixed age that
+    Mass extinctions and shifts of each rate are drawn separately. Events of fixed age that
     happen in every draw are not drawn.
 
     Parameters
@@ -50,6 +50,7 @@ def event_ages(
         ("mass extinction", mass_extinctions(drawn), VERMILION, "-"),
         ("speciation shift", shifts(drawn, "speciation"), BLUE, "--"),
         ("extinction shift", shifts(drawn, "extinction"), GREEN, ":"),
+        ("fossilization shift", shifts(drawn, "fossilization"), PURPLE, "-."),
     ]
     kinds = [kind for kind in kinds if kind[1].uncertain.any()]
     if not kinds:

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ..analysis.rates import RATES
 from ..many.pooling import tree_rates, tree_summaries
 from ..many.result import PooledRecord
 from ..process.parameters import check_option
@@ -17,7 +16,7 @@ _MOST_CURVES, _MOST_POINTS = 50, 200
 
 
 def rates(pooled: PooledRecord, rate: str, ax: Axes | None) -> Axes:
-    check_option(rate, "rate", list(RATES))
+    check_option(rate, "rate", list(pooled.rates["rate"].unique()))
     ax, colour, fitted = axes(ax), STYLES[rate][0], pooled.fitted
     table = pooled.rates.query("rate == @rate")
     ages, values = curve(table)

@@ -19,6 +19,7 @@ STYLES = {
     "speciation": (BLUE, "-"),
     "extinction": (VERMILION, "--"),
     "net_diversification": (GREEN, "-."),
+    "fossilization": (PURPLE, ":"),
     "pulled_speciation": (BLUE, "--"),
     "pulled_diversification": (GREEN, "-"),
 }

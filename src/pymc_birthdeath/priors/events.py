@@ -13,7 +13,7 @@ from ..limits import check_sizes
 from ..modelling import MassExtinctions, Piecewise
 from ..process.origin import span_of
 from ..process.parameters import POSITIVE, Domain, Parameter, as_scalar, fixed_number, whole_number
-from ..trees import DatedTree
+from ..trees.fossil_tree import Tree
 from .slots import Slots
 
 # Without `most`, the Poisson prior is cut where this much of it is left.
@@ -26,7 +26,7 @@ YOUNGEST_SHARE = 1 / 200
 
 def mass_extinctions(
     name: str,
-    tree: DatedTree,
+    tree: Tree,
     *,
     expected_events: float = 2,
     survival_prior: tuple[float, float] = (5, 95),
@@ -48,7 +48,7 @@ def mass_extinctions(
     Parameters
     ----------
     name : str
-    tree : DatedTree
+    tree : DatedTree or FossilTree
         Gives the default `oldest_age`.
     expected_events : float
         The mean of the Poisson prior.
@@ -96,7 +96,7 @@ def add_extinctions(
 def rate_shifts(
     name: str,
     median: Parameter,
-    tree: DatedTree,
+    tree: Tree,
     *,
     sigma: Parameter = 2,
     expected_events: float = 2,

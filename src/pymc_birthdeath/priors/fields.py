@@ -24,7 +24,7 @@ from ..process.parameters import (
     fixed_number,
     whole_number,
 )
-from ..trees import DatedTree
+from ..trees.fossil_tree import Tree
 
 SLAB = Domain("above 0, or infinite", lambda x: x > 0)
 
@@ -41,7 +41,7 @@ _TAIL_STEP = 2.5
 def horseshoe(
     name: str,
     present: Parameter,
-    tree: DatedTree,
+    tree: Tree,
     *,
     epochs: int = 20,
     slab: float = 2,
@@ -66,7 +66,7 @@ def horseshoe(
     name : str
     present : scalar
         The rate in the youngest epoch: usually a PyMC variable.
-    tree : DatedTree
+    tree : DatedTree or FossilTree
         Gives the default `oldest_age`. Its node ages also scale the sampler's coordinates, which
         has no effect on the prior.
     epochs : int
@@ -91,7 +91,7 @@ def horseshoe(
 def random_walk(
     name: str,
     present: Parameter,
-    tree: DatedTree,
+    tree: Tree,
     *,
     epochs: int = 20,
     slab: float = 2,
@@ -134,7 +134,7 @@ def global_scale(epochs: int, slab: float, local_scales: bool) -> float:
 def _field(
     name: str,
     present: Parameter,
-    tree: DatedTree,
+    tree: Tree,
     epochs: int,
     slab: float,
     oldest_age: float | None,
@@ -149,8 +149,8 @@ def _field(
     return add_field(name, first, oldest, n_older, epochs, slab, dims, local_scales)
 
 
-def count_older(tree: DatedTree, oldest_age: float, epochs: int) -> np.ndarray:
-    """The number of lineages at each boundary of the grid."""
+def count_older(tree: Tree, oldest_age: float, epochs: int) -> np.ndarray:
+    """One more than the number of older branchings, at each boundary of the grid."""
     return tree.n_tips - tree.ages.searchsorted(_boundaries(oldest_age, epochs)).astype(float)
 
 

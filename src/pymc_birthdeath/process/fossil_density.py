@@ -80,7 +80,7 @@ class FossilDensity:
 
         def total(term: TensorVariable, *weights: float) -> TensorVariable:
             """With a weight for the branchings, the tips, the ancestors and the origin."""
-            repeated = np.repeat(np.float64(weights), [*map(len, groups), 1])
+            repeated = np.repeat(np.array(weights, float), [*map(len, groups), 1])
             each = leading_axis(pt.constant(repeated), batch_ndim)
             return pt.switch(pt.neq(each, 0), each * term, 0.0).sum(axis=0)
 

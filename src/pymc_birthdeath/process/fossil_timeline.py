@@ -11,6 +11,7 @@ taken in short panels, each as two constant halves, which is a Magnus method of 
 """
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -101,15 +102,16 @@ class FossilTimeline:
 
         # The images of both unit vectors under each panel and the event at its old end.
         columns = np.eye(2).reshape(2, 2, *[1] * (self.living.batch_ndim + 1))
-        state = State(pt.constant(0.0), *map(pt.constant, columns), pt.constant(0.0))
+        zero = pt.constant(np.float64(0))
+        state = State(zero, pt.constant(columns[0]), pt.constant(columns[1]), zero)
         widths = self._flat(self.living.widths[..., None] + np.zeros(self.n_panels))
         span = widths[..., :-1] / (2 * _PANELS if self.smooth else 1)
         for rates in self._panel_rates():
-            state = state.advanced(*(x[..., :-1] for x in rates), span)
+            state = state.advanced([x[..., :-1] for x in rates], span)
         state = _running_products(state.thinned(log_survival[..., 1:]), size - 1)
 
         weights = pt.stack(pt.broadcast_arrays(first.sampled, first.unsampled, state.log_f[0])[:2])
-        log_f, sampled, unsampled = _mixed(state, weights, axis=0)
+        log_f, sampled, unsampled = _mixed(state[:3], weights)
         before = sum_before(pt.concatenate([state.growth, state.growth[..., :1]], axis=-1), size)
         pairs = zip(first[:3], (log_f, sampled, unsampled), strict=True)
         joined = (pt.concatenate([x + pt.zeros_like(y[..., :1]), y], axis=-1) for x, y in pairs)
@@ -151,18 +153,16 @@ class State(NamedTuple):
             sampled=pt.exp(log_survival) * self.sampled, unsampled=self.unsampled + lost
         )
 
-    def advanced(self, births: Any, deaths: Any, finds: Any, span: TensorVariable) -> "State":
-        """After a span of constant rates.
+    def advanced(self, rates: Iterable[TensorVariable], span: TensorVariable) -> "State":
+        """After a span in which λ, μ and ψ are constant.
 
         With c = (λ - μ - ψ)/2, h = (λ - μ + ψ)/2 and q² = h² + μψ, the matrix is e^(cu) times
         cosh(qu) I + sinh(qu)/q [[h, ψ], [μ, -h]]. Below qu = 1 those are series in q², which need
         no root. Above, the growing exponential is taken out, which leaves no negative term.
         """
-        centre, half, both = (
-            (births - deaths - finds) / 2,
-            (births - deaths + finds) / 2,
-            deaths * finds,
-        )
+        births, deaths, finds = rates
+        centre, half = (births - deaths - finds) / 2, (births - deaths + finds) / 2
+        both = deaths * finds
         square = half * half + both
         is_short = square * span * span < 1
         near = pt.switch(is_short, square * span * span, 0.0)
@@ -189,14 +189,14 @@ class FossilPlace:
 
     def __init__(self, timeline: FossilTimeline, age: TensorVariable) -> None:
         self._timeline, self.living = timeline, timeline.living.at(age)
-        self._share = self._first_share = self._panel = self.living.index
+        self._panel: Any = self.living.index
         if timeline.smooth:
             width = self.living.pick(timeline.living.widths)
             self._share = self.living.offset / pt.switch(width > 0, width, 1.0)
             inner = pt.clip(
                 disconnected_grad(self._share * _PANELS).astype("int64"), 0, _PANELS - 1
             )
-            self._first_share, self._panel = inner / _PANELS, self.living.index * _PANELS + inner
+            self._first_share, self._panel = inner / _PANELS, self._panel * _PANELS + inner
             self._span = self.living.offset - self._first_share * width
 
     @cached_property
@@ -204,12 +204,12 @@ class FossilPlace:
         timeline, panel = self._timeline, self._panel
         state = State(*(x[..., 0] if panel is None else take(x, panel) for x in timeline.edges))
         if not timeline.smooth:
-            return state.advanced(*map(self.rate, timeline.rates), self.living.offset)
+            return state.advanced(map(self.rate, timeline.rates), self.living.offset)
         shares = (self._first_share + x * (self._share - self._first_share) for x in _GAUSS)
         young, old = ([self.rate(x, share) for x in timeline.rates] for share in shares)
         for first, second in _HALVES:
             rates = (_not_negative(first * x + second * y) for x, y in zip(young, old, strict=True))
-            state = state.advanced(*rates, self._span / 2)
+            state = state.advanced(rates, self._span / 2)
         return state
 
     def rate(self, values: TensorVariable, share: TensorVariable | None = None) -> TensorVariable:
@@ -245,17 +245,17 @@ def _running_products(steps: State, size: int) -> State:
     stacked, places = pt.stack([log_f, sampled, unsampled]), np.arange(size)
     for level in range((size - 1).bit_length()):
         earlier = stacked[..., np.maximum(places - 2**level, 0)]
-        later = State(*(stacked[row][:, None] for row in range(3)), steps.growth)
-        log_f, sampled, unsampled = _mixed(later, earlier[1:], axis=0)
+        later = [stacked[row][:, None] for row in range(3)]
+        log_f, sampled, unsampled = _mixed(later, earlier[1:])
         product = pt.stack([earlier[0] + log_f, sampled, unsampled])
         stacked = pt.switch(places < 2**level, stacked, product)
     return State(stacked[0], stacked[1], stacked[2], steps.growth)
 
 
-def _mixed(images: State, weights: TensorVariable, axis: int) -> tuple[TensorVariable, ...]:
-    """ln F, S and E of the vector that has these weights of the two unit vectors."""
-    shift = disconnected_grad((images.log_f + safe_log(weights)).max(axis=axis))
-    parts = weights * pt.exp(pt.minimum(images.log_f - shift, LARGEST_DECAY))
-    total = parts.sum(axis=axis) + SMALLEST
-    sampled, unsampled = ((parts * x).sum(axis=axis) / total for x in images[1:3])
+def _mixed(images: Sequence[TensorVariable], weights: TensorVariable) -> tuple[TensorVariable, ...]:
+    """From ln F, S and E of both unit vectors (first axis), those of their weighted sum."""
+    shift = disconnected_grad((images[0] + safe_log(weights)).max(axis=0))
+    parts = weights * pt.exp(pt.minimum(images[0] - shift, LARGEST_DECAY))
+    total = parts.sum(axis=0) + SMALLEST
+    sampled, unsampled = ((parts * x).sum(axis=0) / total for x in images[1:3])
     return shift + pt.log(total), sampled, unsampled

@@ -121,7 +121,7 @@ def _random_walk(priors: "Priors") -> "BirthDeath":
     expected_events=2,
 )
 def _rate_shifts(priors: "Priors") -> "BirthDeath":
-    return priors.birth_death(priors.shifting("speciation"), priors.shifting("extinction"))
+    return priors.birth_death(*map(priors.shifting, priors.scales.medians))
 
 
 @_entry(
@@ -133,4 +133,6 @@ def _rate_shifts(priors: "Priors") -> "BirthDeath":
 )
 def _mass_extinctions(priors: "Priors") -> "BirthDeath":
     rates = MODELS[BACKGROUNDS[priors.options["background"]]].build(priors)
-    return priors.birth_death(rates.speciation, rates.extinction, priors.extinction_scan())
+    return priors.birth_death(
+        rates.speciation, rates.extinction, rates.fossilization, scan=priors.extinction_scan()
+    )

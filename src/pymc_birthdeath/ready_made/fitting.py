@@ -13,6 +13,7 @@ from ..fitting import attempts, samplers
 from ..fitting.compiled import CompiledModel
 from ..fitting.record import FitRecord
 from ..notices import without_input_warnings
+from ..trees.fossil_tree import all_ages
 from .model import ReadyModel
 from .template import template_for
 
@@ -69,7 +70,7 @@ def sample(ready: ReadyModel, progressbar: bool, cores: int | None = None) -> An
     """All the draws that the settings ask for, or KeyboardInterrupt."""
 
     def run(compiled: CompiledModel) -> Any:
-        ages = samplers.dataset({"tree": np.array(ready.tree.ages)}, compiled.model, ())
+        ages = samplers.dataset({"tree": np.array(all_ages(ready.tree))}, compiled.model, ())
         return samplers.sample(
             compiled,
             ready.settings.run,
@@ -88,7 +89,7 @@ def sample(ready: ReadyModel, progressbar: bool, cores: int | None = None) -> An
 
 def _accuracy(ready: ReadyModel, idata: Any) -> Accuracy:
     n_draws = attempts.n_draws_to_check(ready.description)
-    if not ready.has_template:
+    if not ready.has_template or ready.settings.fossils:
         return check_accuracy(idata, ready.model, n_draws=n_draws)
     recorded = group(idata, "sample_stats").get("tree_log_likelihood")
     with template_for(ready) as template:

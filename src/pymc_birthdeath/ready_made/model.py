@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+import pytensor.tensor as pt
 from pymc import Model
 
 from ..analysis.support import scans_of
@@ -10,9 +11,11 @@ from ..fitting.description import Description, TreeFacts
 from ..modelling import ReconstructedTree
 from ..notices import without_input_warnings
 from ..process.abrupt import sets_abrupt_age
+from ..process.fossil_density import FossilDensity
 from ..process.origin import warn_of_older_events
 from ..process.sampling import Scheme, plain_sampling
-from ..trees import DatedTree
+from ..trees import FossilTree
+from ..trees.fossil_tree import Tree, fossil_counts
 from .priors import Priors
 from .scales import PriorScales
 from .settings import Settings
@@ -27,8 +30,13 @@ class ReadyModel:
         Whether the age of an abrupt event is unknown, so that NUTS alone will not do.
     """
 
-    def __init__(self, tree: DatedTree, settings: Settings) -> None:
+    def __init__(self, tree: Tree, settings: Settings) -> None:
         self.tree, self.settings = tree, settings
+        if isinstance(tree, FossilTree) != settings.fossils:
+            raise ValueError(
+                "Trees with and without fossils have different models, and cannot be pooled. For a "
+                "tree in which none were found, use bd.FossilTree(tree.ages)."
+            )
         self.scales = PriorScales.of(tree, settings)
         self.origin_age: float = self.scales.origin_age
         if settings.covariate is not None:
@@ -37,15 +45,23 @@ class ReadyModel:
         ages = np.concatenate(
             [settings.fixed_extinctions, settings.fixed_shifts, *fixed], axis=None
         )
-        warn_of_older_events(ages, self.origin_age)
+        if not settings.fossils:  # Otherwise it is among the checks below.
+            warn_of_older_events(ages, self.origin_age)
         priors = Priors(settings, self.scales)
         self._model, self.process = priors.model, priors.process
+        if isinstance(tree, FossilTree):
+            origin = pt.constant(np.float64(self.origin_age))
+            self.process._check_fossils(tree, self.fossil_density, origin)
         self.has_events = any(map(sets_abrupt_age, priors.model.free_RVs))
         options = settings.start, settings.condition, plain_sampling(settings.sampling)
         uniform = not isinstance(settings.sampling, Scheme)
         self.description = Description(
             settings.model,
-            [TreeFacts("tree", tree.n_tips, self.origin_age, *options, uniform)],
+            [
+                TreeFacts(
+                    "tree", tree.n_tips, self.origin_age, *options, uniform, fossil_counts(tree)
+                )
+            ],
             priors.parameters,
             priors.others,
             scans_of(priors.model),
@@ -53,8 +69,16 @@ class ReadyModel:
         )
 
     @property
+    def fossil_density(self) -> FossilDensity:
+        settings = self.settings
+        fossils = fossil_counts(self.tree)
+        return FossilDensity(settings.start, settings.condition, "ages", settings.compress, fossils)
+
+    @property
     def has_template(self) -> bool:
-        """Unknown ages beside a smooth rate have none: their density holds the nodes."""
+        """A smooth rate has none beside unknown ages or fossils: that density holds the nodes."""
+        if self.settings.fossils:
+            return self.process._fossil_steps is not None
         return not self.has_events or self.process._steps is not None
 
     @cached_property

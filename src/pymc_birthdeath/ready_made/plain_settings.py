@@ -3,24 +3,27 @@
 from dataclasses import fields
 from typing import Any
 
-from ..process.parameters import PROBABILITY, as_parameter, known_value
-from ..process.sampling import SCHEMES, CladeSampling, Scheme, plain_sampling
-from ..trees import CladeCounts, Covariate, DatedTree
+from ..process.parameters import LEVEL, PROBABILITY, as_parameter, known_value
+from ..process.sampling import NO_FOSSILS, SCHEMES, CladeSampling, Scheme, plain_sampling
+from ..trees import CladeCounts, Covariate, DatedTree, FossilTree
+from ..trees.fossil_tree import Tree
 from .settings import Settings
 
 
-def sampling_of(tree: DatedTree, sampling: Any) -> float | Scheme:
+def sampling_of(tree: Tree, sampling: Any) -> float | Scheme:
     """The `sampling` argument of `fit`, as it applies to one tree."""
-    if isinstance(sampling, CladeCounts):
+    if isinstance(sampling, CladeCounts) and isinstance(tree, DatedTree):
         return CladeSampling(*sampling.resolve(tree))
-    return checked_sampling(sampling)
+    return checked_sampling(sampling, isinstance(tree, FossilTree))
 
 
-def checked_sampling(sampling: Any) -> float | Scheme:
+def checked_sampling(sampling: Any, has_fossils: bool) -> float | Scheme:
     """A scheme as it is, or a share of the species as a float."""
+    if has_fossils and isinstance(sampling, Scheme | CladeCounts):
+        raise ValueError(NO_FOSSILS)
     if isinstance(sampling, Scheme):
         return sampling
-    known = known_value(as_parameter(sampling, "sampling", PROBABILITY))
+    known = known_value(as_parameter(sampling, "sampling", LEVEL if has_fossils else PROBABILITY))
     if known is None or known.ndim:
         raise ValueError(f"fit needs one number for sampling, not {sampling!r}.")
     return float(known)
@@ -31,6 +34,7 @@ def plain_settings(given: Settings) -> dict[str, Any]:
     plain = {field.name: getattr(given, field.name) for field in fields(given)}
     plain["sampling"] = plain_sampling(given.sampling)
     plain["priors"] = {prior.name: prior.plain for prior in given.priors} or None
+    plain["fossils"] = given.fossils or None  # Runs from before these two must still resume.
     if (covariate := given.covariate) is not None:
         plain["covariate"] = {
             "ages": covariate.ages.tolist(),

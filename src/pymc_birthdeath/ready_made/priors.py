@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -63,15 +64,23 @@ class Priors:
             raise PriorError("priors fixes every parameter, so there is nothing to sample.")
 
     def birth_death(
-        self, speciation: Any, extinction: Any, scan: MassExtinctions | None = None
+        self, speciation: Any, extinction: Any, *finds: Any, scan: MassExtinctions | None = None
     ) -> BirthDeath:
-        """The process with these rates, and the sampling and mass extinctions of the settings."""
+        """The process with these rates, and the sampling and mass extinctions of the settings.
+
+        With fossils, the fossilization rate is constant unless it is given as a third.
+        """
+        fossils: dict[str, Any] = {}
+        if self._settings.fossils:
+            fossils["fossilization"] = finds[0] if finds else self.rate("fossilization")
+            fossils["removal"] = self._removal
         return BirthDeath(
             speciation,
             extinction,
             mass_extinctions=scan or self._listed_extinctions(),
             sampling=self.scales.sampling,
             resolution=self._settings.resolution,
+            **fossils,
         )
 
     def fixed(self, name: str, value: float) -> float:
@@ -80,7 +89,7 @@ class Priors:
         return value
 
     def rate(self, name: str, meaning: str = "", epochs: int | None = None) -> TensorVariable:
-        """The log-normal "speciation" or "extinction" rate, or one for each epoch."""
+        """A log-normal rate that has a name in `PriorScales.medians`, or one for each epoch."""
         given = self._replacement(name, "rate", epochs)
         self._describe(name, meaning or f"{name} rate", self._log_normal(name), given)
         dims = None if epochs is None else self._dimension("epoch", epochs)
@@ -129,9 +138,9 @@ class Priors:
             )
         return ages
 
-    def fields(self, kind: str) -> tuple[Any, Any]:
-        """Both rates as a "horseshoe" or "random-walk" field, unless they are fixed."""
-        return self._field("speciation", kind), self._field("extinction", kind)
+    def fields(self, kind: str) -> list[Any]:
+        """Each rate as a "horseshoe" or "random-walk" field, unless it is fixed."""
+        return [self._field(name, kind) for name in self.scales.medians]
 
     def shifting(self, name: str) -> Any:
         """A rate that shifts an unknown number of times, unless it is fixed."""
@@ -156,6 +165,18 @@ class Priors:
         meaning = "number of mass extinctions"
         slots, ages = self._slots("mass_extinction", youngest, beta, meaning, words)
         return add_extinctions(slots, ages, given and given.variable(slots.sizes, slots.most, None))
+
+    @cached_property
+    def _removal(self) -> Any:
+        given, meaning = (
+            self._replacement("removal", "chance"),
+            "chance that a find ends its lineage",
+        )
+        if not given:
+            self.others["removal"] = meaning, "fixed at 0"
+            return 0.0
+        self._describe("removal", meaning, "", given)
+        return given.variable("removal", None, None)
 
     def _field(self, name: str, kind: str) -> Any:
         if (given := self._replacement(name, "rate")) and given.is_fixed:

@@ -21,6 +21,7 @@ from ..priors.text import as_text, in_words, parse
 from ..process.evaluation import numpy_function
 from ..process.parameters import (
     COUNT,
+    LEVEL,
     NOT_NEGATIVE,
     POSITIVE,
     PROBABILITY,
@@ -31,15 +32,16 @@ from ..process.parameters import (
 )
 from ..sampling.structure import is_continuous
 
-Kind = Literal["rate", "scale", "age", "survival", "count", "real"]
+Kind = Literal["rate", "scale", "age", "survival", "chance", "count", "real"]
 
 _DOMAINS = {"rate": NOT_NEGATIVE, "scale": POSITIVE, "age": NOT_NEGATIVE, "real": REAL}
-_DOMAINS |= {"survival": PROBABILITY, "count": COUNT}
+_DOMAINS |= {"survival": PROBABILITY, "chance": LEVEL, "count": COUNT}
 
 # The values that a prior must rule out, and a family that does so.
 _SIZES = np.geomspace(1e-9, 1e9, 109)
 _OUTSIDE = {"survival": np.r_[-_SIZES, 1 + _SIZES], "real": np.zeros(0), "count": -np.arange(1, 99)}
-_FAMILIES = {"survival": "Beta", "count": "Poisson", "age": "Uniform"}
+_OUTSIDE["chance"] = _OUTSIDE["survival"]
+_FAMILIES = {"survival": "Beta", "chance": "Beta", "count": "Poisson", "age": "Uniform"}
 
 # A prior on an age, such as a normal one, may have this much of its mass at negative ages.
 NEGLIGIBLE = 1e-3

@@ -10,10 +10,9 @@ import numpy as np
 from ..fitting.run import Run, default_acceptance
 from ..priors.events import beta_parameters
 from ..priors.fields import SLAB
-from ..process.conditions import Condition, Start
+from ..process.conditions import Condition, Start, condition_for, count_founders
 from ..process.parameters import NOT_NEGATIVE, POSITIVE, check_option, fixed_number, whole_number
-from ..process.sampling import Scheme
-from ..process.tree_density import TreeDensity
+from ..process.sampling import NO_FOSSILS, Scheme
 from ..trees import Covariate
 from .entries import BACKGROUNDS, MODELS, Entry
 from .replacements import Replacement, replacements
@@ -23,7 +22,10 @@ EventAge: TypeAlias = float | Literal["unknown"]
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `fit`, which describes them. `random_seed` is the one that was used."""
+    """The arguments of `fit`, which describes them. `random_seed` is the one that was used.
+
+    `fossils` says whether the model is for a `FossilTree`. Its removal is among the `priors`.
+    """
 
     model: str
     sampling: float | Scheme
@@ -45,6 +47,7 @@ class Settings:
     expected_events: float | None = None
     survival_prior: tuple[float, float] | None = None
     priors: tuple[Replacement, ...] = ()
+    fossils: bool = False
 
     def __post_init__(self) -> None:
         check_option(self.model, "model", list(MODELS))
@@ -57,7 +60,11 @@ class Settings:
             object.__setattr__(self, name, value)
         NOT_NEGATIVE.check(np.array(self.fixed_shifts), "shift ages")
         NOT_NEGATIVE.check(np.array(self.fixed_extinctions), "mass extinction ages")
-        TreeDensity(self.start, self.condition, "ages")  # Checks these two.
+        count_founders(self.start)
+        object.__setattr__(self, "fossils", bool(self.fossils))
+        object.__setattr__(self, "condition", condition_for(self.condition, self.fossils))
+        if self.fossils and isinstance(self.sampling, Scheme):
+            raise ValueError(NO_FOSSILS)
         if self.survival_prior is not None and self.mass_extinctions:
             raise ValueError(
                 f"The model {self.model!r} finds the events itself. Leave mass_extinctions out, "

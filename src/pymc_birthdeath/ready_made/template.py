@@ -25,8 +25,11 @@ from ..process import tree_density
 from ..process.birth_death import BirthDeath
 from ..process.evaluation import numpy_function
 from ..process.sampling import Scheme
+from ..process.stepwise.fossil_op import StepwiseFossilDensity
+from ..process.stepwise.fossil_table import fossil_table
 from ..process.stepwise.op import StepwiseDensity, load_loop
 from ..process.stepwise.table import tree_table
+from ..trees.fossil_tree import FossilTree, all_ages
 from .model import ReadyModel
 from .priors import Priors
 from .scales import PriorScales
@@ -67,13 +70,15 @@ class Template(CompiledModel):
             data["event_ages"],
             data["shift_ages"],
             type(settings.sampling)(*sampling) if scheme else sampling[0],
+            data.get("typical_finds"),
         )
         priors = Priors(settings, scales)
         self._key = _structure(ready), [words for _, words in priors.parameters.values()]
         super().__init__(priors.model)
         self.data, self._process = self._packed.vector, priors.process
         self._tree_density = tree_density.TreeDensity(settings.start, settings.condition, "ages")
-        self._steps = self._process._steps
+        self._steps = self._process._fossil_steps if settings.fossils else self._process._steps
+        self._op = StepwiseFossilDensity if settings.fossils else StepwiseDensity
         self._origin = data["origin_age"]
         self._timeline = self._process._timeline(self._origin)
         vectors = (pytensor.shared(np.ones(2)) for _ in range(5))
@@ -86,8 +91,12 @@ class Template(CompiledModel):
             return
         self._held = None
         self._packed.set(_numbers(ready))
-        self._ages.set_value(np.array(ready.tree.ages))
-        if self._steps:
+        self._ages.set_value(np.array(all_ages(ready.tree)))
+        if isinstance(ready.tree, FossilTree):
+            if self._steps:
+                ends = self._epoch_ends()[0] if self._fixed_ages else None
+                self._table.set_value(fossil_table(ready.fossil_density, ready.tree, ends))
+        elif self._steps:
             density = replace(self._tree_density, compress=self._settings.compress)
             ends = self._epoch_ends()[0] if self._fixed_ages else None
             self._table.set_value(tree_table(density, ready.process._scheme, ready.tree.ages, ends))
@@ -102,7 +111,7 @@ class Template(CompiledModel):
 
     def key(self) -> Any:
         if self._steps:
-            load_loop(StepwiseDensity.loop)  # Code from the disk calls it.
+            load_loop(self._op.loop)  # Code from the disk calls it.
         return self._key, self._packed.layout, pm.__version__
 
     def start(self) -> PointType:
@@ -128,7 +137,7 @@ class Template(CompiledModel):
         self._packed.update()
 
     def rates_at(self, posterior: xr.Dataset, ages: NDArray) -> list[NDArray]:
-        """The speciation and extinction rates, by draw and age."""
+        """Those of `rate_tensors`, by draw and age."""
         self._asked.set_value(np.asarray(ages, dtype=np.float64))
         return self._rates(free_draws(self.model, posterior))
 
@@ -147,7 +156,7 @@ class Template(CompiledModel):
         origin, scheme = self._origin, self._process._scheme
         arguments = scheme, self._ages, origin
         if process is None and self._steps:
-            return StepwiseDensity.from_table(self._table, origin, self._steps)
+            return self._op.from_table(self._table, origin, self._steps)
         if process is None:
             weighted = self._nodes, self._weights
             return self._tree_density.log_weighted(self._timeline, *arguments, *weighted)
@@ -187,7 +196,7 @@ class Template(CompiledModel):
 
 def _numbers(ready: ReadyModel) -> dict[str, NDArray]:
     """All that differs between the models of one template, but for the node ages."""
-    numbers = dict(vars(ready.scales))
+    numbers = {name: x for name, x in vars(ready.scales).items() if x is not None}
     sampling = numbers.pop("sampling")
     parts = sampling._numbers() if isinstance(sampling, Scheme) else [sampling]
     numbers |= {f"sampling_{index}": part for index, part in enumerate(parts)}

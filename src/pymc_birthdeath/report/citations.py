@@ -15,6 +15,13 @@ _MODEL = Citation(
     "mass-extinction events. Journal of Theoretical Biology 380:321–331",
     "10.1016/j.jtbi.2015.06.005",
 )
+_FOSSILS = Citation(
+    "Fossils and sampled ancestors",
+    "Gavryushkina A, Welch D, Stadler T, Drummond AJ (2014). Bayesian inference of sampled "
+    "ancestor trees for epidemiology and fossil calibration. PLoS Computational Biology "
+    "10:e1003919",
+    "10.1371/journal.pcbi.1003919",
+)
 _FIELDS = Citation(
     "The prior on rates through time",
     "Magee AF, Höhna S, Vasylyeva TI, Leaché AD, Minin VN (2020). Locally adaptive Bayesian "
@@ -51,6 +58,13 @@ _PYMC = Citation(
 )
 
 
-def citations(*, fields: bool, scans: bool, checks: bool) -> list[Citation]:
+def citations(*, fields: bool, scans: bool, checks: bool, fossils: bool) -> list[Citation]:
     """Those that apply to a page."""
-    return [_MODEL, *[_FIELDS] * fields, *[_SCAN] * scans, *_CHECKS * checks, _PYMC]
+    return [
+        _MODEL,
+        *[_FOSSILS] * fossils,
+        *[_FIELDS] * fields,
+        *[_SCAN] * scans,
+        *_CHECKS * checks,
+        _PYMC,
+    ]

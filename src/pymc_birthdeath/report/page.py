@@ -29,7 +29,9 @@ LONGEST_IN_TABLE = 8
 
 _MOST_BINS = 8
 _CONDITIONS = {
-    "survival": "every founding lineage has sampled descendants",
+    "survival": "every founding lineage has living descendants in the tree",
+    "sampled": "every founding lineage has left a sample, living or fossil",
+    "living": "every founding lineage has left a sample, and one at least is living",
     "tips": "the number of species",
     "none": "nothing",
 }
@@ -125,6 +127,7 @@ def _sampling(sampling: Any) -> str:
         "by clade": "species are missing from named clades, which are found in each tree",
         "by tree": "given for each tree",
         "in the model": "as the model has it",
+        0: "nobody has looked for living species",
         1: "every living species is in the tree",
     }
     chance = "each living species is in the tree with probability {:.4g}"

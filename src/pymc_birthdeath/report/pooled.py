@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any
 
-from ..analysis.rates import RATES
 from ..many.result import PooledRecord
 from ..plots import pooled as plots
 from . import page
@@ -34,7 +33,12 @@ def render_pooled_report(pooled: PooledRecord) -> str:
         n_flagged=len(flagged),
         notes=[*plan.notes, *(f"In {n:,} of the trees: {note}" for note, n in notes.items())],
         versions=pooled.first["versions"],
-        citations=citations(fields=has_fields, scans=bool(pooled.scans), checks=False),
+        citations=citations(
+            fields=has_fields,
+            scans=bool(pooled.scans),
+            checks=False,
+            fossils="fossilization" in set(pooled.rates["rate"]),
+        ),
     )
 
 
@@ -45,8 +49,9 @@ def _by_tree(pooled: PooledRecord) -> dict[str, Any]:
 
 def _rates(pooled: PooledRecord) -> dict[str, Any]:
     """There is no figure where the rates are constant, and the parameters say it all."""
-    varying = len(pooled.rates) > len(RATES)
-    return {"images": {x: page.image(partial(plots.rates, pooled, x)) for x in RATES if varying}}
+    names = pooled.rates["rate"].unique()
+    varying = len(pooled.rates) > len(names)
+    return {"images": {x: page.image(partial(plots.rates, pooled, x)) for x in names if varying}}
 
 
 def _events(pooled: PooledRecord) -> dict[str, Any]:

@@ -37,13 +37,23 @@ def render_report(fit: FitRecord) -> str:
     return page.render(
         "report.html",
         fit,
-        {"trees": each_tree, "scans": scans, "priors": prior_against_posterior},
+        {
+            "trees": each_tree,
+            "cautions": cautions,
+            "scans": scans,
+            "priors": prior_against_posterior,
+        },
         **page.words_for(description.name),
         table=fit.summary.loc[page.shown_labels(fit.summary, page.LONGEST_IN_TABLE)],
         shortened={name: n for name, n in lengths.items() if n > page.LONGEST_IN_TABLE},
         notes=fit.provenance.notes,
         versions=fit.provenance.versions,
-        citations=citations(fields=description.has_fields, scans=bool(fit.scans), checks=True),
+        citations=citations(
+            fields=description.has_fields,
+            scans=bool(fit.scans),
+            checks=any(tree.fossils is None for tree in description.trees),
+            fossils=description.has_fossils,
+        ),
     )
 
 
@@ -54,10 +64,15 @@ def each_tree(fit: FitRecord) -> dict[str, Any]:
             | {
                 name: page.attempt(partial(x, name=facts.name), fit)
                 for name, x in _OF_A_TREE.items()
+                if x is not congruence or facts.fossils is None
             }
             for facts in fit.description.trees
         ]
     }
+
+
+def cautions(fit: FitRecord) -> dict[str, Any]:
+    return {"all": fit.cautions}
 
 
 def scans(fit: FitRecord) -> dict[str, Any]:
@@ -66,8 +81,11 @@ def scans(fit: FitRecord) -> dict[str, Any]:
 
 def rates(fit: FitRecord, name: str) -> dict[str, Any]:
     table = fit.rates[fit.rates["tree"] == name] if "tree" in fit.rates else fit.rates
+    has_finds = "fossilization" in set(table["rate"])  # It is often too low for the others' axis.
+    both = ["speciation", "extinction"] if has_finds else None
     return {
-        "rates": page.image(partial(plots.rates, table)),
+        "rates": page.image(partial(plots.rates, table, rate=both)),
+        "finds": has_finds and page.image(partial(plots.rates, table, rate="fossilization")),
         "net": page.image(partial(plots.rates, table, rate="net_diversification")),
     }
 
@@ -118,7 +136,8 @@ def prior_against_posterior(fit: FitRecord) -> dict[str, Any]:
 
 def imitation(fit: FitRecord, name: str) -> dict[str, Any]:
     check = check_identifiability(fit, var_name=name)
-    return {"ok": check.ok, "verdicts": [] if check.events.empty else str(check).splitlines()}
+    verdicts = str(check).splitlines()[: len(check.events)]
+    return {"ok": check.ok, "verdicts": verdicts, "with_fossils": check.with_fossils}
 
 
 def congruence(fit: FitRecord, name: str) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from ...distributions.base import ProcessVariable, parts_of
+from ...distributions.fossil_tree import FossilTreeVariable
 from ...distributions.tip_count import TipCountVariable
 from ...distributions.tree import TreeVariable
 from ...process.parameters import UNCOMPILED
@@ -18,6 +19,7 @@ from ...process.sampling import CladeSampling, DiversifiedSampling
 
 # What must agree, in the order in which it is checked, and why.
 _REASONS = {
+    "fossils": "The numbers of fossil tips and of sampled ancestors are part of the data.",
     "start": "From the crown, the crown age is given; from the stem, it is part of the data.",
     "condition": "Each condition takes something else as given, and leaves it out of the density.",
     "of": "These densities differ by a constant factor, which would pass for support.",
@@ -98,6 +100,10 @@ def _observation(model: Model, variable: TensorVariable) -> _Observation:
     if isinstance(op, TipCountVariable):
         given["start"] = "crown" if op.options.founders == 2 else "stem"
         given["condition"] = op.options.condition
+    elif isinstance(op, FossilTreeVariable):
+        given |= {
+            x: getattr(op.options.density, x) for x in ("fossils", "start", "condition", "of")
+        }
     elif isinstance(op, TreeVariable):
         density, scheme = op.options.density, op.options.scheme
         given.update(start=density.start, condition=density.condition, of=density.of)

@@ -39,7 +39,7 @@ class FossilSteps(NamedTuple):
         steps, finds = Steps.of(speciation, extinction, events, sampling), fossilization._steps
         if steps is None or finds is None or not isinstance(removal, Constant):
             return None
-        found = cls(sampling, removal.value, *steps[1:4], finds[0], *steps.ages, finds[1])
+        found = cls._make([sampling, removal.value, *steps[1:4], finds[0], *steps.ages, finds[1]])
         return found if found.is_single else None
 
     @property

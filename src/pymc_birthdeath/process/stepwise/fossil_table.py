@@ -31,12 +31,12 @@ def fossil_table(density: FossilDensity, tree: FossilTree, epoch_ends: NDArray |
     groups = density.below_origin(tree.ages), tree.fossil_ages, tree.ancestor_ages
     sections = [np.unique(ages, return_counts=True) for ages in groups]
     if density.compress and epoch_ends is not None:
-        edges = np.union1d(epoch_ends, [0, tree._all_ages.max(initial=0.0)])
+        edges = np.union1d(epoch_ends[epoch_ends < np.inf], [0, tree._all_ages.max(initial=0.0)])
         cuts = np.r_[edges, (edges[:-1, None] + np.outer(np.diff(edges), _HALVINGS)).ravel()]
         for kind in SPLITS, TIPS:
             if len(groups[kind]):
                 sections[kind] = weighted_ages(groups[kind], cuts)
-    header = [*(len(ages) for ages, _ in sections), tree.n_living, density.founders]
+    header: list[float] = [*(len(ages) for ages, _ in sections), tree.n_living, density.founders]
     header += [*density.at_origin, density.log_constant(tree), *density.origins(tree)]
     # A running total of the ancestors gives their number in an epoch at once.
     sections[ANCESTORS] = sections[ANCESTORS][0], sections[ANCESTORS][1].cumsum()
