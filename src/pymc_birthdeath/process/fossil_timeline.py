@@ -189,14 +189,15 @@ class FossilPlace:
 
     def __init__(self, timeline: FossilTimeline, age: TensorVariable) -> None:
         self._timeline, self.living = timeline, timeline.living.at(age)
-        self._panel: Any = self.living.index
+        index: Any = self.living.index
+        self._panel = index
         if timeline.smooth:
             width = self.living.pick(timeline.living.widths)
             self._share = self.living.offset / pt.switch(width > 0, width, 1.0)
             inner = pt.clip(
                 disconnected_grad(self._share * _PANELS).astype("int64"), 0, _PANELS - 1
             )
-            self._first_share, self._panel = inner / _PANELS, self._panel * _PANELS + inner
+            self._first_share, self._panel = inner / _PANELS, index * _PANELS + inner
             self._span = self.living.offset - self._first_share * width
 
     @cached_property

@@ -45,8 +45,8 @@ _COLUMNS = 8
 _YOUNG, _SAMPLED, _UNSAMPLED, _LOG_LIVING = range(_N_KINDS, _COLUMNS)
 
 # The derivatives divide by q. So q² is raised by the square of this over the epoch's width, where
-# it is less. That changes a term by 1e-12 at most, and leaves its derivatives eight digits.
-_LEAST_CHANGE = 1e-6
+# it is less. That changes a term by 1e-14 at most, and leaves its derivatives eight digits.
+_LEAST_CHANGE = 1e-7
 
 
 class _Epoch(NamedTuple):
