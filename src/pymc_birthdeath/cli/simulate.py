@@ -7,7 +7,6 @@ from typing import IO, Any
 
 import click
 
-from ..trees import DatedTree
 from .common import Share, plain_messages
 
 _Pairs = Sequence[tuple[float, float]]
@@ -46,6 +45,30 @@ _OPTIONS = {
     help="Likewise.",
 )
 @click.option(
+    "--fossilization",
+    type=float,
+    default=0.0,
+    metavar="RATE",
+    help="At which a lineage leaves fossils (f1, ...).  [default: 0]",
+)
+@click.option(
+    "--fossilization-shift",
+    "fossilization_shifts",
+    type=(float, float),
+    multiple=True,
+    metavar="AGE RATE",
+    help="The rate at ages older than this. May be repeated.",
+)
+@click.option(
+    "--removal", type=float, metavar="P", help="Chance that a find ends its lineage.  [default: 0]"
+)
+@click.option(
+    "--condition",
+    type=click.Choice(["sampled", "survival", "living"]),
+    help="With fossils: each founding lineage leaves a sample (the default), each a living one, or "
+    "each a sample and one a living one.",
+)
+@click.option(
     "--mass-extinction",
     "mass_extinctions",
     type=(float, float),
@@ -79,6 +102,9 @@ def simulate(
     extinction: float,
     speciation_shifts: _Pairs,
     extinction_shifts: _Pairs,
+    fossilization: float,
+    fossilization_shifts: _Pairs,
+    removal: float | None,
     mass_extinctions: _Pairs,
     sampling: float | None,
     diversified: int | None,
@@ -87,10 +113,11 @@ def simulate(
     out: IO[str],
     **options: Any,
 ) -> None:
-    """Simulate dated trees that survive to the present, as Newick, one to a line.
+    """Simulate dated trees, as Newick, one to a line.
 
     Give --crown-age or --stem-age, --tips, or both. With --tips alone the stem age is drawn too,
-    from a prior in proportion to the speciation rate: flat, if that is constant.
+    from a prior in proportion to the speciation rate: flat, if that is constant. Without
+    --fossilization, every tree survives to the present.
     """
     given = {name: value for name, value in options.items() if value is not None}
     if sampling is not None and diversified is not None:
@@ -99,6 +126,8 @@ def simulate(
         raise click.UsageError("Give an age (--crown-age or --stem-age), --tips, or both.")
     if complete and (diversified is not None or given.keys() & {"n_tips", "max_age"}):
         raise click.UsageError("--complete takes an age, not --tips, --max-age or --diversified.")
+    if removal is not None and not (fossilization or fossilization_shifts):
+        raise click.UsageError("--removal is about fossils, so it needs --fossilization.")
 
     from .. import simulation
     from ..process.birth_death import BirthDeath
@@ -115,9 +144,10 @@ def simulate(
                 _rate(extinction, extinction_shifts, "extinction"),
                 mass_extinctions=events,
                 sampling=1 if scheme is None else scheme,
+                fossilization=_rate(fossilization, fossilization_shifts, "fossilization"),
+                removal=removal or 0,
             )
             draw = simulation.simulate_complete if complete else simulation.simulate
-            trees: Sequence[DatedTree | simulation.CompleteTree]
             trees = draw(process, random_seed=random_seed, **given)
         except ValueError as error:
             names = rf"\b({'|'.join(_OPTIONS)})\b"

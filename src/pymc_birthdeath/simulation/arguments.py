@@ -8,7 +8,7 @@ from pytensor.tensor import TensorVariable
 
 from ..limits import MOST_TIPS
 from ..process.birth_death import as_process
-from ..process.conditions import Start
+from ..process.conditions import Condition, Start
 from ..process.parameters import POSITIVE, Parameter, as_parameter
 from ..process.sampling import CladeSampling
 
@@ -69,6 +69,19 @@ def too_large(n_tips: float, max_tips: int) -> ValueError:
     return ValueError(
         f"By chance the simulation reached {n_tips:,.0f} tips, and max_tips is {max_tips:,}. "
         "Raise max_tips: trying other seeds would favour small trees."
+    )
+
+
+def impossible(condition: Condition) -> ValueError:
+    """The error for a process with fossils that cannot meet its condition."""
+    if condition == "sampled":
+        return ValueError(
+            "This process cannot leave a sample, or its chance is below 1e-300: no fossil can be "
+            "found, and no living species is sampled. Check fossilization and sampling."
+        )
+    return ValueError(
+        f"condition={condition!r} needs living tips, and this process cannot have any: sampling is "
+        "0, or nothing survives a mass extinction. Use condition='sampled'."
     )
 
 

@@ -6,10 +6,19 @@ from typing import Any
 import numpy as np
 
 from ..process.parameters import whole_number
-from ..trees import DatedTree, TreeError
-from ..trees.arrays import Flags, Floats, Indices, count_children, read_only, spanning_nodes
+from ..trees import FossilTree, TreeError
+from ..trees.arrays import (
+    Flags,
+    Floats,
+    Indices,
+    count_below,
+    count_children,
+    read_only,
+    spanning_nodes,
+)
 from ..trees.dated_tree import from_topology
 from ..trees.errors import plural
+from ..trees.fossil_tree import from_fossil_topology
 from ..trees.topology import Topology
 from ..trees.writing import to_ete3, write_newick
 
@@ -20,14 +29,15 @@ class CompleteTree:
 
     The arrays are read-only and have one entry for each node, tips included. Nodes are in
     preorder: node 0 is the root, and each clade is a run of nodes. Every inner node has two
-    children. A stem lineage that never split is a tree of one node.
+    children, unless it is a fossil, which has one. A stem lineage to which nothing happened is a
+    tree of one node.
 
     Attributes
     ----------
     parents : numpy.ndarray
         The number of each node's parent, and -1 for the root.
     ages : numpy.ndarray
-        The age of each split or extinction, and 0 for living species.
+        The age of each split, extinction or fossil, and 0 for living species.
     is_living : numpy.ndarray
         Whether a node is a living species. Other tips are extinct.
     is_sampled : numpy.ndarray
@@ -36,6 +46,9 @@ class CompleteTree:
         Where the branch above the root begins; None if the process started at the root.
     mass_extinction_ages : numpy.ndarray
         The ages of the mass extinctions since the origin, youngest first.
+    is_fossil : numpy.ndarray or None
+        Whether a node is a fossil, which is a tip only if the find removed its lineage. None if the
+        process leaves no fossils.
 
     Examples
     --------
@@ -51,10 +64,19 @@ class CompleteTree:
     is_sampled: Flags
     stem_age: float | None
     mass_extinction_ages: Floats
+    is_fossil: Flags | None = None
 
     def __post_init__(self) -> None:
-        for name in "parents", "ages", "is_living", "is_sampled", "mass_extinction_ages":
-            object.__setattr__(self, name, read_only(np.asarray(getattr(self, name))))
+        for name in (
+            "parents",
+            "ages",
+            "is_living",
+            "is_sampled",
+            "mass_extinction_ages",
+            "is_fossil",
+        ):
+            if (values := getattr(self, name)) is not None:
+                object.__setattr__(self, name, read_only(np.asarray(values)))
 
     @property
     def is_tip(self) -> Flags:
@@ -68,25 +90,27 @@ class CompleteTree:
 
     @property
     def labels(self) -> tuple[str, ...]:
-        """Each node's name: t1, t2, ... if sampled, u1, ... if unsampled, x1, ... if extinct."""
+        """Each node's name: t1, ... if sampled, u1 if unsampled, x1 if extinct, f1 if a fossil."""
         names = np.full(len(self.ages), "", dtype=object)
         kinds = self.is_sampled, self.is_living & ~self.is_sampled, self.is_tip & ~self.is_living
-        for letter, flags in zip("tux", kinds, strict=True):
+        fossils = np.zeros_like(self.is_living) if self.is_fossil is None else self.is_fossil
+        for letter, kind in zip("tuxf", (*kinds, fossils), strict=True):
+            flags = kind if letter == "f" else kind & ~fossils
             names[flags] = [f"{letter}{number + 1}" for number in range(np.count_nonzero(flags))]
         return tuple(names)
 
-    def reconstructed(self, *, n_tips: int | None = None) -> DatedTree:
+    def reconstructed(self, *, n_tips: int | None = None) -> Any:
         """Prune every lineage that has no sampled descendants.
 
         Parameters
         ----------
         n_tips : int, optional
             Keep only the oldest splits, with one species below each of the `n_tips` lineages that
-            they make. This is diversified sampling.
+            they make. This is diversified sampling, which cannot be combined with fossils.
 
         Returns
         -------
-        DatedTree
+        DatedTree, or FossilTree if the process leaves fossils
             Its stem age is the origin, unless its crown is.
 
         Examples
@@ -95,6 +119,10 @@ class CompleteTree:
         >>> tree.reconstructed(n_tips=5)
         <DatedTree: 5 tips, crown age 20>
         """
+        if self.is_fossil is not None:
+            if n_tips is not None:
+                raise ValueError("n_tips is for diversified sampling, which fossils rule out.")
+            return self._with_fossils(self.is_fossil | self.is_sampled)
         n_sampled = int(self.is_sampled.sum())
         needed = 2 if n_tips is None else whole_number(n_tips, "n_tips", 2)
         if n_sampled < needed:
@@ -130,15 +158,29 @@ class CompleteTree:
         """
         return to_ete3(self._topology(), self.stem_age)
 
+    def _with_fossils(self, samples: Flags) -> FossilTree:
+        if not samples.any():
+            raise TreeError(
+                "This tree has no fossil and no sampled species, and so no reconstructed tree. "
+                "(tree.is_fossil | tree.is_sampled).sum() counts its samples."
+            )
+        seen = count_below(self.parents, samples) > 0
+        kept = samples | (np.bincount(self.parents[1:][seen[1:]], minlength=len(seen)) == 2)
+        stem_age = self.stem_age if kept[0] else self.origin_age
+        return from_fossil_topology(self._topology().select(kept), self.is_sampled[kept], stem_age)
+
     def _topology(self) -> Topology:
         return Topology(self.parents, self.ages, self.labels)
 
     def __repr__(self) -> str:
         living, tips = int(self.is_living.sum()), int(self.is_tip.sum())
         start = "crown" if self.stem_age is None else "stem"
+        fossils = (
+            "" if self.is_fossil is None else f"{plural(int(self.is_fossil.sum()), 'fossil')}, "
+        )
         return (
             f"<CompleteTree: {plural(tips, 'tip')}, {living:,} living, "
-            f"{int(self.is_sampled.sum()):,} sampled, {start} age {self.origin_age:g}>"
+            f"{int(self.is_sampled.sum()):,} sampled, {fossils}{start} age {self.origin_age:g}>"
         )
 
 

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 
 from ..process.birth_death import BirthDeath
 from ..process.evaluation import numpy_function
-from ..process.parameters import NOT_NEGATIVE, PROBABILITY, is_random
+from ..process.parameters import LEVEL, NOT_NEGATIVE, PROBABILITY, is_random
 from ..trees.arrays import Floats, Indices
 
 # Smooth rates are bounded in this many cells of time, by their largest value at a few points of
@@ -28,7 +28,7 @@ class Hazards:
     mass_extinction_ages
         The ages of all mass extinctions, those with a duration included.
     edges, bounds
-        Cells of age, and an upper bound on the sum of both rates in each.
+        Cells of age, and an upper bound on the sum of the three rates in each.
     """
 
     def __init__(self, process: BirthDeath, origin: pt.TensorVariable) -> None:
@@ -36,7 +36,7 @@ class Hazards:
         none = pt.constant(np.zeros(0))
         ages, survival = (none, none) if events is None else (events.ages, events.survival)
         duration = None if events is None else events._timing.duration
-        parts = process.speciation, process.extinction
+        parts = process._rates
         age = pt.dvector("age")
         rates = [part._at(age) + 0 * age for part in parts]
         scalars: list[pt.TensorVariable] = [origin, process.sampling]
@@ -58,7 +58,9 @@ class Hazards:
             [], [*scalars, *vectors]
         )()
         self.origin_age, self.sampling = float(origin_age), float(sampling)
-        PROBABILITY.check(np.append(survival, sampling), "A survival or sampling probability")
+        self.has_fossils = process._has_fossils
+        chances = LEVEL if self.has_fossils else PROBABILITY
+        chances.check(np.append(survival, sampling), "A survival or sampling probability")
         NOT_NEGATIVE.check(np.concatenate([ages, durations, [origin_age]]), "An age or duration")
         for part in parts:
             part._check_span(self.origin_age)
@@ -70,6 +72,7 @@ class Hazards:
         self.event_ages, self.event_survival = ages[abrupt], survival[abrupt]
         self._spans = np.zeros((3, 0))
         if duration is not None:
+            PROBABILITY.check(survival, "The survival of an event with a duration")
             young, old = ages - durations / 2, ages + durations / 2
             self._spans = np.array([young, old, -np.log(survival) / durations])
 
@@ -79,40 +82,46 @@ class Hazards:
         self.edges = np.unique(edges.clip(0, origin_age))
         shares = np.array([0.5]) if self._stepwise else _PROBES
         probes = self.edges[:-1, None] + np.diff(self.edges)[:, None] * shares
-        births, deaths = (x.reshape(probes.shape) for x in self._evaluate(probes.ravel()))
-        self._births, self._deaths = births.mean(axis=1), deaths.mean(axis=1)
-        self.bounds = (births + deaths).max(axis=1) * (1 if self._stepwise else _MARGIN)
+        rates = self._evaluate(probes.ravel()).reshape(-1, *probes.shape)
+        self._means = rates.mean(axis=2)
+        self.bounds = rates[:3].sum(axis=0).max(axis=1) * (1 if self._stepwise else _MARGIN)
 
-    def rates(self, ages: Floats, cells: Indices) -> tuple[Floats, Floats]:
-        """The speciation and extinction rates at ages in the given cells."""
+    def rates(self, ages: Floats, cells: Indices) -> Floats:
+        """Speciation, extinction, fossilization and removal (rows) at ages in the given cells."""
         if self._stepwise:
-            return self._births[cells], self._deaths[cells]
-        births, deaths = self._evaluate(ages)
-        missed = ages[births + deaths > self.bounds[cells]]
+            return self._means[:, cells]
+        rates = self._evaluate(ages)
+        missed = ages[rates[:3].sum(axis=0) > self.bounds[cells]]
         if missed.size:
             raise ValueError(
                 f"A rate has a narrow peak near age {missed[0]:g}, which the simulation would "
                 "miss. Mark it with bd.RateFunction(function, breaks=[...])."
             )
-        return births, deaths
+        return rates
 
     def log_expected_tips(self) -> float:
-        """Roughly, ln of the mean number of tips from one lineage, extinct ones included."""
+        """Roughly, ln of the mean number of tips from one lineage, with the dead and fossils."""
         widths = np.diff(self.edges)
-        change = (self._births - self._deaths) * widths
+        births, deaths, finds, removal = self._means
+        change = (births - deaths - finds * removal) * widths
         culled = np.zeros(len(widths))
-        np.add.at(culled, self.edges.searchsorted(self.event_ages), np.log(self.event_survival))
+        log_survival = np.log(np.maximum(self.event_survival, 1e-300))
+        np.add.at(culled, self.edges.searchsorted(self.event_ages), log_survival)
         steps = change + culled
         log_lineages = steps[::-1].cumsum()[::-1] - steps
         size = np.maximum(np.abs(change), 1e-9)
         with np.errstate(divide="ignore"):
-            log_births = np.log(self._births * widths * -np.expm1(-size) / size)
+            log_births = np.log((births + finds * (1 - removal)) * widths * -np.expm1(-size) / size)
         log_births += log_lineages + np.maximum(change, 0)
         return float(np.logaddexp.reduce(log_births, initial=0.0))
 
-    def _evaluate(self, ages: Floats) -> tuple[Floats, Floats]:
-        births, deaths = self._rates(ages)
-        NOT_NEGATIVE.check(births, "The speciation rate")
-        NOT_NEGATIVE.check(deaths, "The extinction rate")
+    def _evaluate(self, ages: Floats) -> Floats:
+        rates = np.zeros((4, len(ages)))
+        found = self._rates(ages)
+        rates[: len(found)] = found
+        for name, values in zip(("speciation", "extinction", "fossilization"), rates, strict=False):
+            NOT_NEGATIVE.check(values, f"The {name} rate")
+        LEVEL.check(rates[3], "The removal probability")
         young, old, extra = self._spans
-        return births, deaths + ((young < ages[:, None]) & (ages[:, None] <= old)) @ extra
+        rates[1] += ((young < ages[:, None]) & (ages[:, None] <= old)) @ extra
+        return rates

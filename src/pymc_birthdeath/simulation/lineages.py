@@ -1,10 +1,11 @@
 """Following lineages forward in time, from one event to the next."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..trees.arrays import Flags, Floats, Indices, contract
+from ..trees.arrays import Flags, Floats, Indices, contract, preorder_positions
 from .arguments import too_large
 from .hazards import Hazards
 
@@ -18,6 +19,7 @@ class Forest:
     ages: Floats
     is_living: Flags
     is_sampled: Flags
+    is_fossil: Flags
 
     def of_founders(self, kept: Flags) -> "Forest":
         """The descendants of the flagged founders, which are numbered anew."""
@@ -28,14 +30,30 @@ class Forest:
             self.ages[nodes],
             self.is_living[nodes],
             self.is_sampled[nodes],
+            self.is_fossil[nodes],
         )
 
 
+def in_preorder(parents: Indices, trees: Indices) -> Iterator[tuple[Indices, Indices]]:
+    """For each tree of a forest in turn: its own `parents`, and its nodes, both in preorder."""
+    sizes = np.bincount(trees)
+    ends = np.cumsum(sizes)
+    # Under one extra root for each tree, and one above those, the walk takes them in order.
+    above = np.where(parents < 0, trees, parents + len(sizes)) + 1
+    walk = preorder_positions(np.concatenate([[-1], np.zeros_like(sizes), above]))
+    positions = walk[len(sizes) + 1 :] - trees - 2
+    local = np.append(positions - (ends - sizes)[trees], -1)[parents]
+    order = np.argsort(positions)
+    for first, last in zip(ends - sizes, ends, strict=True):
+        yield local[order[first:last]], order[first:last]
+
+
 def grow(hazards: Hazards, n_founders: int, max_tips: int, rng: np.random.Generator) -> Forest:
-    """Let independent lineages split and die from the origin to the present.
+    """Let independent lineages split, die and leave fossils from the origin to the present.
 
     In each round every lineage moves on to its own next event. Candidates come at the bounding
-    rate, and are a split, a death or nothing in proportion to the true rates (Poisson thinning).
+    rate, and are a split, a death, a find or nothing in proportion to the true rates (Poisson
+    thinning). A find is a node, with one child unless it removes its lineage.
     """
     edges = hazards.edges
     # A lineage's clock is the integral of the bound from the present to its age, and runs down.
@@ -55,7 +73,7 @@ def grow(hazards: Hazards, n_founders: int, max_tips: int, rng: np.random.Genera
         ages = stop_ages[stops]
         living = stopped & (stops == 0)
         dies = stopped & (chance >= stop_survival[stops])
-        splits = np.zeros_like(dies)
+        splits, found, removed = np.zeros((3, slots.size), dtype=bool)
 
         moving = np.flatnonzero(~stopped)
         cells = edge_clocks.searchsorted(clocks[moving]) - 1
@@ -63,19 +81,22 @@ def grow(hazards: Hazards, n_founders: int, max_tips: int, rng: np.random.Genera
         ages[moving] = np.minimum(
             edges[cells] + (clocks[moving] - edge_clocks[cells]) / bounds, edges[cells + 1]
         )
-        births, deaths = hazards.rates(ages[moving], cells)
-        splits[moving] = chance[moving] * bounds < births
-        dies[moving] = ~splits[moving] & (chance[moving] * bounds < births + deaths)
+        births, deaths, finds, removal = hazards.rates(ages[moving], cells)
+        level, either = chance[moving] * bounds, births + deaths
+        splits[moving] = level < births
+        dies[moving] = ~splits[moving] & (level < either)
+        found[moving] = (level >= either) & (level < either + finds)
+        removed[moving] = found[moving] & (level < either + finds * removal)
 
-        ends = splits | dies | living
+        ends, passes = splits | dies | living | found, found & ~removed
         sampled = living & (chance < hazards.sampling)
-        rounds.append([x[ends] for x in (slots, founders, ages, living, sampled)])
-        slots = np.where(splits, 2 * (n_nodes + np.cumsum(ends) - 1), slots)
+        rounds.append([x[ends] for x in (slots, founders, ages, living, sampled, found)])
+        slots = np.where(splits | passes, 2 * (n_nodes + np.cumsum(ends) - 1), slots)
         n_nodes += int(ends.sum())
-        n_tips += int(splits.sum())
+        n_tips += int(splits.sum() + passes.sum())
         if n_tips > max_tips:
             raise too_large(n_tips, max_tips)
-        copies = 2 * splits + ~ends
+        copies = 2 * splits + (passes | ~ends)
         slots, founders, clocks, stops = (
             x.repeat(copies) for x in (slots, founders, clocks, stops - stopped)
         )

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,12 +11,12 @@ from pytensor.tensor import TensorVariable
 from scipy.special import logsumexp
 
 from ..process.birth_death import BirthDeath
-from ..process.conditions import Start, count_founders
+from ..process.conditions import USUAL, Condition, Start, condition_for, count_founders
 from ..process.evaluation import numpy_function
 from ..process.logspace import is_log_zero
 from ..process.parameters import POSITIVE, Parameter, as_parameter, is_random, whole_number
 from ..process.sampling import DiversifiedSampling
-from ..trees import DatedTree
+from ..trees import FossilTree
 from ..trees.arrays import Floats
 from .ages import ages_given_tips, count_tips
 from .arguments import (
@@ -28,6 +29,8 @@ from .arguments import (
     too_large,
 )
 from .batch import CORE_AXES, Batch
+from .fossil_rates import FOSSIL_AXES
+from .fossil_trees import fossil_trees
 from .shapes import random_trees
 
 # Stands for no limit on the stem age. G has reached its limit to rounding by then, even at λ = μ.
@@ -44,12 +47,14 @@ def simulate(
     random_seed: Seed = None,
     max_age: float | None = None,
     max_tips: int = MAX_TIPS,
-) -> list[DatedTree]:
-    r"""Simulate trees of sampled living species, given that they survive.
+    condition: Condition = USUAL,
+) -> list[Any]:
+    r"""Simulate trees of the sampled living species, and of the fossils if the process leaves any.
 
-    The draws are exact and none is rejected. Each founding lineage leaves a geometric number of
-    tips with mean F(T), node ages are independent with CDF :math:`G(a) / G(T)`, and every ranked
-    topology is equally likely. `BirthDeath` defines F and G.
+    No draw is rejected. Without fossils they are exact: each founding lineage leaves a geometric
+    number of tips with mean F(T), node ages are independent with CDF :math:`G(a) / G(T)`, and every
+    ranked topology is equally likely. `BirthDeath` defines F and G. With fossils, the lineages that
+    lead to a sample are followed from event to event, at rates that are tabulated on a fine grid.
 
     Parameters
     ----------
@@ -60,11 +65,12 @@ def simulate(
     crown_age : scalar, optional
         Start with two lineages at this age, both of which have sampled descendants.
     stem_age : scalar, optional
-        Or start with one. A tree needs two tips, so the draws are given at least two.
+        Or start with one. Without fossils a tree needs two tips, so the draws are given at least
+        two. With fossils it may have a single sample.
     n_tips : int, optional
         The number of tips, which otherwise varies. With neither age, the stem age is drawn too.
         Its prior density is proportional to the speciation rate, and so flat if that is constant;
-        given n tips, its CDF is :math:`(G(a) / G(\text{max_age}))^n`.
+        given n tips, its CDF is :math:`(G(a) / G(\text{max_age}))^n`. With fossils it is refused.
     size : int
         The number of trees.
     random_seed : int or numpy.random.Generator, optional
@@ -72,12 +78,15 @@ def simulate(
         With `n_tips` alone, the oldest stem age that the prior allows. Rates that change smoothly
         need it; for others there is no limit by default.
     max_tips : int
-        Refuse to simulate more tips than this in all trees together.
+        Refuse to simulate more tips than this in all trees together. Sampled ancestors count.
+    condition : {"survival", "sampled", "living"}
+        As in `BirthDeath.log_density`: with fossils the default is "sampled", and without them the
+        three are the same.
 
     Returns
     -------
-    list of DatedTree
-        With topologies, and tips named t1, t2, ...
+    list of DatedTree, or of FossilTree if the process leaves fossils
+        With topologies. Living tips are named t1, t2, ..., and fossils f1, f2, ...
 
     See Also
     --------
@@ -91,6 +100,10 @@ def simulate(
     <DatedTree: 50 tips, crown age 20>
     >>> len(bd.simulate(process, stem_age=20, size=100))
     100
+    >>> process = bd.BirthDeath(speciation=0.3, extinction=0.2, fossilization=0.1)
+    >>> [tree] = bd.simulate(process, crown_age=20, condition="survival")
+    >>> tree.n_living >= 2
+    True
     """
     check_process(process)
     size, max_tips = whole_number(size, "size", 1), whole_number(max_tips, "max_tips", 2)
@@ -98,9 +111,13 @@ def simulate(
     if n_tips is None and isinstance(process.sampling, DiversifiedSampling):
         raise ValueError("Diversified sampling needs n_tips: how many species the tree holds.")
     rng = generator(random_seed)
+    condition = _checked_condition(process, condition, n_tips)
     free_age = crown_age is None and stem_age is None
     if max_age is not None and not free_age:
         raise ValueError("max_age limits a stem age that is drawn, so it goes with n_tips alone.")
+    if process._has_fossils:
+        start, origin = origin_from(crown_age, stem_age)
+        return _with_fossils(process, start, origin, condition, size, max_tips, rng)
     start, origin = (
         _oldest(process, n_tips, max_age) if free_age else origin_from(crown_age, stem_age)
     )
@@ -123,6 +140,43 @@ def simulate(
     drawn = ages_given_tips(batch, count_founders(start), tips, n_species, rng)
     stems = batch.origin_ages.tolist() if start == "stem" else [None] * len(batch)
     return random_trees(drawn, stems, rng)
+
+
+def _checked_condition(process: BirthDeath, condition: Condition, n_tips: int | None) -> Condition:
+    condition = condition_for(condition, process._has_fossils)
+    if process._has_fossils and n_tips is not None:
+        raise ValueError(
+            "n_tips cannot be combined with fossils: the chance of a given number of tips has no "
+            "closed form. Simulate from an age, and keep the trees of the sizes that you want."
+        )
+    if condition == "tips":
+        raise ValueError("Give n_tips in place of condition='tips'.")
+    if condition == "none":
+        raise ValueError(
+            "With condition='none' a clade may leave no sample, and so no reconstructed tree. "
+            "bd.simulate_complete keeps such clades."
+        )
+    return condition
+
+
+def _with_fossils(
+    process: BirthDeath,
+    start: Start,
+    origin: TensorVariable,
+    condition: Condition,
+    size: int,
+    max_tips: int,
+    rng: np.random.Generator,
+) -> list[FossilTree]:
+    process._check_against(None, origin)
+    check_size(math.log(size * count_founders(start)), size, max_tips)
+    timeline = process._fossil_timeline(origin)
+    tensors = [*timeline.living.tensors, *timeline.tensors, origin]
+    *tables, origin_ages = _by_tree(tensors, [*FOSSIL_AXES, 0], size, rng)
+    resolved = Batch.of(tables[: len(CORE_AXES)], origin_ages).resolved_ages()
+    if (resolved < origin_ages).any():
+        raise _too_steep(resolved[resolved < origin_ages].min())
+    return list(fossil_trees(tables, origin_ages, start, condition, max_tips, rng))
 
 
 def _oldest(
@@ -149,7 +203,14 @@ def _members(
     """The process and the number of species, if that is given, of each tree."""
     n_species = process._scheme._n_ranked(pt.constant(np.float64(n_tips or 0)))
     tensors = [*process._timeline(origin).tensors, origin, n_species]
-    cores = [*CORE_AXES, 0, 0]
+    *tables, origin_ages, species = _by_tree(tensors, [*CORE_AXES, 0, 0], size, rng)
+    return Batch.of(tables, origin_ages), species
+
+
+def _by_tree(
+    tensors: list[TensorVariable], cores: list[int], size: int, rng: np.random.Generator
+) -> list[NDArray]:
+    """Their values with a row for each tree. A table that all trees share has a single row."""
     values = _values(tensors, size, rng)
     shapes = {x.shape[1 : x.ndim - core] for x, core in zip(values, cores, strict=True)} - {()}
     try:
@@ -167,8 +228,7 @@ def _members(
             return x.reshape(1, *last)
         return np.broadcast_to(x, (*shape, size, *last)).reshape(-1, *last)
 
-    *tables, origin_ages, species = map(by_tree, values, cores)
-    return Batch.of(tables, origin_ages), species
+    return list(map(by_tree, values, cores))
 
 
 def _values(tensors: list[TensorVariable], size: int, rng: np.random.Generator) -> list[NDArray]:
@@ -205,8 +265,12 @@ def _check_resolved(batch: Batch, n_species: Floats) -> None:
     _, log_g_resolved = replace(batch, origin_ages=resolved).log_f_and_g()
     affected = (n_species * (log_g - log_g_resolved) > 1e-6) & ~is_log_zero(log_g)
     if affected.any():
-        raise ValueError(
-            f"From age {resolved[affected].min():g} back, the rates are too high or change too "
-            "fast to be integrated accurately. Are they in the time unit of the ages? If so, "
-            "start later, or raise the resolution of the BirthDeath."
-        )
+        raise _too_steep(resolved[affected].min())
+
+
+def _too_steep(age: float) -> ValueError:
+    return ValueError(
+        f"From age {age:g} back, the rates are too high or change too fast to be integrated "
+        "accurately. Are they in the time unit of the ages? If so, start later, or raise the "
+        "resolution of the BirthDeath."
+    )
