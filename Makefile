@@ -34,6 +34,8 @@ verify: $(VENV)/.installed-test
 	$(BIN)/python verification/default_fits.py
 	$(BIN)/python verification/simulators.py
 	$(BIN)/python verification/calibration.py
+	$(BIN)/python verification/fossil_calibration.py
+	$(BIN)/python verification/fossil_trees.py
 	$(BIN)/python verification/predictive_checks.py
 	$(BIN)/python verification/evidence.py
 	$(BIN)/python verification/horseshoe.py
@@ -43,6 +45,7 @@ verify: $(VENV)/.installed-test
 
 bench: $(VENV)/.installed-test
 	$(BIN)/python benchmarks/gradient.py
+	$(BIN)/python benchmarks/fossil_gradient.py
 	$(BIN)/python benchmarks/reading.py
 	$(BIN)/python benchmarks/simulation.py
 	$(BIN)/python benchmarks/report.py

@@ -208,9 +208,7 @@ def calibrate(name: str, replicates: int | None, seed: int) -> bool:
         pm.set_data(data, model=model)
         draws, diverged = sample(data, rng)
         rows = [list(truth.values()), *draws[THIN - 1 :: THIN]]
-        true, *kept = np.array([[*row, log_density(*row)] for row in rows])
-        below, equal = (kept < true).sum(axis=0), (kept == true).sum(axis=0) + 1
-        levels.append(randomised_level(below, equal, rng) / (KEPT + 1))
+        levels.append(levels_of([[*row, log_density(*row)] for row in rows], rng))
         sizes.append(min(float(az.ess(column[None])) for column in draws.T))
         tips.append(len(data["ages"]) + 1)
         divergences += diverged
@@ -222,8 +220,20 @@ def calibrate(name: str, replicates: int | None, seed: int) -> bool:
         f"{divergences / (len(levels) * KEPT * THIN):.2%} divergent, "
         f"{time.process_time() - started:.0f} CPU s"
     )
+    return are_uniform(list(case.priors), levels)
+
+
+def levels_of(rows: list, rng: np.random.Generator) -> np.ndarray:
+    """The rank of the first row among the others, for each column, as a share."""
+    true, *kept = np.array(rows)
+    below, equal = (kept < true).sum(axis=0), (kept == true).sum(axis=0) + 1
+    return randomised_level(below, equal, rng) / len(rows)
+
+
+def are_uniform(names: list[str], levels: list) -> bool:
+    """Print the test of each parameter, and of the log density, which comes after them."""
     p_values = []
-    for quantity, column in zip([*case.priors, "log density"], np.transpose(levels), strict=True):
+    for quantity, column in zip([*names, "log density"], np.transpose(levels), strict=True):
         p_values.append(uniformity(column))
         tenths = np.histogram(column, 10, (0, 1))[0]
         covered = np.mean(np.abs(column - 0.5) < 0.45)

@@ -11,8 +11,20 @@ from .run import Figures, Run
 
 PEERS: dict[str, Callable[[Run], Figures]] = {
     "TESS, constant": tess.constant,
-    "RevBayes, 10 epochs": partial(revbayes.horseshoe, epochs=10, generations=17_000),
-    "RevBayes, 100 epochs": partial(revbayes.horseshoe, epochs=100, generations=20_000),
+    "RevBayes, 10 epochs": partial(
+        revbayes.horseshoe, source="primates", epochs=10, generations=17_000
+    ),
+    "RevBayes, 100 epochs": partial(
+        revbayes.horseshoe, source="primates", epochs=100, generations=20_000
+    ),
+    # It starts at the best constant rates, which are far from the priors' medians.
+    "RevBayes, crocodylomorphs": partial(
+        revbayes.horseshoe,
+        source="crocodylomorphs",
+        epochs=100,
+        generations=20_000,
+        start=(0.39, 0.39, 0.0027),
+    ),
     "TESS, CoMET": partial(tess.comet, source="conifers", iterations=35_000),
     "TESS, CoMET, 20 tips": partial(tess.comet, source="20 tips", iterations=100_000),
 }
@@ -37,6 +49,7 @@ JOBS = PEERS | {
     "Answer, constant": partial(ours.answer, tree="conifers", chains=4, draws=500),
     "Answer, 10 epochs": partial(_answer, epochs=10, draws=1500),
     "Answer, 100 epochs": partial(_answer, epochs=100, draws=2000),
+    "Answer, crocodylomorphs": partial(_answer, tree="crocodylomorphs", epochs=100, draws=2000),
     "Constant": partial(ours.fit, tree="conifers", chains=4),
     "10 epochs": partial(_primates, epochs=10, slab=math.inf),
     "100 epochs": partial(_primates, epochs=100, slab=math.inf),
@@ -157,6 +170,17 @@ WAITS = {
     "clades": _first_draw_rows("30 clades against 1", "By hand, 30 clades", "By hand, 1 clade", 3),
     "horseshoe-10": _horseshoe_rows(10, 5, 15),
     "horseshoe-100": _horseshoe_rows(100, 30, 150),
+    "fossils": [
+        _answer_row(
+            "Crocodylomorphs, horseshoe, 100 epochs",
+            "crocodylomorphs",
+            "RevBayes, crocodylomorphs",
+            400,
+            target,
+            cache,
+        )
+        for target, cache in ((None, "cold"), (30, "warm"))
+    ],
     "million": [
         Row(
             f"1,000,000 tips against 011ddfd: {what}",

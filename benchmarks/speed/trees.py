@@ -5,6 +5,7 @@ import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -48,6 +49,14 @@ class Enlarged(Published):
         return bd.DatedTree(np.quantile(super().read().ages, np.linspace(0, 1, self.n_tips - 1)))
 
 
+@dataclass(frozen=True)
+class WithFossils(Published):
+    """A tree in the folder fossil-trees, beside BIRTHDEATH_TREES."""
+
+    def read(self) -> Any:
+        return bd.read_tree(self.path, fossils=True)
+
+
 class SharpShift:
     """The 500 simulated tips of the reference posterior `sharp-shift`."""
 
@@ -76,12 +85,18 @@ TREES = {
     "fishes": Published(*_FISHES),
     "enlarged fishes": Enlarged(*_FISHES, n_tips=74531),
     "plants": Published("plants_GBOTB_extended.nwk.gz", 0.2),
+    "crocodylomorphs": WithFossils("../fossil-trees/crocs_wilberg_T1.tre", 14 / 23),
     "500 tips": SharpShift(),
     "20 tips": Small(),
 }
 
 
-def log_medians(tree: bd.DatedTree, sampling: float) -> dict[str, float]:
+def log_medians(tree: Any, sampling: float) -> dict[str, float]:
     """The centres of the priors that `fit` puts on the log rates."""
-    rate = math.log(tree.n_tips / sampling) / tree.crown_age
-    return {"speciation": math.log(rate), "extinction": math.log(rate / 2)}
+    tips = getattr(tree, "fossil_ages", np.zeros(0))
+    rate = math.log((tree.n_tips - len(tips)) / sampling + len(tips)) / tree.crown_age
+    centres = {"speciation": math.log(rate), "extinction": math.log(rate / 2)}
+    if len(tips):
+        length = tree.ages.sum() + tree.crown_age - tips.sum()
+        centres["fossilization"] = math.log((tree.n_fossils + 1) / length)
+    return centres

@@ -17,7 +17,7 @@ import pymc_birthdeath as bd
 
 from .trees import SPREAD, TREES, log_medians
 
-_KEPT = "speciation", "extinction", "shift_age", "mass_extinction_count"
+_KEPT = "speciation", "extinction", "fossilization", "shift_age", "mass_extinction_count"
 
 # Long enough to call every compiled function, and to leave the starting point.
 _TINY = {"tune": 60, "draws": 10, "random_seed": 0}

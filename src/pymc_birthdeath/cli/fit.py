@@ -15,12 +15,13 @@ from ..readers import read_clade_counts, read_covariate, read_tree
 from ..readers.dating import DEFAULT_TOLERANCE
 from ..readers.selection import Selection
 from ..ready_made.entries import BACKGROUNDS, MODELS
-from ..trees import DatedTree
-from .common import BurnIn, Share, plain_messages, with_option_names
+from ..trees.fossil_tree import Tree
+from .common import BurnIn, Share, fossil_options, plain_messages, with_option_names
 
 if TYPE_CHECKING:
     from ..results import Fit
 
+_READING = "tolerance", "drop_early_tips", "fossils", "living", "youngest_age"
 _LISTED = "\n".join(f"  {name:<18}{entry.description}" for name, entry in MODELS.items())
 
 
@@ -85,7 +86,16 @@ _LISTED = "\n".join(f"  {name:<18}{entry.description}" for name, entry in MODELS
 @click.option("--start", type=click.Choice(["crown", "stem"]), help="[default: crown]")
 @click.option("--stem-age", type=float, help="Start at a stem of this age.")
 @click.option(
-    "--condition", type=click.Choice(["survival", "tips", "none"]), help="[default: survival]"
+    "--condition",
+    type=click.Choice(["survival", "tips", "none", "sampled", "living"]),
+    help="[default: survival, and with fossils sampled]",
+)
+@fossil_options
+@click.option(
+    "--removal",
+    type=float,
+    metavar="P",
+    help="With --fossils, the chance that a find ends its lineage.  [default: 0]",
 )
 @click.option("--index", type=int, help="Fit only this one of several trees, counted from 0.")
 @click.option(
@@ -128,8 +138,6 @@ def fit(
     extend_covariate: bool,
     stem_age: float | None,
     index: int | None,
-    tolerance: float,
-    drop_early_tips: bool,
     no_compress: bool,
     quiet: bool,
     **options: Any,
@@ -149,6 +157,8 @@ def fit(
         raise click.UsageError("--stem-age has no use with --start crown.")
     if extend_covariate and covariate is None:
         raise click.UsageError("--extend-covariate has no use without --covariate.")
+    if options["removal"] is not None and not options["fossils"]:
+        raise click.UsageError("--removal has no use without --fossils.")
     if options["workers"] is not None and options["scheduler"] is not None:
         raise click.UsageError("Give --workers for this machine or --scheduler, but not both.")
     if shift_ages := options.pop("shift_ages"):
@@ -162,7 +172,7 @@ def fit(
     check_sizes(options)  # Before a large file is read, and PyMC imported.
 
     with plain_messages() as notes:
-        trees = _read(file, example, index, tolerance, drop_early_tips)
+        trees = _read(file, example, index, {name: options.pop(name) for name in _READING})
         if isinstance(trees, Selection):
             options["out"] = out
             start = _prepare_many(trees, stem_age, options)
@@ -251,23 +261,19 @@ def _priors(given: tuple[str, ...]) -> dict[str, str]:
 
 
 def _read(
-    file: str | None,
-    example: str | None,
-    index: int | None,
-    tolerance: float,
-    drop_early_tips: bool,
-) -> DatedTree | Selection:
+    file: str | None, example: str | None, index: int | None, reading: dict[str, Any]
+) -> Tree | Selection:
     """One tree, or all of several."""
     source: Any = sys.stdin.buffer if file == "-" else file
     if example is not None:
         source = example_trees(example) if example in SAMPLES else example_tree(example)
     if index is not None:
-        return read_tree(source, index=index, tolerance=tolerance, drop_early_tips=drop_early_tips)
-    trees = Selection.of(source, tolerance, drop_early_tips)
+        return read_tree(source, index=index, **reading)
+    trees = Selection.of(source, **reading)
     return trees if trees.many else trees.only_tree()
 
 
-def _prepare_one(tree: DatedTree, stem_age: float | None, options: dict[str, Any]) -> DatedTree:
+def _prepare_one(tree: Tree, stem_age: float | None, options: dict[str, Any]) -> Tree:
     for name in "burn_in", "thin", "workers", "scheduler":
         if options.pop(name) is not None:
             flag = f"--{name.replace('_', '-')}"
