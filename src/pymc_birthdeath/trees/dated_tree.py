@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .arrays import Floats, Indices, finite_vector, read_only
 from .errors import TreeError
-from .summary import summary_html
+from .summary import key_figures, summary_html
 from .topology import Topology
 from .writing import to_ete3, write_newick
 
@@ -234,11 +234,11 @@ class DatedTree:
         return f"<DatedTree: {self.n_tips:,} tips, crown age {self.crown_age:g}{stem}>"
 
     def _repr_html_(self) -> str:
-        return summary_html(self)
+        return summary_html(self, key_figures(self), self.stem_age or self.crown_age)
 
 
-def topology_of(tree: DatedTree, purpose: str) -> Topology:
-    """The topology, or a TreeError that says what needed it."""
+def topology_of(tree: Any, purpose: str) -> Topology:
+    """The topology of either kind of tree, or a TreeError that says what needed it."""
     if tree._topology is None:
         raise TreeError(
             f"{purpose} needs a topology, but this tree was made from node ages alone. "

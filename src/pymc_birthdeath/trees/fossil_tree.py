@@ -1,15 +1,18 @@
 """The data of an analysis with fossils: the ages of a tree's branchings and of its fossils."""
 
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .arrays import Flags, Floats, Indices, finite_vector, read_only
-from .dated_tree import DatedTree, checked_stem_age
+from .dated_tree import DatedTree, checked_stem_age, topology_of
 from .errors import TreeError, plural
+from .summary import fossil_figures, summary_html
 from .topology import Topology
+from .writing import to_ete3, write_newick
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -104,6 +107,20 @@ class FossilTree:
         """Those of the living and the fossil tips, or None for a tree made from ages."""
         return None if self._topology is None else self._topology.tip_labels
 
+    @property
+    def living_labels(self) -> tuple[str, ...] | None:
+        """Those of the living tips, or None for a tree made from ages."""
+        if self._topology is None:
+            return None
+        return tuple(compress(self._topology.labels, living_nodes(self).tolist()))
+
+    @property
+    def ancestor_labels(self) -> tuple[str, ...] | None:
+        """Those of the sampled ancestors, or None for a tree made from ages."""
+        if self._topology is None:
+            return None
+        return tuple(compress(self._topology.labels, (self._topology.n_children == 1).tolist()))
+
     def with_stem_age(self, age: float | None) -> "FossilTree":
         """Return the same tree with another stem age, or with none.
 
@@ -129,6 +146,31 @@ class FossilTree:
             raise TreeError(f"ages must not be negative, got {when.min()}")
         counts = self._count_lineages(when, "left")
         return counts if self.stem_age is None else counts * (when <= self.stem_age)
+
+    def to_newick(self) -> str:
+        """Write the tree as Newick at full precision, with the stem as the root edge.
+
+        A sampled ancestor is a tip of length 0, as in BEAST 2. Newick says neither which tips are
+        living nor how old the youngest is: give ``living=`` or ``youngest_age=`` to read it back.
+
+        Examples
+        --------
+        >>> from pymc_birthdeath import read_tree
+        >>> read_tree("((A:1)F:1,B:2);", fossils=True).to_newick()
+        '((A:1.0,F:0.0):1.0,B:2.0);'
+        """
+        return write_newick(topology_of(self, "to_newick"), self.stem_age)
+
+    def to_ete3(self) -> Any:
+        """Build a new ``ete3.Tree`` of the same form as :meth:`to_newick` writes.
+
+        Examples
+        --------
+        >>> from pymc_birthdeath import read_tree
+        >>> read_tree("((A:1)F:1,B:2);", fossils=True).to_ete3().get_leaf_names()
+        ['A', 'F', 'B']
+        """
+        return to_ete3(topology_of(self, "to_ete3"), self.stem_age)
 
     @property
     def _arrays(self) -> tuple[Floats, Floats, Floats]:
@@ -192,6 +234,9 @@ class FossilTree:
         parts += [] if self.stem_age is None else [f"stem age {self.stem_age:g}"]
         return f"<FossilTree: {', '.join(parts)}>"
 
+    def _repr_html_(self) -> str:
+        return summary_html(self, fossil_figures(self), self.stem_age or self._all_ages.max())
+
 
 Tree: TypeAlias = DatedTree | FossilTree
 
@@ -204,6 +249,11 @@ def from_fossil_topology(topology: Topology, living: Flags, stem_age: float | No
     fossil_tips = topology.ages[(topology.n_children == 0) & ~living]
     ancestors = topology.ages[topology.n_children == 1]
     return _assemble(topology.branching_ages(), fossil_tips, ancestors, stem_age, topology, living)
+
+
+def living_nodes(tree: FossilTree) -> Flags:
+    """Flag the living tips among the nodes of a tree's topology."""
+    return (topology_of(tree, "finding the living tips").n_children == 0) & tree._living
 
 
 def all_ages(tree: Tree) -> Floats:

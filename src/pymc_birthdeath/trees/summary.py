@@ -2,6 +2,7 @@
 
 import html
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +11,7 @@ from .errors import first_few, quote
 
 if TYPE_CHECKING:
     from .dated_tree import DatedTree
+    from .fossil_tree import FossilTree, Tree
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 66, 326, 22, 132
 
@@ -23,33 +25,54 @@ def key_figures(tree: "DatedTree") -> dict[str, str]:
     }
     if tree.n_tips > 2:
         shown["Gamma"] = f"{tree.gamma():.3f}"
-    if tree.tip_labels is None:
-        shown["Tip labels"] = "none (node ages only)"
-    else:
-        names = [_shortened(label) for label in tree.tip_labels[:3]]
-        shown["Tip labels"] = first_few(names, tree.n_tips)
-    return shown
+    return shown | {"Tip labels": listed(tree.tip_labels)}
 
 
-def summary_html(tree: "DatedTree") -> str:
+def fossil_figures(tree: "FossilTree") -> dict[str, str]:
+    """Likewise, for a tree with fossils."""
+    shown = {
+        "Living tips": f"{tree.n_living:,}",
+        "Fossil tips": f"{tree.fossil_ages.size:,}",
+        "Sampled ancestors": f"{tree.ancestor_ages.size:,}",
+        "Crown age": f"{tree.crown_age:.7g}" if tree.ages.size else "none",
+        "Stem age": "none" if tree.stem_age is None else f"{tree.stem_age:.7g}",
+    }
+    if tree.n_fossils:
+        ages = np.r_[tree.fossil_ages, tree.ancestor_ages]
+        shown["Fossil ages"] = " to ".join(f"{age:.7g}" for age in sorted({min(ages), max(ages)}))
+    if tree.living_labels:
+        shown["Living"] = listed(tree.living_labels)
+    return shown | {"Tip labels": listed(tree.tip_labels)}
+
+
+def listed(labels: Sequence[str] | None, most: int = 3) -> str:
+    """The first labels, and a count of the rest."""
+    if labels is None:
+        return "none (node ages only)"
+    return first_few([_shortened(label) for label in labels[:most]], len(labels), most)
+
+
+def summary_html(tree: "Tree", figures: dict[str, str], origin: float) -> str:
     """Lay out the key figures beside the plot, in the notebook's own text colour."""
     cell = 'style="text-align:left;vertical-align:top;padding:2px 8px;max-width:22em"'
     rows = "".join(
         f"<tr><th {cell}>{name}</th><td {cell}>{html.escape(value)}</td></tr>"
-        for name, value in key_figures(tree).items()
+        for name, value in figures.items()
     )
     return (
         '<div style="display:flex;flex-wrap:wrap;gap:16px;align-items:center">'
-        f'<table style="color:inherit"><caption>DatedTree</caption>{rows}</table>'
-        f"{_plot(tree)}</div>"
+        f'<table style="color:inherit"><caption>{type(tree).__name__}</caption>{rows}</table>'
+        f"{_plot(tree, origin)}</div>"
     )
 
 
-def _plot(tree: "DatedTree") -> str:
+def _plot(tree: "Tree", origin: float) -> str:
     """Draw the curve at one age for each pixel, so its size does not grow with the tree."""
-    origin = tree.stem_age or tree.crown_age
     counts = tree.lineages_through_time(np.linspace(1, 0, _RIGHT - _LEFT + 1) * origin)
-    heights = _BOTTOM - (_BOTTOM - _TOP) * np.log(counts) / math.log(tree.n_tips)
+    most = max(int(counts.max()), 2)
+    # Where no lineage is left, the curve lies on the axis.
+    heights = _BOTTOM - (_BOTTOM - _TOP) * np.log(np.maximum(counts, 1)) / math.log(most)
+    heights[counts == 0] += 3
     steps = "".join(
         f"H{_LEFT + pixel}V{heights[pixel]:.1f}" for pixel in np.flatnonzero(np.diff(counts)) + 1
     )
@@ -58,7 +81,7 @@ def _plot(tree: "DatedTree") -> str:
         f'<text x="{x}" y="{y}" text-anchor="{anchor}">{text}</text>'
         for x, y, anchor, text in (
             (middle, 12, "middle", "Lineages through time (log scale)"),
-            (_LEFT - 8, _TOP + 4, "end", f"{tree.n_tips:,}"),
+            (_LEFT - 8, _TOP + 4, "end", f"{most:,}"),
             (_LEFT - 8, _BOTTOM + 4, "end", "1"),
             (_LEFT, _BOTTOM + 18, "middle", f"{origin:.4g}"),
             (middle, _BOTTOM + 18, "middle", "Age"),

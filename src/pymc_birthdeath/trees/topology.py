@@ -20,7 +20,8 @@ from .errors import TreeError, quote
 class Topology:
     """Nodes in preorder, so the root is node 0 and every clade is a run of nodes.
 
-    Inner nodes have two or more children, tips have age 0, and an absent label is ``""``.
+    An absent label is ``""``. Inner nodes have two or more children and tips have age 0, except
+    in a tree with fossils, where a node with one child is a sampled ancestor.
     """
 
     parents: Indices

@@ -1,4 +1,4 @@
-"""Write a topology as Newick, or as an ete3 tree."""
+"""Write a topology as Newick, or as an ete3 tree. A sampled ancestor becomes a tip of length 0."""
 
 import contextlib
 import re
@@ -17,19 +17,21 @@ ETE_MARK = "_birthdeath_dated"
 def write_newick(topology: Topology, stem_age: float | None) -> str:
     """Write every length with the shortest digits that read back as the same float."""
     lengths = topology.branch_lengths(stem_age).tolist()
+    parents, n_children = topology.parents.tolist(), topology.n_children.tolist()
     endings = [
-        f"{_quoted(label)}:{length!r}"
-        for label, length in zip(topology.labels, lengths, strict=True)
+        f",{label}:0.0)" if count == 1 else f"){label}" if count else label
+        for label, count in zip(map(_quoted, topology.labels), n_children, strict=True)
     ]
-    if stem_age is None:
-        endings[0] = _quoted(topology.labels[0])
+    for node in range(stem_age is None, len(parents)):
+        endings[node] += f":{lengths[node]!r}"
+    if len(parents) == 1:
+        return f"({endings[0]});"
 
     pieces = ["("]
     unclosed = [0]
-    parents, n_children = topology.parents.tolist(), topology.n_children.tolist()
     for node in range(1, len(parents)):
         while unclosed[-1] != parents[node]:
-            pieces += ")", endings[unclosed.pop()]
+            pieces.append(endings[unclosed.pop()])
         if parents[node] != node - 1:
             pieces.append(",")
         if n_children[node]:
@@ -37,7 +39,7 @@ def write_newick(topology: Topology, stem_age: float | None) -> str:
             unclosed.append(node)
         else:
             pieces.append(endings[node])
-    pieces += (")" + endings[node] for node in reversed(unclosed))
+    pieces += (endings[node] for node in reversed(unclosed))
     return "".join(pieces) + ";"
 
 
@@ -57,6 +59,9 @@ def to_ete3(topology: Topology, stem_age: float | None) -> Any:
     for node, parent in zip(nodes[1:], topology.parents[1:].tolist(), strict=True):
         nodes[parent].add_child(node)
     for node in nodes:
+        if len(node.children) == 1:
+            node.add_child(ete3.Tree(name=node.name, dist=0))
+            node.name = ""
         if node.children and node.name:
             with contextlib.suppress(ValueError):
                 node.support = float(node.name)
