@@ -25,7 +25,7 @@ from pathlib import Path
 import numpy as np
 
 from pymc_birthdeath.readers import read_clade_counts, read_covariate, read_tree, read_trees
-from pymc_birthdeath.trees import DatedTree, TreeError, TreeWarning
+from pymc_birthdeath.trees import DatedTree, FossilTree, TreeError, TreeWarning
 
 TREE = "(((A:1,B:1)ab:1,'C c':2)abc:1.5,(D:0.5,E:0.5,F:0.5):3):0.25;"
 TREES = [
@@ -38,6 +38,8 @@ TREES = [
     "#NEXUS\nbegin data; title d; dimensions ntax=3 nchar=2; format interleave; matrix\n"
     "'A's' A\nB {AC}\nC T\n'A's' A\nB C\nC T;\nend;\nbegin taxa; taxlabels X Y Z; end;\n"
     "begin trees; link taxa=d; tree t = [&clockrate=0.5] ((1:1,b:1):1,3:2):NaN; end;\n",
+    "((((A:1,F:0):1,(B:0.5)G:1)0.9:1,(H:0,I:0):1,C:3,J:0):1,K:0):2;",
+    "((A:1,(B:1)95:0.5):1,dummy:9);",
     "Smith (2010), J.((A:1,B:1):1,C:2);",
     '> write.tree(t)\n[1] "((A:1,B:1):1,C:2);" "(A:1,B:1);"\n',
     "r8s\n[TREE DESCRIPTION of tree t]\ntree t = ((A:1,B:1):1,C:2)root;\n",
@@ -136,6 +138,36 @@ def try_text(data: bytes) -> None:
     check_tree(read_tree(data.decode(errors="surrogateescape") + "\n", index=-1, tolerance=10))
 
 
+def check_fossil_tree(tree: FossilTree) -> None:
+    """Likewise with fossils, whose Newick is read back with what it cannot hold."""
+    assert pickle.loads(pickle.dumps(tree)) == tree
+    assert "nan" not in tree._repr_html_().partition("<svg")[2]
+    assert len(tree.tip_labels) == tree.n_tips
+    assert len(tree.living_labels) == tree.n_living
+    assert len(tree.ancestor_labels) == tree.ancestor_ages.size
+    nodes = tree._topology
+    if (abs(nodes.branch_lengths(None)[nodes.n_children == 0]) <= 1e-9 * nodes.ages[0]).any():
+        return  # Written with length 0, such a tip reads as a sampled ancestor.
+    youngest = tree.fossil_ages[0] if not tree.n_living else 0
+    try:
+        again = read_tree(tree.to_newick(), fossils=True, living=[], youngest_age=youngest)
+    except TreeError as error:
+        raise AssertionError(f"its own Newick is refused: {error}") from None
+    assert again.n_tips + again.ancestor_ages.size == tree.n_tips + tree.ancestor_ages.size
+
+
+def try_fossils(data: bytes) -> None:
+    check_fossil_tree(read_tree(data, index=0, fossils=True))
+
+
+def try_living(data: bytes) -> None:
+    check_fossil_tree(read_tree(data, index=0, fossils=True, living=["A"]))
+
+
+def try_extinct(data: bytes) -> None:
+    check_fossil_tree(read_tree(data, index=0, fossils=True, youngest_age=66))
+
+
 def try_covariate(data: bytes) -> None:
     covariate = read_covariate(data)
     assert np.isfinite(covariate.values).all()
@@ -147,6 +179,12 @@ def try_clades(data: bytes) -> None:
     ages, missing = read_clade_counts(data).resolve(tree)
     assert np.isin(ages, tree.ages).all()
     assert (missing >= 0).all()
+
+
+ATTEMPTS = [
+    *(try_trees, try_dropping, try_text, try_fossils, try_living, try_extinct),
+    *(try_covariate, try_clades),
+]
 
 
 def load_seeds() -> list[bytes]:
@@ -171,7 +209,7 @@ def main() -> int:
     while time.monotonic() < deadline:
         data = make_input(seeds, rng)
         outcomes["inputs"] += 1
-        for attempt in (try_trees, try_dropping, try_text, try_covariate, try_clades):
+        for attempt in ATTEMPTS:
             started = time.process_time()
             try:
                 try:

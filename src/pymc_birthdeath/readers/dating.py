@@ -1,5 +1,6 @@
 """Turn branch lengths into node ages, and judge whether they describe a dated tree."""
 
+import re
 from dataclasses import dataclass
 from itertools import compress
 
@@ -13,11 +14,15 @@ from .findings import Cause, Finding
 
 # All three are fractions of the crown age.
 DEFAULT_TOLERANCE = 1e-2
-_SILENT_GAP = 1e-4
-_FLOAT_NOISE = 1e-12
+SILENT_GAP = 1e-4
+FLOAT_NOISE = 1e-12
 # Sums of times up to this cannot overflow. No sum of round decimals lands on it, where rounding
 # would decide whether a tree that was read can be read back.
 _LONGEST = 2.0**963
+_KEEP_FOSSILS = "Keep fossils with read_tree(source, fossils=True)"
+# A support value, or several, or a taxon or node of the Open Tree of Life.
+_NO_SAMPLE = re.compile(r"[-+]?\.?\d[-+.\deE/%]*|NA|NaN|nan|(?:.*[ _]|mrcaott\d+)?ott\d+")
+_SPECIES = re.compile(r"[A-Z][a-z]*\.?[ _][a-z]{2}")
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,25 @@ class Branches:
             return f"tip {first}" if is_tip[node] else f"a node above tip {first}"
         return f"the ancestor of tips {first} and {last}"
 
+    def labelled(self, nodes: Flags) -> Flags:
+        """Flag those of the nodes that have a label."""
+        flags = nodes.copy()
+        flags[nodes] = [bool(self.labels[node]) for node in np.flatnonzero(nodes).tolist()]
+        return flags
+
+    def named(self, nodes: Flags) -> Flags:
+        """Flag those of the nodes whose label can be the name of a sample."""
+        flags = self.labelled(nodes)
+        labels = (self.labels[node] for node in np.flatnonzero(flags).tolist())
+        flags[flags] = [not _NO_SAMPLE.fullmatch(label) for label in labels]
+        return flags
+
+    def finding(self, cause: Cause, nodes: Flags) -> list[Finding]:
+        """One finding that gives the labels of the flagged nodes, if there are any."""
+        found = np.flatnonzero(nodes)
+        names = [quote(self.labels[node]) for node in found[:5]]
+        return [Finding(cause, found.size, first_few(names, found.size))] if names else []
+
 
 def date_branches(
     branches: Branches, tolerance: float, drop_early_tips: bool
@@ -56,24 +80,18 @@ def date_branches(
     if np.count_nonzero(tips) < 2:
         raise TreeError("the tree has only one tip. At least two are needed for a node age.")
     crown = int(np.argmax(n_children > 1))
-    lengths = _complete_lengths(branches, crown)
+    lengths = complete_lengths(branches, crown)
     root_edge = float(lengths[: crown + 1].sum())
     lengths[: crown + 1] = 0
 
     depths, ages = arrays.depths_and_heights(parents, lengths, tips)
-    _check_order(branches, ages, crown, n_children > 1)
-    if (origin := ages[crown] + root_edge) > _LONGEST:
-        raise TreeError(f"the branch lengths add up to {origin:g}, which is no usable time.")
-    if root_edge < -_FLOAT_NOISE * ages[crown]:
-        raise TreeError(
-            f"the root edge is negative ({root_edge:g}), so the stem would be younger than the "
-            "crown. Correct it or remove it."
-        )
+    check_order(branches, ages, crown, n_children > 1)
+    check_origin(ages[crown], root_edge)
 
-    findings = []
     kept = n_children != 1
+    findings = [] if kept.all() else _likely_ancestors(branches, ~kept)
     gaps = np.where(tips, depths[tips].max() - depths, 0.0)
-    while (early := tips & (gaps > (tolerance + _FLOAT_NOISE) * ages[crown])).any():
+    while (early := tips & (gaps > (tolerance + FLOAT_NOISE) * ages[crown])).any():
         if not drop_early_tips or np.count_nonzero(tips & ~early) < 2:
             raise TreeError(_not_dated(branches, gaps, early, ages[crown], drop_early_tips))
         # Dropping tips can make the crown younger, and so the allowed gap smaller.
@@ -81,7 +99,7 @@ def date_branches(
         kept = arrays.spanning_nodes(parents, tips)
         crown = int(kept.argmax())
         _, ages = arrays.depths_and_heights(parents, lengths, tips)
-        _check_order(branches, ages, crown, kept & ~tips)
+        check_order(branches, ages, crown, kept & ~tips)
     if (dropped := (n_children == 0) & ~tips).any():
         names = [quote(name) for name in compress(branches.labels, dropped.tolist())]
         findings.append(Finding(Cause.DROPPED_TIPS, len(names), first_few(names)))
@@ -89,17 +107,17 @@ def date_branches(
     whole = Topology(parents, np.clip(ages, 0, ages[crown]) + 0.0, tuple(branches.labels))
     topology = whole.select(kept)
     findings += _uneven_tips(branches, np.where(tips, gaps, 0.0) / ages[crown], ages[crown])
-    findings += _odd_branches(branches, lengths, kept, topology)
+    findings += odd_branches(branches, lengths, kept, topology)
     stem_age = float(max(ages[0], ages[crown]) + root_edge) if root_edge > 0 else None
     return topology, stem_age, findings
 
 
-def _complete_lengths(branches: Branches, crown: int) -> Floats:
+def complete_lengths(branches: Branches, crown: int) -> Floats:
     """Copy the lengths, which may be missing only above the crown."""
     missing = np.isnan(branches.lengths)
     lengths = np.where(missing, 0.0, branches.lengths)
     missing[: crown + 1] = False
-    if missing[crown + 1 :].all():
+    if missing.any() and missing[crown + 1 :].all():
         raise TreeError(
             "every branch length is missing, so the tree has no dates. Use the dated tree "
             "(chronogram), saved with its branch lengths."
@@ -119,9 +137,20 @@ def _complete_lengths(branches: Branches, crown: int) -> Floats:
     return lengths
 
 
-def _check_order(branches: Branches, ages: Floats, crown: int, splits: Flags) -> None:
+def check_origin(crown_age: float, root_edge: float) -> None:
+    """Refuse a root edge that gives no usable stem age."""
+    if (origin := crown_age + root_edge) > _LONGEST:
+        raise TreeError(f"the branch lengths add up to {origin:g}, which is no usable time.")
+    if root_edge < -FLOAT_NOISE * crown_age:
+        raise TreeError(
+            f"the root edge is negative ({root_edge:g}), so the stem would be younger than the "
+            "crown. Correct it or remove it."
+        )
+
+
+def check_order(branches: Branches, ages: Floats, crown: int, splits: Flags) -> None:
     """Refuse negative branches that put a split outside the span from the crown to the present."""
-    noise = _FLOAT_NOISE * abs(ages[crown])
+    noise = FLOAT_NOISE * abs(ages[crown])
     for outside, where in (
         (ages > ages[crown] + noise, f"older than the root ({ages[crown]:g})"),
         (ages < -noise, "below age 0"),
@@ -138,16 +167,23 @@ def _check_order(branches: Branches, ages: Floats, crown: int, splits: Flags) ->
         )
 
 
+def _likely_ancestors(branches: Branches, one_child: Flags) -> list[Finding]:
+    """Other labels on such nodes are mostly those of clades that were pruned to one branch."""
+    flags = branches.named(one_child)
+    flags[flags] = [bool(_SPECIES.match(branches.labels[node])) for node in np.flatnonzero(flags)]
+    return branches.finding(Cause.NAMED_NODES, flags)
+
+
 def _not_dated(
     branches: Branches, gaps: Floats, early: Flags, crown_age: float, dropping: bool
 ) -> str:
     worst = np.flatnonzero(early)[np.argsort(-gaps[early], kind="stable")]
     named = [f"{branches.describe(int(tip))} by {gaps[tip]:.6g}" for tip in worst[:5]]
     advice = (
-        "Dropping them would leave fewer than two tips."
+        f"Dropping them would leave fewer than two tips. {_KEEP_FOSSILS} instead."
         if dropping
-        else "Remove fossils with drop_early_tips=True, date the tree first, or raise "
-        "tolerance= if the gaps are only rounding."
+        else f"{_KEEP_FOSSILS} or remove them with drop_early_tips=True, date the tree first, "
+        "or raise tolerance= if the gaps are only rounding."
     )
     return (
         f"the tree is not ultrametric, with {plural(worst.size, 'tip')} ending before the present "
@@ -158,7 +194,7 @@ def _not_dated(
 
 
 def _uneven_tips(branches: Branches, shares: Floats, crown_age: float) -> list[Finding]:
-    count = int(np.count_nonzero(shares > _SILENT_GAP + _FLOAT_NOISE))
+    count = int(np.count_nonzero(shares > SILENT_GAP + FLOAT_NOISE))
     if not count:
         return []
     tip = int(shares.argmax())
@@ -169,7 +205,7 @@ def _uneven_tips(branches: Branches, shares: Floats, crown_age: float) -> list[F
     return [Finding(Cause.UNEVEN_TIPS, count, example, float(shares[tip]))]
 
 
-def _odd_branches(
+def odd_branches(
     branches: Branches, lengths: Floats, kept: Flags, topology: Topology
 ) -> list[Finding]:
     """Find polytomies and branches of no or negative length, once one-child nodes are gone."""
@@ -178,7 +214,7 @@ def _odd_branches(
         # Cutting the tree at the kept nodes makes each sum run along one merged branch.
         cut = np.where(kept[branches.parents], -1, branches.parents)
         lengths = arrays.sum_above(cut, lengths)[nodes]
-    noise = _FLOAT_NOISE * topology.ages[0]
+    noise = FLOAT_NOISE * topology.ages[0]
     not_root = topology.parents >= 0
     return [
         Finding(cause, int(flags.sum()), f"first {at} {branches.describe(nodes[flags.argmax()])}")

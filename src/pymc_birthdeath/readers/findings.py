@@ -9,6 +9,10 @@ from enum import Enum
 from ..trees.errors import TreeWarning, plural
 
 _TIES = "The ages are kept as ties, which a birth-death model takes for bursts of speciation."
+_SETTLE = (
+    "Such a gap is rounding or a young fossil, and the numbers cannot tell which. To settle it, "
+    "name the living tips with living=."
+)
 
 
 class Cause(Enum):
@@ -18,7 +22,53 @@ class Cause(Enum):
         "tip ends before the present",
         "tips end before the present",
         "This is rounding or a young fossil, and the numbers cannot tell which. Every tip is "
-        "taken as living; to remove fossils, pass drop_early_tips=True with a lower tolerance=.",
+        "taken as living; to remove fossils, pass drop_early_tips=True with a lower tolerance=, or "
+        "keep them with read_tree(source, fossils=True).",
+    )
+    DOUBTFUL_LIVING = (
+        "tip that ends just before the present was taken as living",
+        "tips that end just before the present were taken as living",
+        _SETTLE,
+    )
+    DOUBTFUL_FOSSILS = (
+        "tip that ends just before the present was taken as a fossil",
+        "tips that end just before the present were taken as fossils",
+        _SETTLE,
+    )
+    FEW_LIVING = (
+        "youngest tip was taken as living, among tips that are fossils",
+        "youngest tips were taken as living, among tips that are mostly fossils",
+        "The lengths cannot show whether a tree reaches the present. If it is wholly extinct, give "
+        "youngest_age= as the age of its youngest tip; if not, name the living tips with living=.",
+    )
+    NOT_NAMED = (
+        "tip is as young as the living ones but is not named among them",
+        "tips are as young as the living ones but are not named among them",
+        "Each was taken as a fossil. If it is living, add it to living=.",
+    )
+    NO_YOUNGEST_AGE = (
+        "fossil tip was put at age 0",
+        "fossil tips were put at age 0",
+        "No tip is living, so the tree does not show where the present is. Give youngest_age= as "
+        "the age of its youngest tip, even if that is 0.",
+    )
+    DUMMY = (
+        "dummy tip was removed",
+        "dummy tips were removed",
+        "EvoPhylo adds such a tip to mark the present, so every other tip was taken as a fossil. "
+        "If it is a species, name it with living=.",
+    )
+    NAMED_NODES = (
+        "node with one child and the name of a species was dropped",
+        "nodes with one child and the name of a species were dropped",
+        "Some programs write a sampled ancestor so. Keep fossils with "
+        "read_tree(source, fossils=True).",
+    )
+    NUMBERED_NODES = (
+        "node with one child and a number was dropped",
+        "nodes with one child and a number were dropped",
+        "The number was taken as a support value or a node's ID. If such a node is a sampled "
+        "ancestor, give it a name.",
     )
     DROPPED_TIPS = (
         "tip that ends early was dropped",
@@ -80,12 +130,13 @@ class Cause(Enum):
 
 @dataclass(frozen=True)
 class Finding:
-    """How often a cause occurs, with the example of greatest ``severity``."""
+    """How often a cause occurs, with the example of greatest ``severity``, and any tips."""
 
     cause: Cause
     count: int
     example: str
     severity: float = 0.0
+    tips: tuple[str, ...] = ()
 
 
 class Findings:
@@ -96,12 +147,14 @@ class Findings:
         self._n_trees, self._n_read = n_trees, 0
         self._totals: dict[Cause, Finding] = {}
         self._n_affected: dict[Cause, int] = {}
+        self.tips: dict[Cause, set[str]] = {}
 
     def add(self, findings: Iterable[Finding], index: int | None = None) -> None:
         """Record the findings of the tree at an index, or of the source as a whole."""
         self._n_read += index is not None
         for finding in findings:
             cause = finding.cause
+            self.tips.setdefault(cause, set()).update(finding.tips)
             if index is not None and self._n_trees > 1:
                 self._n_affected[cause] = self._n_affected.get(cause, 0) + 1
                 finding = replace(finding, example=f"{finding.example}, at index {index}")

@@ -1,15 +1,17 @@
 """Many trees from one source, held in memory only while they are few."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any, Protocol, overload
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Protocol, TypeVar, overload
 
-from ..trees.dated_tree import DatedTree
 from ..trees.errors import plural
-from .findings import Finding, Findings
+from ..trees.fossil_tree import Tree
+from .findings import Cause, Finding, Findings
 
 # Trees are kept while their tips, and some more for each tree's overhead, fit this budget.
 _KEPT_TIPS = 50_000
 _TIPS_PER_TREE = 10
+
+_Kind = TypeVar("_Kind", bound=Tree)
 
 
 class TreeStore(Protocol):
@@ -19,7 +21,7 @@ class TreeStore(Protocol):
     findings: list[Finding]
 
     def __len__(self) -> int: ...
-    def load(self, index: int) -> tuple[DatedTree, list[Finding]]: ...
+    def load(self, index: int) -> tuple[Tree, list[Finding]]: ...
     def close(self) -> None: ...
 
 
@@ -27,7 +29,7 @@ class Items:
     """A base for a store that holds a sequence, with any options for dating its trees."""
 
     def __init__(
-        self, name: str, items: Any, options: tuple = (), findings: Sequence[Finding] = ()
+        self, name: str, items: Any, options: Any = (), findings: Sequence[Finding] = ()
     ) -> None:
         self.name, self._items, self._options, self.findings = name, items, options, list(findings)
 
@@ -38,7 +40,7 @@ class Items:
         pass
 
 
-class TreeSample(Sequence[DatedTree]):
+class TreeSample(Sequence[_Kind]):
     """The trees that :func:`read_trees` selected: a sequence to measure, index, slice or loop over.
 
     A large sample reads each tree from its file again when asked, so it takes the memory of one
@@ -53,8 +55,9 @@ class TreeSample(Sequence[DatedTree]):
     """
 
     _notes: Sequence[str] = ()
+    _tips: Mapping[Cause, set[str]] = {}
 
-    def __init__(self, store: TreeStore, indices: range, kept: dict[int, DatedTree]) -> None:
+    def __init__(self, store: TreeStore, indices: range, kept: dict[int, _Kind]) -> None:
         self._store, self._indices, self._kept = store, indices, kept
 
     @property
@@ -66,10 +69,10 @@ class TreeSample(Sequence[DatedTree]):
         return len(self._indices)
 
     @overload
-    def __getitem__(self, position: int) -> DatedTree: ...
+    def __getitem__(self, position: int) -> _Kind: ...
     @overload
-    def __getitem__(self, position: slice) -> "TreeSample": ...
-    def __getitem__(self, position: int | slice) -> "DatedTree | TreeSample":
+    def __getitem__(self, position: slice) -> "TreeSample[_Kind]": ...
+    def __getitem__(self, position: int | slice) -> Any:
         if isinstance(position, slice):
             return TreeSample(self._store, self._indices[position], self._kept)
         if not -len(self) <= position < len(self):
@@ -77,7 +80,7 @@ class TreeSample(Sequence[DatedTree]):
         index = self._indices[position]
         return self._kept.get(index) or self._store.load(index)[0]
 
-    def __iter__(self) -> Iterator[DatedTree]:
+    def __iter__(self) -> Iterator[_Kind]:
         return map(self.__getitem__, range(len(self)))
 
     def __repr__(self) -> str:
@@ -98,5 +101,5 @@ def checked_sample(store: TreeStore, indices: range) -> TreeSample:
     store.close()
     findings.warn()
     sample = TreeSample(store, indices, kept)
-    sample._notes = findings.notes
+    sample._notes, sample._tips = findings.notes, findings.tips
     return sample

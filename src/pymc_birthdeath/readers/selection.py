@@ -1,16 +1,17 @@
 """The trees of a source, read one at a time, so that a bad one does not stop the others."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from ..trees.dated_tree import DatedTree
 from ..trees.errors import TreeError, plural
+from ..trees.fossil_tree import Tree
+from .building import adopt_tree
 from .dating import DEFAULT_TOLERANCE
 from .ete import ete_package
 from .findings import Finding, Findings
-from .reading import _open, thinned
+from .reading import _open, checked_options, thinned
 from .sample import Items, TreeSample, TreeStore, checked_sample
 
 
@@ -32,17 +33,25 @@ class Selection:
 
     @classmethod
     def of(
-        cls, source: Any, tolerance: float = DEFAULT_TOLERANCE, drop_early_tips: bool = False
+        cls,
+        source: Any,
+        tolerance: float = DEFAULT_TOLERANCE,
+        drop_early_tips: bool = False,
+        *,
+        fossils: bool = False,
+        living: Iterable[str] | None = None,
+        youngest_age: float | None = None,
     ) -> "Selection":
         """From what `read_trees` takes, or a list of what `read_tree` takes."""
         if isinstance(source, Selection):
             return source
+        options = checked_options(tolerance, drop_early_tips, fossils, living, youngest_age)
         if isinstance(source, TreeSample):
-            return cls(_Checked(source._store.name, source), source.indices, True)
+            return cls(_Checked(source._store.name, source, options), source.indices, True)
         if isinstance(source, list | tuple) and any(map(_is_source, source)):
-            store: TreeStore = _Sources("<trees>", source, (tolerance, drop_early_tips))
+            store: TreeStore = _Sources("<trees>", source, options)
             return cls(store, range(len(source)), True)
-        store = _open(source, tolerance, drop_early_tips)
+        store = _open(source, options)
         return cls(store, range(len(store)), len(store) > 1)
 
     @property
@@ -50,7 +59,7 @@ class Selection:
         """The name of the file, without its folder."""
         return os.path.basename(self.store.name) if os.path.isfile(self.store.name) else None
 
-    def only_tree(self) -> DatedTree:
+    def only_tree(self) -> Tree:
         """The tree of a source that is not `many`, with its warnings."""
         return checked_sample(self.store, self.indices)[0]
 
@@ -61,7 +70,7 @@ class Selection:
         kept = thinned(self.indices, burn_in, thin, self.store.name)
         return Selection(self.store, kept, self.many)
 
-    def survey(self) -> Iterator[tuple[int, DatedTree | None]]:
+    def survey(self) -> Iterator[tuple[int, Tree | None]]:
         """Each tree, or None if it cannot be read. At the end, one warning for each oddity."""
         findings = Findings(self.store.name, len(self.indices))
         findings.add(self.store.findings)
@@ -79,15 +88,15 @@ class Selection:
 class _Checked(Items):
     """A sample, which has given its warnings already and may hold its trees in memory."""
 
-    def load(self, index: int) -> tuple[DatedTree, list[Finding]]:
-        return self._items[self._items.indices.index(index)], []
+    def load(self, index: int) -> tuple[Tree, list[Finding]]:
+        return adopt_tree(self._items[self._items.indices.index(index)], *self._options), []
 
 
 class _Sources(Items):
     """A list in which each item holds one tree."""
 
-    def load(self, index: int) -> tuple[DatedTree, list[Finding]]:
-        store = _open(self._items[index], *self._options)
+    def load(self, index: int) -> tuple[Tree, list[Finding]]:
+        store = _open(self._items[index], self._options)
         if len(store) > 1:
             raise TreeError(
                 f"{store.name}: holds {plural(len(store), 'tree')}, and each item of a list must "
@@ -105,4 +114,4 @@ def _is_source(item: Any) -> bool:
             float(item)
         except ValueError:
             return True
-    return isinstance(item, DatedTree | os.PathLike) or ete_package(item) is not None
+    return isinstance(item, Tree | os.PathLike) or ete_package(item) is not None

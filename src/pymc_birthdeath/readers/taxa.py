@@ -52,9 +52,10 @@ class TipNames:
         self._may_count = all(map(self._spellings.of, self._names.values()))
 
     def rename(self, branches: Branches) -> None:
-        """Replace the labels of the tips; a number on an inner node is a support value."""
+        """Replace the labels of the tips and of sampled ancestors, and leave support values."""
         labels, names = branches.labels, self._names
-        tips = np.flatnonzero(count_children(branches.parents) == 0).tolist()
+        n_children = count_children(branches.parents)
+        tips = np.flatnonzero(n_children == 0).tolist()
         written = {labels[tip] for tip in tips}
         for label in sorted(written - names.keys()):
             names[label] = self._resolve(label)
@@ -67,6 +68,13 @@ class TipNames:
                 )
         for tip in tips:
             labels[tip] = names[labels[tip]]
+        # On a node with one child, a number is a taxon's if no tip is that taxon.
+        if singles := np.flatnonzero(n_children == 1).tolist():
+            taken = {labels[tip] for tip in tips}
+            for node in singles:
+                name = names.get(labels[node]) or self._numbered(labels[node])
+                if name and name not in taken:
+                    labels[node] = name
 
     def _resolve(self, label: str) -> str:
         if label in self._translated.exact or label in self._spellings.exact:

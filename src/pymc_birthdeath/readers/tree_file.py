@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
-from ..trees.dated_tree import DatedTree, from_topology
 from ..trees.errors import TreeError
-from .dating import date_branches
+from ..trees.fossil_tree import Tree
+from .building import Options, build_tree
 from .findings import Finding
 from .formats import Format
 from .lexing import shifted, skip_blank, skip_space
@@ -33,16 +33,11 @@ class TreeFile:
     _last_names: tuple[_Naming, TipNames | None] = ((), None)
 
     def __init__(
-        self,
-        source: Source,
-        kind: Format,
-        tolerance: float,
-        drop_early_tips: bool,
-        most: int | None = None,
+        self, source: Source, kind: Format, options: Options, most: int | None = None
     ) -> None:
         self.name = source.name
         self.findings: list[Finding] = []
-        self._source, self._kind, self._options = source, kind, (tolerance, drop_early_tips)
+        self._source, self._kind, self._options = source, kind, options
         self._records = array("q")  # For each tree, its place and its index in _namings.
         self._namings: list[_Naming] = []
         self._spare_streams: dict[int, Stream] = {}
@@ -71,7 +66,7 @@ class TreeFile:
         """Let go of the open file; loading a tree opens it again."""
         self._spare_streams.clear()
 
-    def load(self, index: int) -> tuple[DatedTree, list[Finding]]:
+    def load(self, index: int) -> tuple[Tree, list[Finding]]:
         """Parse and date one tree."""
         offset, length, checksum, naming = self._records[4 * index : 4 * index + 4]
         what = f", tree at index {index}" if len(self) > 1 else ""
@@ -86,9 +81,9 @@ class TreeFile:
             del text
             if names:
                 names.rename(branches)
-            topology, stem_age, findings = date_branches(branches, *self._options)
+            tree, findings = build_tree(branches, *self._options)
             self._spare_streams[os.getpid()] = stream
-            return from_topology(topology, stem_age), notes + findings
+            return tree, notes + findings
 
     def _scan(self, stream: Stream) -> Iterator[tuple[Piece | None, ...]]:
         if self._kind is Format.NEXUS:
