@@ -73,3 +73,47 @@ def test_nothing_heavy_is_loaded_and_any_terminal_will_do():
     ).stdout.decode()
     assert "\\u677e, B" in output
     assert output.splitlines()[-1] == "set()"
+
+
+FOSSILS = "((((A:1.00001,B:1.00001):1,F:0):1,G:2.99):1,H:2);"
+
+
+def test_fossils_are_counted_and_the_doubtful_named(inspect):
+    assert "Keep fossils with --fossils or" in inspect(FOSSILS).output
+    result = inspect(FOSSILS, "--fossils")
+    expected = {"Living tips": "2", "Fossil tips": "2", "Sampled ancestors": "1", "Warnings": "1"}
+    assert expected.items() <= fields(result).items()
+    assert fields(result)["Doubtful, as fossils"] == "G"
+    assert "name the living tips with --living." in result.output
+    sample = fields(inspect(FOSSILS + "(A:1,F:0):1;", "--fossils"))
+    assert sample["Fossil tips"] == "0 to 2 (median 1)"
+    assert sample["Crown age"] == "4.00001, in 1 of the trees"
+
+
+@pytest.mark.parametrize("names", [["A, B,G"], ["A", "B,G"], ["@names"]])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_ways_to_name_the_living(inspect, tmp_path, names, encoding):
+    (tmp_path / "names").write_bytes('A\r\n"B"\r\n\r\nG\r\n'.encode(encoding))
+    shown = fields(inspect(FOSSILS, "--fossils", "--index=0", *(f"--living={x}" for x in names)))
+    assert (shown["Living"], shown["Warnings"]) == ("A, B, G", "none")
+
+
+@pytest.mark.parametrize(
+    ("options", "advice"),
+    [
+        (["--living=A"], "--living is for trees with fossils: add --fossils too"),
+        (["--fossils", "--youngest-age=0"], "With --youngest-age 0 the"),
+        (["--fossils", "--youngest-age=0"], "Add --living none if"),
+        (["--fossils", "--living=@absent"], "cannot be read"),
+        (["--fossils", "--living="], "give none"),
+    ],
+)
+def test_fossil_options_are_named_as_options(inspect, options, advice):
+    result = inspect(FOSSILS, *options)
+    assert result.exit_code
+    assert advice in result.output
+
+
+def test_an_epidemic(inspect):
+    shown = fields(inspect(FOSSILS, "--fossils", "--living=none", "--youngest-age=0"))
+    assert (shown["Living tips"], shown["Fossil ages"]) == ("0", "0 to 2.00001")

@@ -2,12 +2,14 @@
 
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import click
 
+from ..readers.lexing import decode
 from ..trees import TreeWarning
 
 
@@ -30,6 +32,49 @@ class BurnIn(click.FloatRange):
     def convert(self, value: Any, param: Any, ctx: Any) -> float:
         number = super().convert(value, param, ctx)
         return int(number) if number.is_integer() else number
+
+
+def fossil_options(command: Callable) -> Callable:
+    """Give a command the arguments `fossils`, `living` and `youngest_age` of `read_tree`."""
+    fossils = click.option(
+        "--fossils", is_flag=True, help="Keep fossil tips and sampled ancestors."
+    )
+    living = click.option(
+        "--living",
+        metavar="TIPS",
+        multiple=True,
+        callback=_living,
+        help="With --fossils, all the living tips: labels with commas between them, @FILE for a "
+        "file with one to a line, or none. Repeatable.  [default: the youngest tips]",
+    )
+    youngest_age = click.option(
+        "--youngest-age",
+        type=click.FloatRange(min=0),
+        metavar="AGE",
+        help="With --fossils, the age of the youngest tip of a wholly extinct tree.",
+    )
+    return fossils(living(youngest_age(command)))
+
+
+def _living(_context: Any, _parameter: Any, values: tuple[str, ...]) -> list[str] | None:
+    if values == ("none",):
+        return []
+    names: list[str] = []
+    for value in values:
+        parts = _lines(value[1:]) if value.startswith("@") else value.split(",")
+        if not (found := [name for part in parts if (name := part.strip())]):
+            raise click.BadParameter(f"{value!r} holds no label. If no tip is living, give none.")
+        names += found
+    return names or None
+
+
+def _lines(path: str) -> list[str]:
+    try:
+        data = Path(path).expanduser().read_bytes()
+        text = data.decode("utf-16") if data[:2] in (b"\xff\xfe", b"\xfe\xff") else decode(data)
+    except (OSError, ValueError) as error:
+        raise click.BadParameter(f"the labels in {path!r} cannot be read: {error}") from None
+    return [line.strip().strip('"') for line in text.removeprefix("\ufeff").splitlines()]
 
 
 @contextmanager
@@ -62,10 +107,12 @@ def with_notes(error: BaseException) -> str:
 
 def with_option_names(message: str) -> str:
     """Reword a reader's advice for the command line: ``tolerance=`` becomes ``--tolerance``."""
+    message = message.replace("read_tree(source, fossils=True)", "--fossils")
     return re.sub(
-        r"(?<= )(drop_early_tips|tolerance|index|burn_in)=(?:True|(?=(\d))|(?=[\s.]))",
+        r"(?<= )(drop_early_tips|tolerance|index|burn_in|fossils|living|youngest_age)="
+        r"(?:True|(?=(\d))|(?=[\s.]))",
         lambda match: f"--{match[1].replace('_', '-')}{' ' if match[2] else ''}",
-        message,
+        message.replace(" living=[]", " --living none"),
     )
 
 

@@ -9,9 +9,16 @@ import click
 
 from ..readers import TreeSample, read_trees
 from ..readers.dating import DEFAULT_TOLERANCE
-from ..readers.reading import one_tree
-from ..trees.summary import key_figures
-from .common import BurnIn, plain_messages, with_option_names
+from ..readers.findings import Cause
+from ..readers.reading import checked_options, one_tree
+from ..trees.fossil_tree import FossilTree, Tree
+from ..trees.summary import fossil_figures, key_figures, listed
+from .common import BurnIn, fossil_options, plain_messages, with_option_names
+
+_DOUBTS = {
+    Cause.DOUBTFUL_LIVING: "Doubtful, as living",
+    Cause.DOUBTFUL_FOSSILS: "Doubtful, as fossils",
+}
 
 
 @click.command()
@@ -32,9 +39,8 @@ from .common import BurnIn, plain_messages, with_option_names
     help="How early a tip may end, as a fraction of the crown age.",
 )
 @click.option("--drop-early-tips", is_flag=True, help="Remove tips that end earlier than that.")
-def inspect(
-    file: str, index: int | None, burn_in: float, thin: int, tolerance: float, drop_early_tips: bool
-) -> None:
+@fossil_options
+def inspect(file: str, index: int | None, burn_in: float, thin: int, **options: Any) -> None:
     """Say what is read from FILE: trees, tips, ages and warnings.
 
     FILE is Newick, NEXUS, a RevBayes trace or a column of node ages; - is standard input.
@@ -42,21 +48,39 @@ def inspect(
     if index is not None and (burn_in or thin > 1):
         raise click.UsageError("give --index, or --burn-in and --thin, but not both")
     source = sys.stdin.buffer if file == "-" else file
-    options: dict[str, Any] = {"tolerance": tolerance, "drop_early_tips": drop_early_tips}
     with plain_messages(shown=False) as problems:
         if index is None:
             sample = read_trees(source, burn_in=burn_in, thin=thin, **options)
             shown = _describe(sample)
         else:
-            sample = one_tree(source, index, **options)
-            shown = {"Index": str(index), **key_figures(sample[0])}
+            sample = one_tree(source, index, checked_options(**options))
+            shown = {"Index": str(index), **_figures(sample[0])}
 
-    lines = [f"{name + ':':<12}{value}" for name, value in {"File": file, **shown}.items()]
-    lines += [f"{'Note:':<12}{note}" for note in sample._notes]
-    lines.append(f"{'Warnings:':<12}{len(problems) or 'none'}")
+    rows = [("File", file), *shown.items()]
+    for cause, name in _DOUBTS.items():
+        if tips := sample._tips.get(cause):
+            rows.append((name, listed(sorted(tips), most=200)))
+    rows += [("Note", note) for note in sample._notes]
+    rows.append(("Warnings", str(len(problems) or "none")))
+    width = max(len(name) for name, _ in rows) + 2
+    lines = [f"{name + ':':<{width}}{value}" for name, value in rows]
     lines += [f"- {with_option_names(text.removeprefix(f'{file}: '))}" for text in problems]
     encoding = sys.stdout.encoding or "utf-8"
     click.echo("\n".join(lines).encode(encoding, "backslashreplace").decode(encoding))
+
+
+def _figures(tree: Tree) -> dict[str, str]:
+    return fossil_figures(tree) if isinstance(tree, FossilTree) else key_figures(tree)
+
+
+def _counts(tree: Tree) -> dict[str, int]:
+    if not isinstance(tree, FossilTree):
+        return {"Tips": tree.n_tips}
+    return {
+        "Living tips": tree.n_living,
+        "Fossil tips": tree.fossil_ages.size,
+        "Sampled ancestors": tree.ancestor_ages.size,
+    }
 
 
 def _describe(sample: TreeSample) -> dict[str, str]:
@@ -64,19 +88,24 @@ def _describe(sample: TreeSample) -> dict[str, str]:
     if sample.indices != range(len(sample)):
         count += f" of {sample.indices.stop:,}"
     if len(sample) == 1:
-        return {"Trees": count, **key_figures(sample[0])}
-    tips, crowns, stems = zip(
-        *((tree.n_tips, tree.crown_age, tree.stem_age) for tree in sample), strict=True
+        return {"Trees": count, **_figures(sample[0])}
+    counts, crowns, stems = zip(
+        *((_counts(x), x.crown_age if x.ages.size else None, x.stem_age) for x in sample),
+        strict=True,
     )
-    known = [age for age in stems if age is not None]
-    some = f", in {len(known):,} of the trees" if len(known) < len(sample) else ""
     return {
         "Trees": count,
-        "Tips": _spread(tips, ",.0f"),
-        "Crown age": _spread(crowns, ".7g"),
-        "Stem age": _spread(known, ".7g") + some if known else "none",
-        "Tip labels": key_figures(sample[0])["Tip labels"],
+        **{name: _spread([each[name] for each in counts], ",.0f") for name in counts[0]},
+        "Crown age": _ages(crowns),
+        "Stem age": _ages(stems),
+        "Tip labels": listed(sample[0].tip_labels),
     }
+
+
+def _ages(ages: Sequence[float | None]) -> str:
+    known = [age for age in ages if age is not None]
+    some = f", in {len(known):,} of the trees" if len(known) < len(ages) else ""
+    return _spread(known, ".7g") + some if known else "none"
 
 
 def _spread(values: Sequence[float], style: str) -> str:
