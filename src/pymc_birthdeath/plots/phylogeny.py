@@ -1,4 +1,4 @@
-"""A tree, drawn with its extinct lineages."""
+"""A tree, drawn with its extinct lineages or its fossils."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -6,17 +6,18 @@ from matplotlib.collections import LineCollection
 from numpy.typing import ArrayLike, NDArray
 
 from ..simulation import CompleteTree
-from ..trees import DatedTree
+from ..trees import DatedTree, FossilTree
 from ..trees.arrays import count_below, count_children, finite_vector
 from ..trees.dated_tree import topology_of
-from .style import SKY, VERMILION, age_axis, axes, expect, legend
+from ..trees.fossil_tree import Tree, living_nodes
+from .style import BLUE, ORANGE, SKY, VERMILION, age_axis, axes, expect, legend
 
 _MOST_LABELS = 40
 _MOST_TIPS = 100_000
 
 
 def tree(
-    source: CompleteTree | DatedTree,
+    source: CompleteTree | Tree,
     *,
     mass_extinctions: ArrayLike | None = None,
     ax: Axes | None = None,
@@ -24,11 +25,12 @@ def tree(
     """A tree of up to 100,000 tips, with its mass extinctions marked.
 
     In a complete tree the lineages of the reconstructed tree are black, those that lead only to
-    unsampled species blue, and extinct ones grey. A `DatedTree` of up to 40 tips is labelled.
+    unsampled species blue, and extinct ones grey. A `FossilTree` has its fossil tips and sampled
+    ancestors marked. It, or a `DatedTree`, has its tips labelled if they are 40 at most.
 
     Parameters
     ----------
-    source : CompleteTree, or a DatedTree with a topology
+    source : CompleteTree, or a DatedTree or FossilTree with a topology
     mass_extinctions : array_like, optional
         Ages to mark. By default they are those of a complete tree.
     ax : matplotlib.axes.Axes, optional
@@ -40,7 +42,7 @@ def tree(
     >>> [complete] = bd.simulate_complete(process, crown_age=20, random_seed=1)
     >>> ax = bd.plots.tree(complete)
     """
-    expect(source, CompleteTree | DatedTree, "a CompleteTree or a DatedTree")
+    expect(source, CompleteTree | Tree, "a CompleteTree or a DatedTree or FossilTree")
     nodes = source if isinstance(source, CompleteTree) else topology_of(source, "Drawing a tree")
     parents, ages = nodes.parents, nodes.ages
     is_tip = count_children(parents) == 0
@@ -64,6 +66,15 @@ def tree(
         if chosen.any():
             lines = list(branches[chosen])
             ax.add_collection(LineCollection(lines, colors=colour, linewidths=width, label=label))
+    if isinstance(source, FossilTree):
+        size = float(np.clip(1500 / n_tips, 5, 28))
+        for label, marker, colour, chosen in (
+            ("fossil tip", "o", BLUE, is_tip & ~living_nodes(source)),
+            ("sampled ancestor", "D", ORANGE, count_children(parents) == 1),
+        ):
+            if chosen.any():
+                marks = ax.scatter(ages[chosen], heights[chosen], size, colour, marker=marker)
+                marks.set(label=label, linewidth=0, zorder=3, clip_on=False)
     for place, age in enumerate(events):
         label = "" if place else "mass extinction"
         ax.axvline(age, color=VERMILION, linestyle="--", linewidth=1.2, label=label)
@@ -71,11 +82,14 @@ def tree(
     ax.set_ylim(n_tips - 0.5 + 0.01 * n_tips, -0.5 - 0.01 * n_tips)
     ax.spines["left"].set_visible(False)
     ax.set_yticks([])
-    if isinstance(source, DatedTree) and n_tips <= _MOST_LABELS:
+    if not isinstance(source, CompleteTree) and n_tips <= _MOST_LABELS:
         ax.yaxis.tick_right()
         ax.set_yticks(range(n_tips), source.tip_labels, fontsize="small", parse_math=False)
         ax.tick_params(axis="y", length=0)
-    if isinstance(source, CompleteTree) or events.size:
+        # A dotted line leads from each fossil tip to its label.
+        if (early := is_tip & (ages > 0)).any():
+            ax.hlines(heights[early], ages[early], 0, "#BBBBBB", ":", linewidth=0.6, zorder=1)
+    if ax.get_legend_handles_labels()[0] and (events.size or not isinstance(source, DatedTree)):
         legend(ax, ncols=4)
         for handle in ax.get_legend().get_lines():  # type: ignore[union-attr]
             handle.set_linewidth(1.5)
@@ -92,8 +106,8 @@ def _heights(parents: NDArray, is_tip: NDArray) -> NDArray:
     return np.add(low, high) / 2
 
 
-def _kinds(source: CompleteTree | DatedTree, n_nodes: int) -> list[tuple[str, str, NDArray]]:
-    if isinstance(source, DatedTree):
+def _kinds(source: CompleteTree | Tree, n_nodes: int) -> list[tuple[str, str, NDArray]]:
+    if not isinstance(source, CompleteTree):
         return [("", "black", np.ones(n_nodes, dtype=bool))]
     sampled = count_below(source.parents, source.is_sampled) > 0
     living = count_below(source.parents, source.is_living) > 0
