@@ -51,6 +51,8 @@ def built(case, request):
     if "tree" in case:
         file = request.getfixturevalue("fossil_trees") / case["tree"]
         tree = bd.read_tree(file, fossils=True, youngest_age=None if case["living_tips"] else 66)
+        ages, tips, ancestors = (x.round(7) for x in tree._arrays)  # As the references were.
+        tree = bd.FossilTree(ages, fossil_ages=tips, ancestor_ages=ancestors)
     else:
         fossils = {name: case[name] for name in ("fossil_ages", "ancestor_ages")}
         tree = bd.FossilTree(case["ages"], **fossils, stem_age=case.get("stem_age"))

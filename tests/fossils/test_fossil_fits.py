@@ -62,8 +62,8 @@ def test_constant_rates_with_an_unknown_removal_and_their_evidence(tmp_path):
     assert_agree(result, [lambda x, k=k: np.log(x[k]) for k in (*RATES, "removal")], draws, logs)
 
     evidence = bd.log_evidence(result, random_seed=1)
-    error = np.hypot(evidence.error, np.sqrt((softmax(logs) ** 2).sum()))
-    assert abs(evidence.value - logsumexp(logs) + np.log(len(logs))) < 4.5 * error
+    error = np.hypot(evidence.standard_error, np.sqrt((softmax(logs) ** 2).sum()))
+    assert abs(evidence.estimate - logsumexp(logs) + np.log(len(logs))) < 4.5 * error
 
     page = (result.save(tmp_path) / "report.html").read_text("utf-8")
     assert "could not be made" not in page

@@ -242,7 +242,9 @@ def test_weights_lead_from_a_gradual_event_to_an_abrupt_one():
     models = [
         observe(mass_extinctions=bd.MassExtinctions([3], 0.3, duration=x)) for x in (1.5, None)
     ]
-    rates = [0.2, 0.5]
+    rates = np.linspace(0.2, 0.5, 8)
     ratios = np.exp([likelihood(models[1], x) - likelihood(models[0], x) for x in rates])
-    weights = bd.abrupt_weights(draws_of(speciation=np.tile(rates, 50)), models[0])
+    weights = bd.abrupt_weights(
+        draws_of(speciation=np.tile(rates, 5) + 1e-9 * np.arange(40)), models[0]
+    )
     assert weights.efficiency == pytest.approx(ratios.mean() ** 2 / (ratios**2).mean())

@@ -64,3 +64,16 @@ def test_the_notebook_summary(tree):
     assert "<caption>FossilTree<" in shown
     assert "Sampled ancestors" in shown
     assert not any(part in shown for part in ("<b>", "nan", "inf"))
+
+
+def test_without_fossils_leaves_the_tree_of_the_living():
+    def living(text, *names):
+        return bd.read_tree(text, fossils=True, living=names).without_fossils()
+
+    expected = bd.read_tree("((A:1,B:1):2,C:3);")
+    assert living("((((A:1,B:1):1,F:0.5):0.5,G:0):0.5,C:3);", "A", "B", "C") == expected
+    assert living("((A:1,B:1):2,F:1);", "A", "B") == bd.read_tree("(A:1,B:1):2;")
+    with pytest.raises(bd.TreeError, match="needs two tips, got 1"):
+        living("(A:2,F:1);", "A")
+    with pytest.raises(bd.TreeError, match="needs a topology"):
+        bd.FossilTree([1, 2], fossil_ages=[0.5]).without_fossils()

@@ -13,9 +13,10 @@ from ..compat import draw_with
 from ..process import node_ages
 from ..process.birth_death import BirthDeath
 from ..process.conditions import Start, count_founders
+from ..process.origin import as_tree
 from ..process.parameters import Parameter
 from ..process.sampling import Scheme
-from ..trees import DatedTree
+from ..trees.fossil_tree import Tree
 from .base import (
     ProcessVariable,
     broadcast_observed,
@@ -94,7 +95,8 @@ class NodeAge(Continuous):
         **kwargs: Any,
     ) -> TensorVariable:
         founders, tree = count_founders(start), observed
-        if isinstance(observed, DatedTree):
+        if isinstance(observed, Tree):
+            observed = as_tree(observed)
             origin_age = origin_from([observed], start, origin_age)
             ages = observed.ages[: observed.n_tips - founders]
             members = broadcast_observed(np.zeros(()), process, origin_age, is_meant(batch, kwargs))

@@ -15,8 +15,9 @@ from ..compat import draw_with
 from ..process import counts
 from ..process.birth_death import BirthDeath
 from ..process.conditions import CountCondition, Start, count_founders
+from ..process.origin import as_tree
 from ..process.parameters import COUNT, Parameter, check_option, known_value
-from ..trees import DatedTree
+from ..trees.fossil_tree import Tree
 from .base import (
     ProcessVariable,
     broadcast_observed,
@@ -126,7 +127,8 @@ class TipCount(Discrete):
         batch: bool = False,
         **kwargs: Any,
     ) -> TensorVariable:
-        if isinstance(tree := observed, DatedTree):
+        if isinstance(tree := observed, Tree):
+            observed = as_tree(observed)
             origin_age = origin_from([observed], start, origin_age)
             tips = broadcast_observed(
                 np.array(float(observed.n_tips)), process, origin_age, is_meant(batch, kwargs)

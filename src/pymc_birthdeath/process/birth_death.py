@@ -201,7 +201,7 @@ class BirthDeath:
         if isinstance(tree, FossilTree) or self._has_fossils:
             tree = with_fossils(tree)
             density = FossilDensity(start, condition, of, False, fossil_counts(tree))
-            self._check_fossils(tree, density, origin)
+            self._check_fossils(tree, density, origin, is_random(self._recipe.tensors))
             value = fossil_op.log_density(density, tree, origin, self._fossil_steps)
             if value is None:
                 value = density.log(self._fossil_timeline(origin), tree, origin)
@@ -539,12 +539,16 @@ class BirthDeath:
             warn_of_older_priors(ages, origin)
 
     def _check_fossils(
-        self, tree: FossilTree, density: FossilDensity, origin_age: TensorVariable
+        self,
+        tree: FossilTree,
+        density: FossilDensity,
+        origin_age: TensorVariable,
+        in_model: bool = True,
     ) -> None:
         """`_check_against` for such a tree. Only in a model is an impossible one an error."""
         if isinstance(self.sampling, Scheme):
             raise ValueError(NO_FOSSILS)
-        if is_random([origin_age, *self._recipe.tensors]):
+        if in_model:
             refuse_impossible(self, tree, density)
         self._check_against(None, origin_age)
         present = present_value(origin_age)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .arrays import Flags, Floats, Indices, finite_vector, read_only
-from .dated_tree import DatedTree, checked_stem_age, topology_of
+from .dated_tree import DatedTree, checked_stem_age, from_topology, topology_of
 from .errors import TreeError, plural
 from .summary import fossil_figures, summary_html
 from .topology import Topology
@@ -130,6 +130,24 @@ class FossilTree:
         3.0
         """
         return _assemble(*self._arrays, age, self._topology, self._living)
+
+    def without_fossils(self) -> DatedTree:
+        """Return the tree of the living tips alone, which needs a topology.
+
+        Its stem age is this tree's, or this tree's crown age if only one side of that lives.
+
+        Examples
+        --------
+        >>> text = "(((A:1,B:1):1,F:0.5):1,C:3);"
+        >>> bd.read_tree(text, fossils=True).without_fossils().ages
+        array([1., 3.])
+        """
+        topology = topology_of(self, "without_fossils")
+        if self.n_living < 2:
+            raise TreeError(f"a tree of living species needs two tips, got {self.n_living}")
+        living = topology.spanning(np.flatnonzero(living_nodes(self)).tolist())
+        lost_root = self.crown_age if living.ages[0] < self.crown_age else None
+        return from_topology(living, self.stem_age or lost_root)
 
     def lineages_through_time(self, ages: ArrayLike) -> Indices:
         """Count the tree's lineages at the given ages, those that end in a fossil included.
