@@ -23,6 +23,7 @@ CONTENTS = {
         "docs/models",
         "docs/priors",
         "docs/event-ages",
+        "docs/fossils",
         "docs/sampling",
         "docs/checking",
         "docs/comparison",

@@ -72,5 +72,6 @@ def write_stand_ins():
     Path("conifers.nwk").write_text(newicks[0])
     Path("cycads.nwk").write_text(newicks[1])
     Path("posterior.trees").write_text("\n".join(newicks))
+    Path("bears.nwk").write_text("((((A:4,B:4):5,F:0):3,(C:9,G:2):3):8,(D:14,H:5):6);")
     Path("climate.csv").write_text("Age,Temperature,CO2\n0,3,280\n40,9,800\n90,14,900\n")
     Path("missing.csv").write_text("clade,tips,missing\npines,t1 t2,31\n")

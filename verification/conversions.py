@@ -24,6 +24,9 @@ NEWICK = "(((A:1,B:1):3,C:4):6,((D:2,E:2):5,F:7):3);"
 CROWN, STEM = 10, 12
 TREE = bd.read_tree(NEWICK).with_stem_age(STEM)
 
+WITH_FOSSILS = "(((A:1,B:1):3,(C:2.5,G:0):1.2):6,((D:2,E:0.8):5,F:7):3);"
+FOSSIL_TREE = bd.read_tree(WITH_FOSSILS, fossils=True, living=[*"ABDF"]).with_stem_age(STEM)
+
 CONSTANT = bd.BirthDeath(0.3, 0.1, sampling=0.8)
 SHIFT = bd.BirthDeath(bd.Piecewise([0.2, 0.4, 0.3], [3, 8]), 0.1, sampling=0.8)
 EVENT = bd.BirthDeath(0.3, 0.1, mass_extinctions=bd.MassExtinctions([3], [0.25]), sampling=0.8)
@@ -108,12 +111,37 @@ def revbayes_cases() -> Iterator[Case]:
     event = "lambda=0.3, mu=0.1, phi=0.0, r=0.0, Mu=v(0.75), MuTimeline=v(3.0), Phi=0.8"
     call = f'dnBDSTP({event}, rootAge={CROWN}, taxa=tree.taxa(), condition="sampling")'
     yield Case(call, labeled(EVENT))
+    yield from revbayes_fossil_cases()
+
+
+def revbayes_fossil_cases() -> Iterator[Case]:
+    def case(theirs: str, sampling: float = 0.8, **options: Any) -> Case:
+        ours = {name: options.pop(name) for name in ("start", "condition") if name in options}
+        process = bd.BirthDeath(0.3, 0.1, sampling=sampling, **{"fossilization": 0.2} | options)
+        value = process.log_density(FOSSIL_TREE, of="labeled_history", **ours)
+        common = f"lambda=0.3, mu=0.1, Phi={sampling}, taxa=fossils.taxa(), initialTree=fossils"
+        return Case(f"dnBDSTP({theirs}, {common})", float(value.eval(mode=UNCOMPILED)))
+
+    crown = f"rootAge={CROWN}, phi=0.2"
+    for theirs, condition in {"time": "none", "sampling": "sampled"}.items():
+        yield case(f'{crown}, r=0.0, condition="{theirs}"', condition=condition)
+    yield case(f'{crown}, r=0.0, condition="survival"', 1.0, condition="survival")
+    partial = case(f'{crown}, r=0.0, condition="survival"', condition="survival")
+    yield partial._replace(expected=partial.expected + 2 * math.log(0.8))
+    yield case(f'{crown}, r=0.4, condition="survival"', 1.0, condition="survival", removal=0.4)
+    yield case(f'{crown}, r=0.4, condition="sampling"', removal=0.4)
+    yield case(f'originAge={STEM}, phi=0.2, r=0.0, condition="sampling"', start="stem")
+    event = 'Mu=v(0.75), MuTimeline=v(3.0), r=0.0, condition="sampling"'
+    yield case(f"{crown}, {event}", mass_extinctions=bd.MassExtinctions([3], [0.25]))
+    shift = f'rootAge={CROWN}, phi=v(0.2, 0.05), phiTimeline=v(2.5), r=0.0, condition="sampling"'
+    yield case(shift, fossilization=bd.Piecewise([0.2, 0.05], [2.5]))
 
 
 def run(command: list[str], script: str) -> list[float]:
     """The numbers that a script prints after the word VALUE."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "tree.nwk").write_text(NEWICK)
+        Path(folder, "fossils.nwk").write_text(WITH_FOSSILS)
         Path(folder, "script").write_text(script)
         done = subprocess.run(
             [*command, "script"], cwd=folder, input="", capture_output=True, text=True, timeout=600
@@ -138,8 +166,10 @@ def run_revbayes(_: str, cases: list[Case]) -> list[float] | None:
     if not shutil.which("rb"):
         return None
     lines = ['setOption("outputPrecision", "15")', 'tree <- readTrees("tree.nwk")[1]']
+    lines.append('fossils <- readTrees("fossils.nwk")[1]')
     for index, case in enumerate(cases):
-        lines += [f"x{index} ~ {case.call}", f"x{index}.clamp(tree)"]
+        tree = "fossils" if "fossils" in case.call else "tree"
+        lines += [f"x{index} ~ {case.call}", f"x{index}.clamp({tree})"]
         lines.append(f'print("VALUE", x{index}.lnProbability())')
     return run(["rb"], "\n".join([*lines, "q()", ""]))
 

@@ -68,12 +68,12 @@ def test_the_notebook_summary(tree):
 
 def test_without_fossils_leaves_the_tree_of_the_living():
     def living(text, *names):
-        return bd.read_tree(text, fossils=True, living=names).without_fossils()
+        return read_tree(text, fossils=True, living=names).without_fossils()
 
-    expected = bd.read_tree("((A:1,B:1):2,C:3);")
+    expected = read_tree("((A:1,B:1):2,C:3);")
     assert living("((((A:1,B:1):1,F:0.5):0.5,G:0):0.5,C:3);", "A", "B", "C") == expected
-    assert living("((A:1,B:1):2,F:1);", "A", "B") == bd.read_tree("(A:1,B:1):2;")
-    with pytest.raises(bd.TreeError, match="needs two tips, got 1"):
+    assert living("((A:1,B:1):2,F:1);", "A", "B") == read_tree("(A:1,B:1):2;")
+    with pytest.raises(TreeError, match="needs two tips, got 1"):
         living("(A:2,F:1);", "A")
-    with pytest.raises(bd.TreeError, match="needs a topology"):
-        bd.FossilTree([1, 2], fossil_ages=[0.5]).without_fossils()
+    with pytest.raises(TreeError, match="needs a topology"):
+        FossilTree([1, 2], fossil_ages=[0.5]).without_fossils()

@@ -104,7 +104,7 @@ class NodeAge(Continuous):
         kwargs.update(observed=observed, origin_age=origin_age)
         with in_double_precision():
             variable = super().__new__(cls, name, process, **kwargs)
-        if isinstance(tree, DatedTree) and not batch:
+        if isinstance(tree, Tree) and not batch:
             check_repeats(variable, [tree], {AGES})
         return variable
 

@@ -141,7 +141,7 @@ class TipCount(Discrete):
             COUNT.check(numbers[~np.isnan(numbers)], "An observed number of species")
         kwargs.update(start=start, observed=observed, origin_age=origin_age)
         variable = super().__new__(cls, name, process, **kwargs)
-        if isinstance(tree, DatedTree) and not batch:
+        if isinstance(tree, Tree) and not batch:
             check_repeats(variable, [tree], {SIZE})
         return variable
 
