@@ -1,8 +1,8 @@
 """Check the two simulators against the densities, each other and the paper's figures.
 
-    python verification/simulators.py [--trees 10000] [--seed 1] [paper] [agreement]
+    python verification/simulators.py [--trees 10000] [--seed 1] [paper] [agreement] [fossils]
 
-Every p value must exceed 0.0001, except against a process that is deliberately 5% off, where the
+Every p value must exceed 0.0001, except against a process that is deliberately off, where the
 same tests must reject.
 """
 
@@ -19,6 +19,7 @@ import pymc_birthdeath as bd
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
 import agreement
+import fossil_agreement
 
 
 def verdict(label: str, p_values: dict[str, float], *, should_agree: bool = True) -> bool:
@@ -76,8 +77,22 @@ def simulators(size: int, rng: np.random.Generator) -> Iterator[bool]:
         yield verdict(scenario, agreement.tips_alone(process, size // 4, rng, max_age=max_age))
 
 
+def fossils(size: int, rng: np.random.Generator) -> Iterator[bool]:
+    """Trees with fossils: the mean gradient of their log density is 0, and both simulators agree."""
+    for scenario, (start, condition, build) in fossil_agreement.SCENARIOS.items():
+        print(f"{scenario}, from the {start}, condition {condition}")
+        process = build(fossil_agreement.TRUE)
+        drawn, grown = fossil_agreement.both_simulators(process, start, condition, size, rng)
+        evaluate = fossil_agreement.log_densities(build, start, condition)
+        for name, trees in ("reconstructed", drawn), ("event by event", grown):
+            yield verdict(f"{name}, against the density", fossil_agreement.scores(evaluate, trees))
+        yield verdict("against each other", fossil_agreement.with_each_other(drawn, grown, rng))
+        wrong = fossil_agreement.scores(evaluate, drawn, np.array([1, 1, 1.1, 1, 1, 1]))
+        yield verdict("against 10% more fossilization, which must fail", wrong, should_agree=False)
+
+
 def main() -> int:
-    parts = {"paper": paper, "agreement": simulators}
+    parts = {"paper": paper, "agreement": simulators, "fossils": fossils}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     parser.add_argument("--trees", type=int, default=10_000)

@@ -12,7 +12,7 @@ from ..process.evaluation import numpy_function
 from ..process.logspace import LOG_ZERO, safe_log
 from ..process.parameters import check_option, whole_number
 from ..process.sampling import DiversifiedSampling
-from ..trees.arrays import Flags
+from ..trees.arrays import Flags, count_children
 from .arguments import (
     MAX_TIPS,
     Seed,
@@ -116,7 +116,7 @@ def simulate_complete(
         )
         attempts = max(attempts, together)
         forest = grow(hazards, attempts, max_tips, rng)
-        n_tips += len(forest.ages) - np.count_nonzero(np.bincount(forest.parents + 1)[1:] == 2)
+        n_tips += len(forest.ages) - int((count_children(forest.parents) == 2).sum())
         if n_tips > max_tips:
             raise too_large(n_tips, max_tips)
         kept = _meeting(forest, attempts, condition, together)

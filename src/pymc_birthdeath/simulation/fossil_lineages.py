@@ -65,7 +65,8 @@ def grow_seen(
     """
     n_trees, founders = lasting.shape
     n_rows, n_cells = rates.endings.shape
-    # The rows of lost lineages come first. Each has two kinds of event, and the first is `alike`.
+    # The rows of lost lineages come first. Of a lineage's events, `alike` are the splits into two
+    # of its own kind. At the others, a lost one ends and a lasting one gives off a lost one.
     alike = np.vstack([rates.lost_splits, rates.lasting_splits])
     total = alike + np.vstack([rates.endings, 2 * rates.lost_splits])
     clock = _Clock(running_totals(total))
@@ -115,8 +116,9 @@ def grow_seen(
 
     trees = np.r_[trees, trees[below]]
     ages = _Clock(rates.ages).read(rows[trees], np.r_[places, found])
-    flags = (np.pad(x, (0, len(below))) for x in (is_living, is_fossil_tip))
-    return Nodes(parents, trees, ages, *flags, np.arange(len(trees)) >= n_nodes), sizes  # type: ignore[call-arg]
+    is_living, is_fossil_tip = (np.pad(x, (0, len(below))) for x in (is_living, is_fossil_tip))
+    is_ancestor = np.arange(len(trees)) >= n_nodes
+    return Nodes(parents, trees, ages, is_living, is_fossil_tip, is_ancestor), sizes
 
 
 class _Clock:

@@ -13,7 +13,7 @@ Within each cell of a fine grid, a rate is replaced by its mean.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -82,6 +82,9 @@ class FossilRates:
     @classmethod
     def _in_order(cls, columns: Floats) -> "FossilRates":
         return cls(*np.take_along_axis(columns, columns[:1].argsort(axis=-1), axis=-1))
+
+    def __getitem__(self, rows: Flags) -> "FossilRates":
+        return FossilRates(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     @cached_property
     def lost(self) -> Floats:

@@ -82,9 +82,9 @@ class Hazards:
         self.edges = np.unique(edges.clip(0, origin_age))
         shares = np.array([0.5]) if self._stepwise else _PROBES
         probes = self.edges[:-1, None] + np.diff(self.edges)[:, None] * shares
-        rates = self._evaluate(probes.ravel()).reshape(-1, *probes.shape)
-        self._means = rates.mean(axis=2)
-        self.bounds = rates[:3].sum(axis=0).max(axis=1) * (1 if self._stepwise else _MARGIN)
+        probed = self._evaluate(probes.ravel()).reshape(-1, *probes.shape)
+        self._means = probed.mean(axis=2)
+        self.bounds = probed[:3].sum(axis=0).max(axis=1) * (1 if self._stepwise else _MARGIN)
 
     def rates(self, ages: Floats, cells: Indices) -> Floats:
         """Speciation, extinction, fossilization and removal (rows) at ages in the given cells."""
