@@ -11,7 +11,7 @@ from twin import value
 import pymc_birthdeath as bd
 from pymc_birthdeath.analysis.draws import prior_of
 from pymc_birthdeath.analysis.lineage_curves import count_as_extreme, gamma_of
-from pymc_birthdeath.analysis.replicates import _GRID
+from pymc_birthdeath.analysis.replicates import GRID
 
 TREE = bd.DatedTree([0.5, 1, 1.5, 2, 3.5, 4, 4.5, 5, 6], stem_age=7)
 ANOLES = bd.example_tree("anoles")
@@ -99,7 +99,7 @@ def test_gamma_from_a_curve_is_that_of_the_tree(n_tips, extinction):
     levels = np.random.default_rng(0).uniform(size=n_tips - 2) * top / (1 + top)
     ages = np.log1p(levels / (1 - levels) * net / (net + extinction)) / net
     tree = bd.DatedTree(np.r_[ages, 6])
-    [found] = gamma_of(tree.lineages_through_time(6 * _GRID)[None], 6 * _GRID)
+    [found] = gamma_of(tree.lineages_through_time(6 * GRID)[None], 6 * GRID)
     assert found == pytest.approx(tree.gamma(), abs=0.02, rel=1e-4)
 
 

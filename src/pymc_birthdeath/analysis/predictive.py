@@ -12,8 +12,10 @@ from pymc import Model
 from ..limits import within_limit
 from ..process.parameters import check_option, whole_number
 from ..process.sampling import CladeSampling, DiversifiedSampling
-from ..trees import DatedTree, TreeError
+from ..trees import TreeError
+from ..trees.fossil_tree import Tree
 from .draws import free_draws, idata_and_model, posterior_of, prior_of
+from .fossil_replicates import FossilReplicates
 from .lineage_curves import count_as_extreme, gamma_of
 from .process_draws import ProcessDraws, choose
 from .replicates import Replicates
@@ -24,6 +26,17 @@ MEANINGS = {
     "gamma": "the gamma statistic",
     "lineages": "the lineages through time",
     "lineages_given_tips": "the shape of the lineages through time",
+    "living_tips": "the number of living tips",
+    "fossil_tips": "the number of fossil tips",
+    "sampled_ancestors": "the number of sampled ancestors",
+    "fossils": "the fossils through time",
+    "fossils_given_lineages": "the spread of the fossils along the lineages",
+}
+
+_COUNTS: dict[str, Callable] = {
+    "living_tips": lambda tree: tree.n_living,
+    "fossil_tips": lambda tree: tree.fossil_ages.size,
+    "sampled_ancestors": lambda tree: tree.ancestor_ages.size,
 }
 
 _QUANTILES = {"lower": 0.025, "median": 0.5, "upper": 0.975}
@@ -52,10 +65,14 @@ class PredictiveCheck:
         The values of the statistics that are numbers, a row for each predicted tree.
     lineages : pandas.DataFrame
         By `age`: the `observed` lineages and the predicted `lower`, `median` and `upper`, then
-        `lower_given_tips`, `median_given_tips` and `upper_given_tips`.
+        `lower_given_tips`, `median_given_tips` and `upper_given_tips`, which are NaN with fossils.
     group : {"posterior", "prior"}
     notes : tuple of str
         What was compared under this sampling scheme and condition, and what could not be.
+    fossils : pandas.DataFrame or None
+        By `age`: the `observed` number of fossils that are at least so old, and the predicted
+        `lower`, `median` and `upper`. Those three with the suffix `_given_lineages` are for the
+        observed lineages and number of fossils. None unless the tree is a `FossilTree`.
     """
 
     table: pd.DataFrame
@@ -63,6 +80,7 @@ class PredictiveCheck:
     lineages: pd.DataFrame
     group: str
     notes: tuple[str, ...]
+    fossils: pd.DataFrame | None = None
 
     @property
     def ok(self) -> bool:
@@ -98,7 +116,7 @@ def predictive_check(
     idata: Any,
     model: Model | None = None,
     *,
-    statistics: Mapping[str, Callable[[DatedTree], float]] | None = None,
+    statistics: Mapping[str, Callable[[Any], float]] | None = None,
     group: Literal["posterior", "prior"] | None = None,
     n_draws: int = 1000,
     max_tips: int | None = None,
@@ -121,6 +139,11 @@ def predictive_check(
     holds their oldest splits. Under `CladeSampling`, predicted trees hold all species, and the
     missing ones are put into the observed tree at ages drawn from the model.
 
+    For a `FossilTree`, each tree is simulated under the model's condition, or given a sample if
+    that is "none". The statistics are the numbers of living tips, fossil tips and sampled
+    ancestors, the lineages and the fossils through time, and how the fossils are spread along the
+    lineages. The time grows with the size of the trees.
+
     Parameters
     ----------
     idata
@@ -129,15 +152,16 @@ def predictive_check(
         The model of those draws, if not the one in context. It needs an observed
         `ReconstructedTree`.
     statistics : dict, optional
-        Further statistics by name: functions from a `DatedTree`, with node ages but no topology,
-        to a number. NaN or a `TreeError` means that a tree does not have the statistic.
+        Further statistics by name: functions from a `DatedTree` or `FossilTree`, with ages but no
+        topology, to a number. NaN or a `TreeError` means that a tree does not have the statistic.
     group : {"posterior", "prior"}, optional
         By default the posterior, if `idata` has one. Where it has no prior draws, they are made.
     n_draws : int
         The number of predicted trees.
     max_tips : int, optional
         The largest tree to build for `statistics`: by default 100,000 tips, or ten times as many
-        as were observed if that is more.
+        as were observed if that is more. With fossils it bounds the samples of every predicted
+        tree: by default 10,000, or thirty times as many as were observed.
     var_name : str, optional
         In a model with several trees, the one that is meant, such as "birds" or "trees[2]".
     random_seed : int or numpy.random.Generator, optional
@@ -155,7 +179,13 @@ def predictive_check(
     rng = np.random.default_rng(random_seed)
     chosen = choose(model, var_name, one_tree=True)
     group_name, draws = _draws(idata, model, group, n_draws, rng)
-    replicates = Replicates(ProcessDraws(model, *chosen, draws).thinned(n_draws), n_draws, rng)
+    drawn = ProcessDraws(model, *chosen, draws).thinned(n_draws)
+    max_tips = None if max_tips is None else whole_number(max_tips, "max_tips", 2)
+    if drawn.has_fossils:
+        return _with_fossils(
+            FossilReplicates(drawn, n_draws, rng), statistics, max_tips, group_name
+        )
+    replicates = Replicates(drawn, n_draws, rng)
     if statistics and isinstance(replicates.scheme, CladeSampling):
         raise ValueError(
             "Statistics of your own cannot be checked under CladeSampling: the model does not say "
@@ -163,7 +193,6 @@ def predictive_check(
         )
     if max_tips is None:
         max_tips = max(100_000, 10 * replicates.tree.n_tips)
-    max_tips = whole_number(max_tips, "max_tips", 2)
 
     numbers = _built_in(replicates)
     curves = {"lineages": replicates.curves} if replicates.tips_are_free else {}
@@ -178,15 +207,72 @@ def predictive_check(
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("statistic")
     bands = {"age": replicates.ages[0, shared], "observed": observed}
     for suffix, predicted in ("", replicates.curves), ("_given_tips", replicates.curves_given_tips):
-        quantiles = np.quantile(predicted[:, shared], list(_QUANTILES.values()), axis=0)
-        bands |= {name + suffix: x for name, x in zip(_QUANTILES, quantiles, strict=True)}
+        bands |= _band(predicted[:, shared], suffix)
     return PredictiveCheck(
         table,
         pd.DataFrame({name: number.predicted for name, number in numbers.items()}),
         pd.DataFrame(bands),
         group_name,
-        tuple(_notes(replicates, table, n_draws)),
+        (*_notes(replicates), *_left_out(table, replicates.n_failed, n_draws)),
     )
+
+
+def _with_fossils(
+    replicates: FossilReplicates, own: Mapping[str, Callable], max_tips: int | None, group: str
+) -> PredictiveCheck:
+    tree, ages, statistics = replicates.tree, replicates.ages, {**_COUNTS, **own}
+    observed = {name: _observed(name, each, tree) for name, each in statistics.items()}
+    max_tips = max_tips or max(10_000, 30 * (tree.n_living + tree.n_fossils))
+    values, curves = [], []
+    for each in replicates.trees(max_tips):
+        values.append([_predicted(name, x, each) for name, x in statistics.items()])
+        curves.append(replicates.curves(each))
+    predicted = pd.DataFrame(values, columns=list(statistics), dtype=float)
+    lineages, fossils, excess = np.reshape(curves, (-1, 3, len(ages))).swapaxes(0, 1)
+    excess = excess[~np.isnan(excess[:, 0])]
+
+    unknown, seen = replicates.n_failed + replicates.n_too_large, replicates.curves(tree)
+    rows = {k: _Number(x, predicted[k].to_numpy()).row(unknown) for k, x in observed.items()}
+    rows["lineages"] = _curve_row(seen[0], lineages, unknown)
+    rows["fossils"] = _curve_row(seen[1], fossils, unknown)
+    if tree.n_fossils:
+        row = _curve_row(seen[2], excess, unknown)
+        rows["fossils_given_lineages"] = row | {"undefined": len(fossils) - len(excess)}
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("statistic")
+
+    notes, n_draws = [], len(values) + unknown
+    if replicates.density.condition == "none":
+        notes.append(
+            "The model has no condition, but only a clade that left a sample has a tree. The trees "
+            "are predicted given a sample from each founding lineage."
+        )
+    if replicates.n_too_large:
+        notes.append(
+            f"{replicates.n_too_large:,} of {n_draws:,} predicted trees have more than "
+            f"{max_tips:,} samples, or are all but sure to. They count as extreme, so the tail "
+            "probabilities are upper bounds, and the bands leave them out."
+        )
+    notes += _left_out(table.assign(unknown=replicates.n_failed), replicates.n_failed, n_draws)
+    lineage_bands = _band(lineages) | _band(lineages[:0], "_given_tips")
+    fossil_bands = _band(fossils) | {
+        name: replicates.fossils_with(np.broadcast_to(x, ages.shape))
+        for name, x in _band(excess, "_given_lineages").items()
+    }
+    return PredictiveCheck(
+        table,
+        predicted,
+        pd.DataFrame({"age": ages, "observed": seen[0], **lineage_bands}),
+        group,
+        tuple(notes),
+        pd.DataFrame({"age": ages, "observed": seen[1], **fossil_bands}),
+    )
+
+
+def _band(curves: NDArray, suffix: str = "") -> dict[str, Any]:
+    """The quantiles at each age, or NaN without curves."""
+    levels = list(_QUANTILES.values())
+    quantiles = np.quantile(curves, levels, axis=0) if len(curves) else np.full(len(levels), np.nan)
+    return {name + suffix: x for name, x in zip(_QUANTILES, quantiles, strict=True)}
 
 
 @dataclass(frozen=True)
@@ -262,7 +348,7 @@ def _own(
     }
 
 
-def _observed(name: str, statistic: Callable, tree: DatedTree) -> float:
+def _observed(name: str, statistic: Callable, tree: Tree) -> float:
     try:
         value = _one_number(name, statistic(tree))
     except TreeError as error:
@@ -275,7 +361,7 @@ def _observed(name: str, statistic: Callable, tree: DatedTree) -> float:
     return value
 
 
-def _predicted(name: str, statistic: Callable, tree: DatedTree) -> float:
+def _predicted(name: str, statistic: Callable, tree: Tree) -> float:
     try:
         return _one_number(name, statistic(tree))
     except TreeError:
@@ -319,7 +405,7 @@ def _listed(names: Iterable) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def _notes(replicates: Replicates, table: pd.DataFrame, n_draws: int) -> list[str]:
+def _notes(replicates: Replicates) -> list[str]:
     notes = []
     if not replicates.tips_are_free:
         notes.append(
@@ -336,14 +422,19 @@ def _notes(replicates: Replicates, table: pd.DataFrame, n_draws: int) -> list[st
             "Predicted trees hold all species. The missing ones were put into the observed tree at "
             "ages drawn from the model, which makes the checks of its shape more lenient."
         )
-    if replicates.n_failed:
+    return notes
+
+
+def _left_out(table: pd.DataFrame, n_failed: int, n_draws: int) -> list[str]:
+    notes = []
+    if n_failed:
         notes.append(
-            f"{replicates.n_failed:,} of {n_draws:,} draws have a parameter out of range or too "
+            f"{n_failed:,} of {n_draws:,} draws have a parameter out of range or too "
             "large to compute. They count as extreme, so the tail probabilities are upper bounds."
         )
     for name, row in table.iterrows():
         what = _listed([name])
-        if too_large := int(row["unknown"]) - replicates.n_failed:
+        if too_large := int(row["unknown"]) - n_failed:
             notes.append(
                 f"{too_large:,} of {n_draws:,} predicted trees are too large to compute {what}. "
                 "They count as extreme, so its tail probability is an upper bound."

@@ -94,7 +94,9 @@ class ProcessDraws:
         # A tree with no branching must have some stem age.
         needed = density.fossils is not None and len(ages) == sum(density.fossils)
         stem = density.start == "stem" and (needed or not np.ptp(self.origin_ages))
-        return tree_from(ages, density.fossils, self.span if stem else None)
+        # A prior may put it after the oldest fossil.
+        stem_age = max(self.span, ages.max(initial=0.0)) if stem else None
+        return tree_from(ages, density.fossils, stem_age)
 
     def thinned(self, number: int) -> "ProcessDraws":
         return replace(self, draws=spaced(self.draws, number))

@@ -17,7 +17,7 @@ from .lineage_curves import free_curves, older_splits
 from .process_draws import ProcessDraws, at_ages
 
 # The ages of the curves as shares of the origin. They crowd at the present, as the nodes do.
-_GRID = np.linspace(0, 1, 513) ** 2
+GRID = np.linspace(0, 1, 513) ** 2
 _STEM_STEPS = 64
 _NODES_AT_A_TIME = 2_000_000
 
@@ -51,7 +51,7 @@ class Replicates:
         [n_species] = drawn.values([self.scheme._n_species(n_tips)], [0])
 
         # A prior may put the stem after the crown, but the curves must cover the observed tree.
-        shared = _GRID * max(drawn.span, self.tree.crown_age)
+        shared = GRID * max(drawn.span, self.tree.crown_age)
         ages = np.tile(shared, (len(origins), 1))
         if origins.max() > shared[-1]:
             beyond = np.geomspace(shared[-1], np.maximum(origins, shared[-1]), _STEM_STEPS, axis=1)

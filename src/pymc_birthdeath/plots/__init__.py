@@ -4,7 +4,7 @@ The present is on the right. The colours are Okabe and Ito's, which stay distinc
 blindness, and lines differ in style too.
 """
 
-from .checks import lineages, predictive, prior_posterior
+from .checks import fossils, lineages, predictive, prior_posterior
 from .events import event_ages, event_support
 from .phylogeny import tree
 from .through_time import histories, rates
@@ -12,6 +12,7 @@ from .through_time import histories, rates
 __all__ = [
     "event_ages",
     "event_support",
+    "fossils",
     "histories",
     "lineages",
     "predictive",

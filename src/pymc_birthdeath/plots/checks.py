@@ -3,9 +3,10 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.ticker import NullLocator
+from matplotlib.ticker import MaxNLocator, NullLocator
 from numpy.typing import NDArray
 from pymc import Model
 
@@ -13,25 +14,29 @@ from ..analysis.convergence import scalar_draws
 from ..analysis.draws import idata_and_model, posterior_of, prior_of
 from ..analysis.predictive import PredictiveCheck
 from ..process.parameters import check_option
-from ..trees import DatedTree
+from ..trees import DatedTree, FossilTree
 from .style import BLUE, GREY, SKY, age_axis, axes, expect, legend
 
 _N_BINS = 40
 _PRIOR_DRAWS = 2000
 
 # A prior can predict 1e100 lineages. The axis stops at this multiple of the observed number.
-_REACH = 1000
+_REACH, _FOSSIL_REACH = 1000, 2
+
+_PALE, _DARK = (SKY, 0.3), (BLUE, 0.5)
+_CURVE: dict[str, Any] = {"color": "black", "linewidth": 1.5, "baseline": None}
 
 
-def lineages(source: DatedTree | PredictiveCheck, *, ax: Axes | None = None) -> Axes:
+def lineages(source: DatedTree | FossilTree | PredictiveCheck, *, ax: Axes | None = None) -> Axes:
     """Lineages through time on a log scale: those of a tree, or observed and predicted.
 
     The pale band holds 95% of the predicted trees at each age, and the darker one 95% of those
-    with the observed number of species.
+    with the observed number of species. With fossils there is only one band, and lineages that end
+    in a fossil tip count.
 
     Parameters
     ----------
-    source : DatedTree, or what `predictive_check` returned
+    source : DatedTree, FossilTree, or what `predictive_check` returned
     ax : matplotlib.axes.Axes, optional
 
     Examples
@@ -39,7 +44,8 @@ def lineages(source: DatedTree | PredictiveCheck, *, ax: Axes | None = None) -> 
     >>> ax = bd.plots.lineages(bd.example_tree("anoles"))
     >>> ax = bd.plots.lineages(bd.predictive_check(idata, model))
     """
-    expect(source, DatedTree | PredictiveCheck, "a DatedTree or the result of bd.predictive_check")
+    kinds = DatedTree | FossilTree | PredictiveCheck
+    expect(source, kinds, "a DatedTree or the result of bd.predictive_check")
     ax = axes(ax)
     ax.set_yscale("log")
     _plain_log_ticks(ax.yaxis, most=7)
@@ -51,17 +57,65 @@ def lineages(source: DatedTree | PredictiveCheck, *, ax: Axes | None = None) -> 
         ages, counts = np.r_[origin, source.ages[-ranks], 0], np.r_[1, ranks + 1, source.n_tips]
         ax.step(ages, counts, where="post", color="black")
         return age_axis(ax, origin)
+    if isinstance(source, FossilTree):
+        origin = source.stem_age or source.crown_age
+        steps = np.unique(np.r_[0, source.ages, source.fossil_ages, origin])
+        ax.stairs(source.lineages_through_time(steps[1:] - np.diff(steps) / 2), steps, **_CURVE)
+        ax.set_ylim(bottom=0.9)
+        return age_axis(ax, origin)
 
     table = source.lineages
-    bands = {"predicted": ("_given_tips", BLUE, 0.5)}
-    if "lineages" in source.table.index:
-        bands = {"predicted": ("", SKY, 0.3), "given the tip count": bands["predicted"]}
+    bands = {"predicted": ("_given_tips", *_DARK)}
+    if source.fossils is not None:
+        bands = {"predicted": ("", *_PALE)}
+    elif "lineages" in source.table.index:
+        bands = {"predicted": ("", *_PALE), "given the tip count": bands["predicted"]}
+    highest = np.fmax(table["upper"].max(), table["observed"].max())
+    ax.set_ylim(0.9, 1.2 * min(highest, _REACH * table["observed"].max()))
+    return _in_bands(ax, table, bands)
+
+
+def fossils(check: PredictiveCheck, *, ax: Axes | None = None) -> Axes:
+    """Fossils through time, observed and predicted: how many are at least as old as each age.
+
+    Fossil tips and sampled ancestors both count. The pale band holds 95% of the predicted trees at
+    each age. The darker one shows where the model would put as many fossils as were observed, given
+    the observed lineages. Its width comes from how far the predicted trees stray from theirs.
+
+    Parameters
+    ----------
+    check
+        What `predictive_check` returned for a `FossilTree`.
+    ax : matplotlib.axes.Axes, optional
+
+    Examples
+    --------
+    >>> tree = bd.FossilTree([1, 2.5, 4], fossil_ages=[2], ancestor_ages=[0.5, 3])
+    >>> with pm.Model() as model:
+    ...     process = bd.BirthDeath(0.4, 0.2, fossilization=pm.Exponential("fossilization", 4))
+    ...     _ = bd.ReconstructedTree("tree", process, observed=tree)
+    ...     idata = pm.sample()
+    >>> ax = bd.plots.fossils(bd.predictive_check(idata, model))
+    """
+    expect(check, PredictiveCheck, "the result of bd.predictive_check")
+    if (table := check.fossils) is None:
+        raise ValueError("This check is of a tree without fossils. bd.plots.lineages draws it.")
+    ax = axes(ax)
+    ax.set_ylabel("fossils so far")
+    ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    total = max(table["observed"].max(), 1)
+    ax.set_ylim(0, 1.05 * np.fmax(total, np.minimum(table["upper"].max(), _FOSSIL_REACH * total)))
+    bands = {"predicted": ("", *_PALE)}
+    if "fossils_given_lineages" in check.table.index:
+        bands["given the lineages"] = ("_given_lineages", *_DARK)
+    return _in_bands(ax, table, bands)
+
+
+def _in_bands(ax: Axes, table: pd.DataFrame, bands: dict[str, tuple[str, str, float]]) -> Axes:
     for label, (suffix, colour, alpha) in bands.items():
         lower, upper = table["lower" + suffix], table["upper" + suffix]
         ax.fill_between(table["age"], lower, upper, color=colour, alpha=alpha, lw=0, label=label)
     ax.plot(table["age"], table["observed"], color="black", label="observed")
-    highest = max(table["upper"].max(), table["observed"].max())
-    ax.set_ylim(0.9, 1.2 * min(highest, _REACH * table["observed"].max()))
     legend(ax)
     return age_axis(ax, table["age"].max())
 
@@ -76,7 +130,8 @@ def predictive(check: PredictiveCheck, statistic: str = "gamma", *, ax: Axes | N
     check
         What `predictive_check` returned.
     statistic : str
-        "tip_count", "gamma" or one of your own. `lineages` draws the curves.
+        "tip_count", "gamma" or one of your own. With fossils the built-in ones are "living_tips",
+        "fossil_tips" and "sampled_ancestors". `lineages` and `fossils` draw the curves.
     ax : matplotlib.axes.Axes, optional
 
     Examples

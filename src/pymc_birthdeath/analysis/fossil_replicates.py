@@ -1,0 +1,148 @@
+"""Trees with fossils that a model's draws predict, and the curves by which they are compared."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..simulation.fossil_lineages import (
+    Nodes,
+    can_meet,
+    grow_seen,
+    lasting_founders,
+    log_expected_samples,
+)
+from ..simulation.fossil_rates import FossilRates
+from ..trees import FossilTree
+from .draws import spaced
+from .process_draws import ProcessDraws
+from .replicates import GRID
+
+_N_CELLS = 512
+_DRAWS_FOR_SPREAD = 25
+_SHARES = np.linspace(0, 1, len(GRID))
+
+# Trees are grown together, as many as could have this many samples in all.
+_SAMPLES_AT_A_TIME, _MOST_AT_A_TIME = 2_000_000, 250
+
+# A tree is not begun if its expected size is this many times the limit.
+_HOPELESS = 100
+
+
+class FossilReplicates:
+    """One predicted tree for each draw, unless it cannot be computed or is too large.
+
+    Attributes
+    ----------
+    tree : FossilTree
+        The observed one. An unknown stem age is at its median.
+    ages : (ages,)
+        Those of the curves.
+    n_failed, n_too_large : int
+        The draws so far that gave no tree: a parameter was out of range or ruled out the condition,
+        or the tree had too many samples.
+    """
+
+    def __init__(self, drawn: ProcessDraws, number: int, rng: np.random.Generator) -> None:
+        [variable] = drawn.variables
+        self.density = variable.owner.op.options.density
+        self.n_failed = self.n_too_large = 0
+        self._tables, self._origins, self._rng = drawn.fossil_timeline(), drawn.origin_ages, rng
+        # With few draws, each predicts several trees.
+        self._rows = np.resize(np.arange(drawn.n_draws), number)
+
+        tree = drawn.tree()
+        assert isinstance(tree, FossilTree)
+        oldest = tree._all_ages.max(initial=0.0)
+        stem = self.density.start == "stem"
+        self.tree = tree.with_stem_age(max(np.median(self._origins), oldest) if stem else None)
+        self.ages = GRID * max(drawn.span, oldest)
+
+    def trees(self, max_samples: int) -> Iterator[FossilTree]:
+        """The predicted trees, with their ages but no topology."""
+        step = int(np.clip(_SAMPLES_AT_A_TIME // max_samples, 1, _MOST_AT_A_TIME))
+        for first in range(0, len(self._rows), step):
+            yield from self._trees_of(self._rows[first : first + step], max_samples)
+        if self.n_failed == len(self._rows):
+            raise ValueError(
+                "No draw gives a process that can meet the model's condition: each has a rate or "
+                "age that is negative or not finite, a probability outside [0, 1], or no chance of "
+                "a sample."
+            )
+
+    def curves(self, tree: FossilTree) -> NDArray:
+        """The lineages at each age, the fossils that are at least so old, and their excess.
+
+        Given its lineages, the model expects some share of a tree's fossils to be older than each
+        age. The excess over that is taken at evenly spaced shares, not ages, and divided by the
+        root of the number of fossils, so that it varies alike in all trees. It is NaN without any.
+        """
+        fossils = np.sort(np.r_[tree.fossil_ages, tree.ancestor_ages])
+        older = len(fossils) - fossils.searchsorted(self.ages)
+        found = self._older_shares(tree, fossils)[::-1].searchsorted(_SHARES, "right")
+        excess = (found - len(fossils) * _SHARES) / np.sqrt(len(fossils) or np.nan)
+        return np.array([tree._count_lineages(self.ages, "left"), older, excess])
+
+    def fossils_with(self, excess: NDArray) -> NDArray:
+        """The observed tree's fossils by age, if they had this excess."""
+        shares, number = self._older_shares(self.tree, self.ages), self.tree.n_fossils
+        counts = number * shares + np.sqrt(number) * np.interp(shares, _SHARES, excess)
+        return counts.clip(0, number)
+
+    def _older_shares(self, tree: FossilTree, ages: NDArray) -> NDArray:
+        origin = tree.crown_age if tree.stem_age is None else tree.stem_age
+        steps = np.sort(np.r_[self.ages[self.ages < origin], tree.ages, tree.fossil_ages, origin])
+        rates = self._fossil_rate[self.ages[1:-1].searchsorted(steps[:-1], "right")]
+        counts = np.diff(steps) * rates * tree._count_lineages(steps[:-1], "right")
+        younger = np.r_[0.0, counts.cumsum()]
+        return 1 - np.interp(ages, steps, younger / (younger[-1] or 1))
+
+    @cached_property
+    def _fossil_rate(self) -> NDArray:
+        """Between the ages, the median of ψ/S, at which a lineage of a tree leaves fossils.
+
+        It is the same for the observed tree and all predicted ones, so its errors only cost power.
+        """
+        *tables, origins = spaced([*self._tables, self._origins], _DRAWS_FOR_SPREAD)
+        middles = self.ages[1:] - np.diff(self.ages) / 2
+        with np.errstate(all="ignore"):
+            rates = FossilRates.of(tables, origins, _N_CELLS)
+            ratios = [
+                np.interp(middles, ages, finds) / np.interp(middles, ages, sampled)
+                for ages, finds, sampled in zip(rates.ages, rates.finds, rates.sampled, strict=True)
+            ]
+        return np.median(np.nan_to_num(ratios, posinf=0).clip(0, 1e100), axis=0)
+
+    def _trees_of(self, draws: NDArray, max_samples: int) -> Iterator[FossilTree]:
+        condition = self.density.condition
+        condition = "sampled" if condition == "none" else condition
+        distinct, rows = np.unique(draws, return_inverse=True)
+        tables, origins = [x[distinct] for x in self._tables], self._origins[distinct]
+        with np.errstate(all="ignore"):
+            rates = FossilRates.of(tables, origins, _N_CELLS)
+            usable = tables[4] & (origins > 0) & rates.is_finite & can_meet(rates, condition)
+            rates, origins = rates[usable], origins[usable]
+            rows = (usable.cumsum() - 1)[rows[usable[rows]]]
+            self.n_failed += len(draws) - len(rows)
+            lasting = lasting_founders(rates, rows, self.density.founders, condition, self._rng)
+            begun = log_expected_samples(rates, rows, lasting) < np.log(_HOPELESS * max_samples)
+        self.n_too_large += int((~begun).sum())
+        if not begun.any():
+            return
+        nodes, sizes = grow_seen(rates, rows[begun], lasting[begun], max_samples, self._rng)
+        self.n_too_large += int((sizes > max_samples).sum())
+        for ages, size, origin in zip(_by_kind(nodes), sizes, origins[rows[begun]], strict=True):
+            if size <= max_samples:
+                stem_age = origin if self.density.start == "stem" else None
+                yield FossilTree(
+                    ages[0], fossil_ages=ages[1], ancestor_ages=ages[2], stem_age=stem_age
+                )
+
+
+def _by_kind(nodes: Nodes) -> Iterator[list[NDArray]]:
+    """For each tree, the ages of its branchings, fossil tips, ancestors and living tips."""
+    keys = 4 * nodes.trees + nodes.is_fossil_tip + 2 * nodes.is_ancestor + 3 * nodes.is_living
+    counts = np.bincount(keys, minlength=4 * (nodes.trees.max() + 1))
+    groups = np.split(nodes.ages[keys.argsort(kind="stable")], counts.cumsum()[:-1])
+    return (groups[first : first + 4] for first in range(0, len(groups), 4))
