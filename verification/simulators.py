@@ -78,7 +78,7 @@ def simulators(size: int, rng: np.random.Generator) -> Iterator[bool]:
 
 
 def fossils(size: int, rng: np.random.Generator) -> Iterator[bool]:
-    """Trees with fossils: the mean gradient of their log density is 0, and both simulators agree."""
+    """With fossils, the mean gradient of the log density is 0, and both simulators agree."""
     for scenario, (start, condition, build) in fossil_agreement.SCENARIOS.items():
         print(f"{scenario}, from the {start}, condition {condition}")
         process = build(fossil_agreement.TRUE)

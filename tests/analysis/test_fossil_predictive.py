@@ -78,7 +78,7 @@ def test_the_true_model_passes_and_a_missed_shift_in_fossilization_fails():
                 ages = np.linspace(0, 5, 500)
                 finds = 0.8 * tree.n_fossils / (5 * tree.lineages_through_time(ages).mean())
             check = check_of(model_of(tree), [1.1], finds, random_seed=rng)
-            rows.append([tree.n_fossils, *check.table["tail_probability"][COUNTS + CURVES]])
+            rows.append([tree.n_fossils, *check.table["tail_probability"].reindex(COUNTS + CURVES)])
         return np.transpose(rows)
 
     rng = np.random.default_rng(1)
@@ -119,7 +119,8 @@ def test_a_tree_without_fossils_has_no_spread_to_check():
 
 
 def test_plots():
-    check, axes = check_of(model_of()), iter(Figure().subplots(6))
+    tree = bd.FossilTree(TREE.ages, fossil_ages=[2], ancestor_ages=np.linspace(0.1, 3.9, 12))
+    check, axes = check_of(model_of(tree)), iter(Figure().subplots(6))
     for plot, table, n_bands in (
         (bd.plots.fossils, check.fossils, 2),
         (bd.plots.lineages, check.lineages, 1),

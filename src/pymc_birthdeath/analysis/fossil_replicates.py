@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from ..process.conditions import Condition
 from ..simulation.fossil_lineages import (
     Nodes,
     can_meet,
@@ -20,6 +21,9 @@ from .process_draws import ProcessDraws
 from .replicates import GRID
 
 _N_CELLS = 512
+
+# Fewer fossils stray less from their expected spread, and would make a large tree look unusual.
+FEWEST_FOR_SPREAD = 10
 _DRAWS_FOR_SPREAD = 25
 _SHARES = np.linspace(0, 1, len(GRID))
 
@@ -76,12 +80,13 @@ class FossilReplicates:
 
         Given its lineages, the model expects some share of a tree's fossils to be older than each
         age. The excess over that is taken at evenly spaced shares, not ages, and divided by the
-        root of the number of fossils, so that it varies alike in all trees. It is NaN without any.
+        root of the number of fossils, so that it varies alike in all trees. It is NaN with few.
         """
         fossils = np.sort(np.r_[tree.fossil_ages, tree.ancestor_ages])
         older = len(fossils) - fossils.searchsorted(self.ages)
         found = self._older_shares(tree, fossils)[::-1].searchsorted(_SHARES, "right")
-        excess = (found - len(fossils) * _SHARES) / np.sqrt(len(fossils) or np.nan)
+        number = len(fossils) if len(fossils) >= FEWEST_FOR_SPREAD else np.nan
+        excess = (found - number * _SHARES) / np.sqrt(number)
         return np.array([tree._count_lineages(self.ages, "left"), older, excess])
 
     def fossils_with(self, excess: NDArray) -> NDArray:
@@ -115,8 +120,8 @@ class FossilReplicates:
         return np.median(np.nan_to_num(ratios, posinf=0).clip(0, 1e100), axis=0)
 
     def _trees_of(self, draws: NDArray, max_samples: int) -> Iterator[FossilTree]:
-        condition = self.density.condition
-        condition = "sampled" if condition == "none" else condition
+        given = self.density.condition
+        condition: Condition = "sampled" if given == "none" else given
         distinct, rows = np.unique(draws, return_inverse=True)
         tables, origins = [x[distinct] for x in self._tables], self._origins[distinct]
         with np.errstate(all="ignore"):

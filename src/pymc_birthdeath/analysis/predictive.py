@@ -15,7 +15,7 @@ from ..process.sampling import CladeSampling, DiversifiedSampling
 from ..trees import TreeError
 from ..trees.fossil_tree import Tree
 from .draws import free_draws, idata_and_model, posterior_of, prior_of
-from .fossil_replicates import FossilReplicates
+from .fossil_replicates import FEWEST_FOR_SPREAD, FossilReplicates
 from .lineage_curves import count_as_extreme, gamma_of
 from .process_draws import ProcessDraws, choose
 from .replicates import Replicates
@@ -141,8 +141,8 @@ def predictive_check(
 
     For a `FossilTree`, each tree is simulated under the model's condition, or given a sample if
     that is "none". The statistics are the numbers of living tips, fossil tips and sampled
-    ancestors, the lineages and the fossils through time, and how the fossils are spread along the
-    lineages. The time grows with the size of the trees.
+    ancestors, the lineages and the fossils through time, and how ten or more fossils are spread
+    along the lineages. The time grows with the size of the trees.
 
     Parameters
     ----------
@@ -235,7 +235,7 @@ def _with_fossils(
     rows = {k: _Number(x, predicted[k].to_numpy()).row(unknown) for k, x in observed.items()}
     rows["lineages"] = _curve_row(seen[0], lineages, unknown)
     rows["fossils"] = _curve_row(seen[1], fossils, unknown)
-    if tree.n_fossils:
+    if tree.n_fossils >= FEWEST_FOR_SPREAD:
         row = _curve_row(seen[2], excess, unknown)
         rows["fossils_given_lineages"] = row | {"undefined": len(fossils) - len(excess)}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("statistic")
