@@ -17,6 +17,7 @@ from pymc_birthdeath.analysis.accuracy import Accuracy
 from pymc_birthdeath.analysis.draws import prior_of
 from pymc_birthdeath.analysis.evidence import estimate
 from pymc_birthdeath.compat import as_inference_data
+from pymc_birthdeath.fitting import own
 from pymc_birthdeath.ready_made import fitting
 
 CHAINS, DRAWS = 2, 100
@@ -55,5 +56,6 @@ def apply() -> None:
     pytensor.config.cxx = ""
     pm.sample = sample_the_prior
     _replace(fitting, "sample", lambda ready, *_: sample_the_prior(model=ready.model))
+    _replace(own, "sample", lambda compiled, *_, **__: sample_the_prior(model=compiled.model))
     _replace(fitting, "_accuracy", lambda *_: Accuracy(0.0, 0.0, True, True, n_draws=0))
     _replace(estimate, "evidence_of", lambda *_: estimate.Evidence(0.0, 0.0, ()))

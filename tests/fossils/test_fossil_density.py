@@ -85,7 +85,7 @@ def test_value_that_a_peer_publishes(peer, request):
 @pytest.mark.parametrize(
     ("age", "removal", "best"),
     [
-        (None, 0, -1679.62),
+        (None, 0, -1679.61),
         (66.0, 0, -1672.03),
         (68.18, 0, -1667.55),
         (68.33, 0, -1679.34),

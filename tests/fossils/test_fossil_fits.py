@@ -239,3 +239,14 @@ def test_the_command(tmp_path):
     loaded = bd.load_fit(tmp_path / "fit")
     assert "removal=0.3" in repr(loaded.process)
     assert loaded._record.description.trees[0].condition == "living"
+
+
+def test_the_command_simulates_trees_that_read_back():
+    rates = ["--speciation", "0.4", "--extinction", "0.2", "--fossilization", "0.3"]
+    command = ["simulate", *rates, "--crown-age", "8", "--condition", "survival", "--seed", "1"]
+    text = CliRunner().invoke(main, command, catch_exceptions=False).stdout
+    process = bd.BirthDeath(0.4, 0.2, fossilization=0.3)
+    [tree] = bd.simulate(process, crown_age=8, condition="survival", random_seed=1)
+    read = bd.read_tree(text, fossils=True, living=tree.living_labels)
+    assert read.ancestor_labels == tree.ancestor_labels
+    assert_allclose(read._all_ages, tree._all_ages, atol=1e-8)

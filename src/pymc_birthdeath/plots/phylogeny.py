@@ -66,6 +66,9 @@ def tree(
         if chosen.any():
             lines = list(branches[chosen])
             ax.add_collection(LineCollection(lines, colors=colour, linewidths=width, label=label))
+    if isinstance(source, CompleteTree) and source.is_fossil is not None and source.is_fossil.any():
+        marks = ax.scatter(ages[source.is_fossil], heights[source.is_fossil], 12, ORANGE)
+        marks.set(label="fossil", linewidth=0, zorder=3, clip_on=False)
     if isinstance(source, FossilTree):
         size = float(np.clip(1500 / n_tips, 5, 28))
         for label, marker, colour, chosen in (
@@ -109,10 +112,11 @@ def _heights(parents: NDArray, is_tip: NDArray) -> NDArray:
 def _kinds(source: CompleteTree | Tree, n_nodes: int) -> list[tuple[str, str, NDArray]]:
     if not isinstance(source, CompleteTree):
         return [("", "black", np.ones(n_nodes, dtype=bool))]
-    sampled = count_below(source.parents, source.is_sampled) > 0
+    samples = source.is_sampled | (False if source.is_fossil is None else source.is_fossil)
+    sampled = count_below(source.parents, samples) > 0
     living = count_below(source.parents, source.is_living) > 0
     return [
-        ("extinct", "#AAAAAA", ~living),
+        ("extinct", "#AAAAAA", ~living & ~sampled),
         ("unsampled", SKY, living & ~sampled),
         ("sampled", "black", sampled),
     ]

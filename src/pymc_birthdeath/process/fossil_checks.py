@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from ..trees import FossilTree, TreeWarning
@@ -103,7 +104,8 @@ def _doubts(
 
     events = process.mass_extinctions
     strikes = _fixed([events.ages] if events and events._timing.duration is None else [])
-    shifts = _fixed([x for rate in process._rates if not rate._gradual for x in rate._shift_ages])
+    abrupt = [rate for rate in process._rates if not (rate._gradual or _is_field(rate))]
+    shifts = _fixed([x for rate in abrupt for x in rate._shift_ages])
     fossils = np.sort(np.r_[tree.fossil_ages, tree.ancestor_ages])
     for kind, ages in ("mass extinction", strikes), ("rate shift", shifts):
         low, high = (fossils.searchsorted(ages + x * _ROUNDING * origin_age) for x in (-1, 1))
@@ -124,6 +126,12 @@ def _doubts(
 def _fixed(vectors: list[TensorVariable]) -> NDArray:
     values = [x.ravel() for x in map(present_value, vectors) if x is not None]
     return np.unique(np.concatenate([[], *values]))
+
+
+def _is_field(rate: Rate) -> bool:
+    """The boundaries of its grid are no events."""
+    values = [rate.values] if isinstance(rate, Piecewise) and not rate._parts else []
+    return any(getattr(x.tag, "field_part", False) for x in ancestors(values))
 
 
 def _is_always(rate: Rate, value: float) -> bool:

@@ -22,6 +22,9 @@ from .citations import citations
 # These keep the page to a few seconds.
 _PREDICTED_TREES, _PULLED_DRAWS, _CONGRUENT_DRAWS = 500, 400, 200
 
+# Trees with fossils are grown in full, so fewer large ones are predicted.
+_PREDICTED_SAMPLES = 1_000_000
+
 # A longer vector has figures only for its first and last elements.
 _LONGEST_IN_FIGURES, _MOST_FIGURES = 4, 60
 
@@ -99,13 +102,17 @@ def events(fit: FitRecord, name: str) -> dict[str, Any]:
 
 def predictive(fit: FitRecord, name: str) -> dict[str, Any]:
     rng = _generator(fit, 0)
-    check = predictive_check(fit, var_name=name, n_draws=_PREDICTED_TREES, random_seed=rng)
+    [facts], number = (x for x in fit.description.trees if x.name == name), _PREDICTED_TREES
+    if facts.fossils is not None:
+        number = int(np.clip(_PREDICTED_SAMPLES // (facts.n_tips + facts.fossils[1]), 50, number))
+    check = predictive_check(fit, var_name=name, n_draws=number, random_seed=rng)
     return {
         "check": check,
-        "n_trees": _PREDICTED_TREES,
+        "n_trees": number,
         "level": LEVEL,
         "meanings": MEANINGS,
         "lineages": page.image(partial(plots.lineages, check), page.WHOLE),
+        "fossils": facts.fossils and page.image(partial(plots.fossils, check), page.WHOLE),
         "histograms": {x: page.image(partial(plots.predictive, check, x)) for x in check.predicted},
     }
 
