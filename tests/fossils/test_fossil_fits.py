@@ -1,9 +1,10 @@
 """`fit`, `sample` and the command with fossils: their posteriors, and what they save."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
 import pytest
 from click.testing import CliRunner
 from fossil_twin import SMALL, expression
@@ -12,9 +13,9 @@ from scipy.special import logsumexp, softmax
 
 import pymc_birthdeath as bd
 from pymc_birthdeath import storage
+from pymc_birthdeath.analysis.draws import DrawFunction, free_draws, prior_of
 from pymc_birthdeath.cli import main
 from pymc_birthdeath.compat import bulk_size
-from pymc_birthdeath.process.evaluation import numpy_function
 from pymc_birthdeath.ready_made.entries import MODELS
 
 TREE = SMALL.with_stem_age(None)
@@ -31,13 +32,13 @@ def _no_report(monkeypatch):
     monkeypatch.setattr(storage, "render_report", lambda fit: "")
 
 
-def weighted_prior(model, process_of, number=40_000):
+def weighted_prior(result, number):
     """Prior draws with their log likelihoods by the expression, which no sampler here uses."""
-    names = [x.name for x in model.free_RVs]
-    draws = dict(zip(names, pm.draw(model.free_RVs, number, 0, mode="FAST_COMPILE"), strict=True))
-    inputs = {name: pt.tensor(shape=(None, *x.shape[1:])) for name, x in draws.items()}
-    function = numpy_function(list(inputs.values()), [expression(process_of(**inputs), TREE)])
-    return draws, function(*draws.values())[0]
+    model = result.model
+    names = [x.name for x in model.free_RVs + model.deterministics]
+    prior = prior_of(None, model, names, number, np.random.default_rng(0))
+    [logs] = DrawFunction(model, [expression(result.process, TREE)])(free_draws(model, prior))
+    return {name: x.values[0] for name, x in prior.data_vars.items()}, logs
 
 
 def assert_agree(result, quantities, draws, log_weights):
@@ -56,9 +57,7 @@ def test_constant_rates_with_an_unknown_removal_and_their_evidence(tmp_path):
     result = bd.fit(TREE, priors={"removal": pm.Beta.dist(1, 3)}, sampling=0.8, **REAL)
     assert result.convergence.ok
     assert result.accuracy.ok
-    draws, logs = weighted_prior(
-        result.model, lambda **x: bd.BirthDeath(**x, sampling=0.8), 200_000
-    )
+    draws, logs = weighted_prior(result, 100_000)
     assert_agree(result, [lambda x, k=k: np.log(x[k]) for k in (*RATES, "removal")], draws, logs)
 
     evidence = bd.log_evidence(result, random_seed=1)
@@ -76,46 +75,48 @@ def test_constant_rates_with_an_unknown_removal_and_their_evidence(tmp_path):
 
 @pytest.mark.slow
 def test_unknown_ages_of_a_mass_extinction_and_of_a_shift_in_fossilization():
-    def process_of(speciation, extinction, finds, shift, age, survival):
-        return bd.BirthDeath(
-            speciation,
-            extinction,
-            fossilization=bd.Piecewise(finds, shift[..., None]),
-            mass_extinctions=bd.MassExtinctions(age[..., None], survival[..., None]),
+    with pm.Model():
+        process = bd.BirthDeath(
+            *(pm.LogNormal(x, -1.2, 0.7) for x in RATES[:2]),
+            fossilization=bd.Piecewise(
+                pm.LogNormal("finds", -1.5, 1, shape=2), [pm.Uniform("shift", 0, 10)]
+            ),
+            mass_extinctions=bd.MassExtinctions(
+                [pm.Uniform("age", 0, 10)], [pm.Beta("survival", 2, 3)]
+            ),
         )
-
-    with pm.Model() as model:
-        rates = [pm.LogNormal(x, -1.2, 0.7) for x in RATES[:2]]
-        others = pm.LogNormal("finds", -1.5, 1, shape=2), pm.Uniform("shift", 0, 10)
-        process = process_of(*rates, *others, pm.Uniform("age", 0, 10), pm.Beta("survival", 2, 3))
         bd.ReconstructedTree("tree", process, observed=TREE)
         result = bd.sample(**REAL)
     assert result.convergence.ok
     quantities = [lambda x, k=k: np.log(x[k]) for k in (*RATES[:2], "survival")]
     quantities += [lambda x, k=k: np.log(x["finds"][..., k]) for k in range(2)]
     quantities += [lambda x, k=k, a=a: x[k] < a for k in ("age", "shift") for a in (2.8, 5.5)]
-    assert_agree(result, quantities, *weighted_prior(model, process_of))
+    assert_agree(result, quantities, *weighted_prior(result, 20_000))
 
 
 @pytest.mark.slow
-def test_a_scan_for_mass_extinctions():
+def test_a_scan_for_mass_extinctions_and_for_shifts_of_each_rate():
     priors = dict.fromkeys(RATES, "LogNormal(mu=-1.2, sigma=0.7)")
-    options = {"expected_events": 0.7, "survival_prior": (2, 3), "priors": priors}
-    result = bd.fit(TREE, "mass-extinctions", **options, **REAL)
+    options = {"expected_events": 0.5, "survival_prior": (2, 3), "priors": priors}
+    result = bd.fit(TREE, "mass-extinctions", background="shifts", **options, **REAL)
     assert result.convergence.ok
+    counts = ["mass_extinction_count", *(f"{x}_shift_count" for x in RATES)]
+    quantities = [lambda x, k=k, at=at: np.log(x[k][..., at]) for k in RATES for at in (0, -1)]
+    quantities += [lambda x, k=k, n=n: x[k] == n for k in counts for n in range(2)]
+    assert_agree(result, quantities, *weighted_prior(result, 15_000))
 
-    def process_of(
-        mass_extinction_count, mass_extinction_slot_age, mass_extinction_slot_survival, **rates
-    ):
-        used = np.arange(mass_extinction_slot_age.type.shape[-1]) < mass_extinction_count[:, None]
-        survival = pt.switch(used, mass_extinction_slot_survival, 1.0)
-        return bd.BirthDeath(
-            **rates, mass_extinctions=bd.MassExtinctions(mass_extinction_slot_age, survival)
-        )
 
-    quantities = [lambda x, k=k: np.log(x[k]) for k in RATES]
-    quantities += [lambda x, n=n: x["mass_extinction_count"] == n for n in range(3)]
-    assert_agree(result, quantities, *weighted_prior(result.model, process_of, 20_000))
+@pytest.mark.slow
+def test_a_plain_pm_sample_with_a_smooth_rate():
+    with pm.Model() as model:
+        slope = pm.Normal("slope", 0, 0.2)
+        process = bd.BirthDeath(bd.ExponentialRate(0.3, slope), 0.2, fossilization=0.2)
+        bd.ReconstructedTree("tree", process, observed=TREE)
+        idata = pm.sample(500, tune=300, chains=2, cores=1, random_seed=1, progressbar=False)
+    assert bd.check_accuracy(idata, model, n_draws=10).ok
+    result = SimpleNamespace(model=model, process=process, idata=idata)
+    quantities = [lambda x: x["slope"], lambda x: x["slope"] ** 2]
+    assert_agree(result, quantities, *weighted_prior(result, 2000))
 
 
 @pytest.mark.usefixtures("mock_sampler", "_no_report")
@@ -199,6 +200,14 @@ def test_fit_refuses_before_sampling(mock_sampler, tree, options, message):
     with pytest.raises(ValueError, match=message):
         bd.fit(tree, **options)
     assert not mock_sampler
+
+
+@pytest.mark.usefixtures("mock_sampler")
+def test_a_clade_may_have_been_wiped_out():
+    tree = bd.FossilTree([4.5, 6.0, 10.0], fossil_ages=[3.2, 3.3, 4.0, 5.2])
+    result = bd.fit(tree, mass_extinctions=3, priors={"survival": 0}, **SHORT)
+    assert result.accuracy.ok
+    assert bd.check_identifiability(result).events["could_be_shift"].tolist() == [0]
 
 
 @pytest.mark.usefixtures("mock_sampler")

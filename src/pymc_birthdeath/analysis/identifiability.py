@@ -220,7 +220,7 @@ def check_identifiability(
             )
     columns = ["age", "young", "old", "probability", "survival", "could_be_shift"]
     table = pd.DataFrame(sorted(rows), columns=columns, dtype=float)
-    return Identifiability(table, _what_fossils_tell(drawn) if drawn.has_fossils else "")
+    return Identifiability(table, _what_fossils_tell(drawn) if _uses_fossils(drawn) else "")
 
 
 class _Difference(Rate):
@@ -250,8 +250,12 @@ def _thinned(idata: Any, model: Model | None, var_name: str | None, n_draws: int
     return ProcessDraws.of_posterior(idata, model, var_name).thinned(n_draws)
 
 
+def _uses_fossils(drawn: ProcessDraws) -> bool:
+    return drawn.has_fossils and drawn.process._has_fossils
+
+
 def _of_living(drawn: ProcessDraws) -> ProcessDraws:
-    if drawn.has_fossils or drawn.process._has_fossils:
+    if drawn.process._has_fossils:
         raise ValueError(
             "Pulled rates and congruent histories are those of a tree of living species, and "
             "fossils tell such histories apart. bd.check_identifiability says what still holds."
@@ -307,7 +311,7 @@ def _imitable(drawn: ProcessDraws, events: Events) -> NDArray:
     process = drawn.process
     assert process.mass_extinctions is not None
     abrupt = process._with(mass_extinctions=process.mass_extinctions._abrupt())
-    if drawn.has_fossils:
+    if _uses_fossils(drawn):
         ends, births, _, _, _, deaths, finds, removal, *_ = drawn.fossil_timeline(abrupt)
     else:
         ends, births, deaths, *_ = drawn.timeline(abrupt)
@@ -337,9 +341,9 @@ def _what_fossils_tell(drawn: ProcessDraws) -> str:
             "own removal through time, fit exactly as well."
         )
     words = (
-        "With a known removal below 1, no other history of speciation, extinction and "
-        "fossilization fits a large enough tree as well. That rests on the sampled ancestors: "
-        "they must have been recognised equally well at all ages."
+        "With a known removal below 1, a large enough tree tells all histories apart, at the ages "
+        "from which there are fossils. That rests on the sampled ancestors: they must have been "
+        "recognised equally well at all ages."
     )
     trees = [x.owner.op for x in drawn.variables if isinstance(x.owner.op, FossilTreeVariable)]
     if not any(op.options.density.fossils[1] for op in trees):
@@ -388,7 +392,7 @@ def _verdict(event: Any, has_fossils: bool) -> str:
             "before that age. Only the priors, or evidence such as fossils, tell the two apart."
         )
     if has_fossils:
-        return f"No shift of the rates alone imitates the {name}: the fossils tell the two apart."
+        return f"No single shift of the three rates imitates the {name} exactly."
     return (
         f"No single rate shift imitates the {name} exactly: in {1 - event.could_be_shift:.0%} of "
         "its draws that would take a negative extinction rate. Histories without it still fit "

@@ -230,7 +230,8 @@ class Priors:
         meaning = "age of each mass extinction of unknown age, youngest first"
         ages = self.ages("mass_extinction_age", "unknown_event", listed, meaning)
         shown = ", ".join(x if x == "unknown" else f"{x:g}" for x in listed)
-        given = self._replacement("survival", "survival", len(listed))
+        kind: Kind = "chance" if self._settings.fossils else "survival"  # The first may be 0.
+        given = self._replacement("survival", kind, len(listed))
         meaning = f"chance of surviving each mass extinction (ages: {shown})"
         self._describe("survival", meaning, "Uniform(0, 1)", given)
         dims = self._dimension("event", len(listed))
