@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 import pytest
 from fossil_twin import SMALL, FossilTwin, expression
 from numpy.testing import assert_allclose
+from pytensor.gradient import NullTypeGradError
 from pytensor.graph.traversal import ancestors
 from scipy.optimize import minimize
 from twin import random_stepwise, steps
@@ -18,6 +19,7 @@ import pymc_birthdeath as bd
 from pymc_birthdeath.process.evaluation import numpy_function
 from pymc_birthdeath.process.fossil_density import FossilDensity
 from pymc_birthdeath.process.stepwise import fossil_op
+from pymc_birthdeath.process.stepwise.fossil_panels import fossil_log_density
 from pymc_birthdeath.process.stepwise.fossil_table import fossil_table
 from pymc_birthdeath.trees.fossil_tree import fossil_counts
 
@@ -69,8 +71,8 @@ def built(case, request):
 @pytest.mark.parametrize("case", CASES, ids=lambda x: f"{x['name']}-{x['start']}-{x['condition']}")
 def test_reference_value(case, request):
     process, tree, options = built(case, request)
-    tensors = [process.log_density(tree, **options)]
-    tensors += [expression(process, tree, **options)] if has_loop(tensors[0]) else []
+    tensors = [process.log_density(tree, **options), expression(process, tree, **options)]
+    assert has_loop(tensors[0]) or case["removal"]["shift_ages"]
     expected = -np.inf if case["log_density"] is None else case["log_density"]
     assert_allclose(values(*tensors), expected, rtol=0, atol=1e-9)
 
@@ -120,11 +122,14 @@ def test_smooth_rates_and_gradual_events_against_the_twin(seed):
     def finds(age, xp):
         return 0.05 + 0.6 * xp.exp(-(((age - 2.7) / 0.05) ** 2)) + 0.02 * age
 
+    def removal(age):
+        return depth * age / 12 if seed % 2 else depth
+
     process = bd.BirthDeath(
         bd.ExponentialRate(base, slope),
         bd.Piecewise([0.3, 0.1], [5.0]),
         fossilization=lambda age: finds(age, pt),
-        removal=lambda age: depth * age / 12,
+        removal=removal if seed % 2 else depth,
         mass_extinctions=bd.MassExtinctions([centre], [survival], duration=0.5),
         sampling=0.7,
     )
@@ -132,11 +137,13 @@ def test_smooth_rates_and_gradual_events_against_the_twin(seed):
         lambda age: base * np.exp(slope * age),
         lambda age: steps([0.3, 0.1], [5])(age) - 2 * np.log(survival) * (abs(age - centre) < 0.25),
         lambda age: finds(age, np),
-        lambda age: depth * age / 12,
+        removal,
         0.7,
         [5, 2.6, 2.7, centre - 0.25, centre + 0.25],
     )
-    [found] = values(process.log_density(SMALL, condition=condition, of="oriented_tree"))
+    density = process.log_density(SMALL, condition=condition, of="oriented_tree")
+    assert has_loop(density) != seed % 2
+    [found] = values(density)
     assert found == pytest.approx(twin.log_density(SMALL, condition), abs=1e-7)
 
 
@@ -234,16 +241,37 @@ def test_gradient_for_an_extinct_clade_long_after_its_last_fossil():
         assert_allclose(function(point)[1], differences(lambda y, f=function: f(y)[0], point), 1e-6)
 
 
-@pytest.mark.slow
-def test_gradient_with_smooth_rates():
+@pytest.mark.parametrize("by_loop", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_gradient_with_smooth_rates_and_by_the_stem_age(by_loop):
     x = pt.vector(shape=USUAL.shape)
-    density = of_vector(x, smooth=True).log_density(SMALL, condition="living")
+    options = FossilDensity("stem", "living", "ages", False, fossil_counts(SMALL))
+    timeline = of_vector(x, smooth=True)._fossil_timeline(x[-1] - 0.5)
+    density = fossil_log_density(options, SMALL, x[-1] - 0.5, timeline, by_loop)
     value, gradient = numpy_function([x], [density]), numpy_function([x], [pt.grad(density, x)])
     for name in "usual", "λ = μ and ψ = 0", "μ = 0 and ρ = 1":
         point = USUAL.copy()
         point[list(EDGES[name])] = list(EDGES[name].values())
         expected = differences(lambda y: value(y)[0], point)
         assert_allclose(gradient(point)[0], expected, rtol=1e-6, atol=1e-6, err_msg=name)
+
+
+@pytest.mark.parametrize("kind", ["shift", "event"])
+def test_a_gradual_event_has_a_gradient_by_its_age_and_an_abrupt_one_has_none(kind):
+    age = pt.vector(shape=(1,))
+
+    def density(duration):
+        finds = bd.Piecewise([0.1, 0.3], age, duration=duration) if kind == "shift" else 0.2
+        events = bd.MassExtinctions(age, 0.3, duration=duration) if kind == "event" else None
+        births = bd.ExponentialRate(0.3, 0.05)
+        return bd.BirthDeath(births, 0.1, fossilization=finds, mass_extinctions=events).log_density(
+            SMALL
+        )
+
+    gradual, point = density(0.8), np.array([3.05])
+    function = numpy_function([age], [gradual, pt.grad(gradual, age)])
+    assert_allclose(function(point)[1], differences(lambda y: function(y)[0], point), rtol=1e-6)
+    with pytest.raises(NullTypeGradError, match="jumps"):
+        pt.grad(density(None), age)
 
 
 def test_wild_rates_give_the_same_finite_value_and_a_finite_gradient():

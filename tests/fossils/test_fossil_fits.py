@@ -107,15 +107,19 @@ def test_a_scan_for_mass_extinctions_and_for_shifts_of_each_rate():
 
 
 @pytest.mark.slow
-def test_a_plain_pm_sample_with_a_smooth_rate():
+@pytest.mark.parametrize("with_event", [False, True])
+def test_a_plain_pm_sample_with_a_smooth_rate(with_event):
     with pm.Model() as model:
         slope = pm.Normal("slope", 0, 0.2)
-        process = bd.BirthDeath(bd.ExponentialRate(0.3, slope), 0.2, fossilization=0.2)
+        events = bd.MassExtinctions([pm.Uniform("age", 0, 10)], 0.3) if with_event else None
+        births = bd.ExponentialRate(0.3, slope)
+        process = bd.BirthDeath(births, 0.2, fossilization=0.2, mass_extinctions=events)
         bd.ReconstructedTree("tree", process, observed=TREE)
         idata = pm.sample(500, tune=300, chains=2, cores=1, random_seed=1, progressbar=False)
     assert bd.check_accuracy(idata, model, n_draws=10).ok
     result = SimpleNamespace(model=model, process=process, idata=idata)
     quantities = [lambda x: x["slope"], lambda x: x["slope"] ** 2]
+    quantities += [lambda x, a=a: x["age"] < a for a in (2.8, 5.5) if with_event]
     assert_agree(result, quantities, *weighted_prior(result, 2000))
 
 

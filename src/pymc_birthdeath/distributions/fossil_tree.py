@@ -21,6 +21,7 @@ from ..process.parameters import POSITIVE, Parameter, as_parameter, present_valu
 from ..process.recorded import record_of
 from ..process.stepwise import fossil_op
 from ..process.stepwise.fossil_op import FossilSteps
+from ..process.stepwise.fossil_panels import fossil_log_density
 from ..trees import FossilTree
 from ..trees.fossil_tree import fossil_counts, tree_from
 from .base import Parts, ProcessVariable, origin_from, split, steps_signature
@@ -38,6 +39,7 @@ class FossilOptions:
     density: FossilDensity
     n_ages: int
     steps_signature: str
+    suits_panels: bool
 
 
 class FossilTreeVariable(ProcessVariable):
@@ -100,7 +102,11 @@ def _logp(
     tree = observed_tree(density, values[0])
     timeline = checked_timeline(density, tree, parameters)
     value = fossil_op.log_density(density, tree, parts.origin_age, op.steps(parts))
-    return density.log(timeline, tree, parts.origin_age) if value is None else value
+    if value is None:
+        value = fossil_log_density(
+            density, tree, parts.origin_age, timeline, op.options.suits_panels
+        )
+    return value
 
 
 class ObservedFossils(Continuous):
@@ -136,5 +142,7 @@ class ObservedFossils(Continuous):
             origin = mark_abrupt(origin)  # The chance of a sample jumps as it passes an event.
         *tensors, valid = timeline.living.tensors
         parameters = [*tensors, process._recorded(valid, origin), origin, *timeline.tensors, *steps]
-        options = FossilOptions(density, len(tree._all_ages), steps_signature(steps))
+        options = FossilOptions(
+            density, len(tree._all_ages), steps_signature(steps), process._suits_panels
+        )
         return super().dist(parameters, options=options, **kwargs)

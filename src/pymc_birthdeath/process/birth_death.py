@@ -54,6 +54,7 @@ from .sampling import NO_FOSSILS, Scheme
 from .stepwise import fossil_op
 from .stepwise import op as stepwise
 from .stepwise.fossil_op import FossilSteps
+from .stepwise.fossil_panels import fossil_log_density
 from .timeline import Place, Timeline
 from .tree_density import TreeDensity
 
@@ -204,7 +205,8 @@ class BirthDeath:
             self._check_fossils(tree, density, origin, is_random(self._recipe.tensors))
             value = fossil_op.log_density(density, tree, origin, self._fossil_steps)
             if value is None:
-                value = density.log(self._fossil_timeline(origin), tree, origin)
+                timeline = self._fossil_timeline(origin)
+                value = fossil_log_density(density, tree, origin, timeline, self._suits_panels)
         else:
             density = TreeDensity(start, condition, of)
             self._check_against(tree.n_tips, origin)
@@ -449,6 +451,14 @@ class BirthDeath:
     @property
     def _fossil_steps(self) -> FossilSteps | None:
         return FossilSteps.of(*self._fossil_parts)
+
+    @property
+    def _suits_panels(self) -> bool:
+        """Whether it has one removal, and no rate that jumps at an age which NUTS could move."""
+        events = self.mass_extinctions
+        spread = events._timing.breaks if events and events._timing.duration is not None else []
+        fixed = all(present_value(x) is not None for x in spread)
+        return fixed and isinstance(self.removal, Constant)
 
     def _timeline(self, oldest_age: TensorVariable, cuts: Any = None) -> Timeline:
         """That of the living sample, with the cuts that its rates need or with others."""

@@ -28,11 +28,11 @@ from .shapes import static_shape, take, with_last_axes
 from .timeline import Timeline
 
 # Each epoch of a smooth timeline has this many panels. The error falls with its fourth power.
-_PANELS = 8
+PANELS = 8
 
 # A panel's rates are taken at these shares of it. Each row of weights gives the rate of one half.
-_GAUSS = 0.5 + np.array([-1, 1]) / math.sqrt(12)
-_HALVES = 0.5 + np.array([[1, -1], [-1, 1]]) / math.sqrt(3)
+GAUSS = 0.5 + np.array([-1, 1]) / math.sqrt(12)
+HALVES = 0.5 + np.array([[1, -1], [-1, 1]]) / math.sqrt(3)
 
 # The decaying part of a solution is kept above e^-this, so that F cannot underflow to 0. That
 # matters only where μ or ψ is exactly 0, and the other rates give hundreds of events in an epoch.
@@ -87,7 +87,7 @@ class FossilTimeline:
     @property
     def n_panels(self) -> int:
         """The number in each epoch."""
-        return _PANELS if self.smooth else 1
+        return PANELS if self.smooth else 1
 
     @cached_property
     def edges(self) -> "State":
@@ -105,7 +105,7 @@ class FossilTimeline:
         zero = pt.constant(np.float64(0))
         state = State(zero, pt.constant(columns[0]), pt.constant(columns[1]), zero)
         widths = self._flat(self.living.widths[..., None] + np.zeros(self.n_panels))
-        span = widths[..., :-1] / (2 * _PANELS if self.smooth else 1)
+        span = widths[..., :-1] / (2 * PANELS if self.smooth else 1)
         for rates in self._panel_rates():
             state = state.advanced([x[..., :-1] for x in rates], span)
         state = _running_products(state.thinned(log_survival[..., 1:]), size - 1)
@@ -125,11 +125,11 @@ class FossilTimeline:
         """λ, μ and ψ by panel: for the whole of it, or for each of its halves."""
         if not self.smooth:
             return [[x[..., 0] for x in self.rates]]
-        shares = (np.arange(_PANELS)[:, None] + _GAUSS) / _PANELS
+        shares = (np.arange(PANELS)[:, None] + GAUSS) / PANELS
         basis = (2 * shares[..., None] - 1) ** np.arange(polynomials.N_POINTS)
-        to_halves = np.einsum("pc,ngc,hg->hpn", polynomials.TO_POLYNOMIAL, basis, _HALVES)
+        to_halves = np.einsum("pc,ngc,hg->hpn", polynomials.TO_POLYNOMIAL, basis, HALVES)
         return [
-            [self._flat(_not_negative(pt.dot(x, to_half))) for x in self.rates]
+            [self._flat(not_negative(pt.dot(x, to_half))) for x in self.rates]
             for to_half in to_halves
         ]
 
@@ -194,10 +194,8 @@ class FossilPlace:
         if timeline.smooth:
             width = self.living.pick(timeline.living.widths)
             self._share = self.living.offset / pt.switch(width > 0, width, 1.0)
-            inner = pt.clip(
-                disconnected_grad(self._share * _PANELS).astype("int64"), 0, _PANELS - 1
-            )
-            self._first_share, self._panel = inner / _PANELS, index * _PANELS + inner
+            inner = pt.clip(disconnected_grad(self._share * PANELS).astype("int64"), 0, PANELS - 1)
+            self._first_share, self._panel = inner / PANELS, index * PANELS + inner
             self._span = self.living.offset - self._first_share * width
 
     @cached_property
@@ -206,10 +204,10 @@ class FossilPlace:
         state = State(*(x[..., 0] if panel is None else take(x, panel) for x in timeline.edges))
         if not timeline.smooth:
             return state.advanced(map(self.rate, timeline.rates), self.living.offset)
-        shares = (self._first_share + x * (self._share - self._first_share) for x in _GAUSS)
+        shares = (self._first_share + x * (self._share - self._first_share) for x in GAUSS)
         young, old = ([self.rate(x, share) for x in timeline.rates] for share in shares)
-        for first, second in _HALVES:
-            rates = (_not_negative(first * x + second * y) for x, y in zip(young, old, strict=True))
+        for first, second in HALVES:
+            rates = (not_negative(first * x + second * y) for x, y in zip(young, old, strict=True))
             state = state.advanced(rates, self._span / 2)
         return state
 
@@ -232,7 +230,7 @@ def _series(square: TensorVariable, first: int) -> TensorVariable:
     return total
 
 
-def _not_negative(rate: TensorVariable) -> TensorVariable:
+def not_negative(rate: TensorVariable) -> TensorVariable:
     """A half's rate is negative only where the rate changes 14-fold in a panel."""
     return pt.switch(rate < 0, 0.0, rate)
 

@@ -111,7 +111,7 @@ def epoch_ends(
             rate._check_span(float(oldest))
 
     def up_to_horizon(*inner: TensorVariable) -> TensorVariable:
-        return _folded(concatenate([_merge(inner, horizon), horizon[None]]))
+        return folded(concatenate([_merge(inner, horizon), horizon[None]]))
 
     if resolution == 1:
         return up_to_horizon(*breaks, horizon * _GRID[:-1], *cuts)
@@ -156,10 +156,10 @@ def subdivide(ends: TensorVariable, shares: np.ndarray) -> TensorVariable:
     # Measured from the old end, so that a share of 1 gives back exactly that age.
     ages = ends[..., None] - (ends[..., None] - starts) * (1 - shares)
     size = length(ends) * len(shares)
-    return _folded(with_last_axes(ages.reshape((*static_shape(ends)[:-1], size)), size))
+    return folded(with_last_axes(ages.reshape((*static_shape(ends)[:-1], size)), size))
 
 
-def _folded(ages: TensorVariable) -> TensorVariable:
+def folded(ages: TensorVariable) -> TensorVariable:
     """As a constant, if they can never change."""
     known = known_value(ages)
     return ages if known is None else pt.constant(known)

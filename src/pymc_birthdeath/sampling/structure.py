@@ -67,7 +67,7 @@ class Structure:
         inputs = [x for variable in variables for x in variable.owner.inputs]
         graph = list(ancestors([*inputs, *potentials], blockers=model.basic_RVs))
         steps = [x.owner.op.steps(parts_of(x)) for x in variables]
-        steps += [x.owner.op.steps(x.owner) for x in graph if _made_by(x, StepwiseDensity)]
+        steps += [x.owner.op.steps(x.owner) for x in graph if _has_history(x)]
 
         parameters = [x for variable in model.basic_RVs for x in variable.owner.inputs]
         others = ancestors([*parameters, *model.potentials], blockers=model.basic_RVs)
@@ -101,7 +101,7 @@ class Structure:
         trees = [x for x in model.observed_RVs if _made_by(x, TREE_VARIABLES)]
         terms = [_logprob(x.owner.op, [model.rvs_to_values[x]], *x.owner.inputs) for x in trees]
         graph = ancestors([*terms, *model.potentials], blockers=model.basic_RVs)
-        return list(dict.fromkeys(x.owner for x in graph if _made_by(x, StepwiseDensity)))
+        return list(dict.fromkeys(x.owner for x in graph if _has_history(x)))
 
     def count_observations(self) -> int:
         """The number of node ages and other values in the likelihood."""
@@ -117,6 +117,10 @@ def is_continuous(variable: Variable) -> bool:
 
 def _made_by(variable: Variable, kind: type | tuple[type, ...]) -> bool:
     return variable.owner is not None and isinstance(variable.owner.op, kind)
+
+
+def _has_history(variable: Variable) -> bool:
+    return _made_by(variable, StepwiseDensity) and variable.owner.op.has_events
 
 
 def _is_term(variable: Variable) -> bool:

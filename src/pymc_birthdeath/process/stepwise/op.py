@@ -126,6 +126,9 @@ class StepwiseDensity(WithPullback, Op):
     n_smooth = 5
     loop = staticmethod(kernel.evaluate)
 
+    # Whether the ages of its steps are those of events, which the sampler may move.
+    has_events = True
+
     def __init__(
         self, sizes: tuple[int, ...], unknown: tuple[int, ...], digest: str, sources: list
     ) -> None:
