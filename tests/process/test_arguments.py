@@ -42,7 +42,10 @@ def variables(size):
         (lambda: bd.BirthDeath(0.5, resolution=0), "resolution .* not 0"),
         (lambda: bd.BirthDeath(lambda age: pt.floor(age * pt.scalar())), "may jump"),
         (lambda: bd.MassExtinctions([66], [1.5]), "survival .* not 1.5"),
-        (lambda: bd.MassExtinctions([66], [0]), "survival .* not 0"),
+        (
+            lambda: bd.BirthDeath(1, mass_extinctions=bd.MassExtinctions([66], [0])),
+            "survival .* not 0",
+        ),
         (lambda: bd.MassExtinctions([-66], [0.1]), "not -66"),
         (lambda: bd.MassExtinctions([1, 2], [0.1]), "1 values for 2 ages"),
         (lambda: bd.DiversifiedSampling(7.5), "not 7.5"),
