@@ -22,6 +22,7 @@ from ..process.recorded import record_of
 from ..process.stepwise import fossil_op
 from ..process.stepwise.fossil_op import FossilSteps
 from ..process.stepwise.fossil_panels import fossil_log_density
+from ..process.timeline import Timeline
 from ..trees import FossilTree
 from ..trees.fossil_tree import fossil_counts, tree_from
 from .base import Parts, ProcessVariable, origin_from, split, steps_signature
@@ -46,12 +47,15 @@ class FossilTreeVariable(ProcessVariable):
     """Its further parameters are the `FossilTimeline.tensors`, and any `FossilSteps`."""
 
     name = "ReconstructedTree"
+    # PyMC 5 reads the number of axes of a draw from the class, not from the instance.
+    extended_signature = (
+        f"[rng],[size],{Timeline.SIGNATURE},(),{FossilTimeline.SIGNATURE}->[rng],(n)"
+    )
     _print_name = ("ReconstructedTree", "\\operatorname{ReconstructedTree}")
 
     @classmethod
     def signature_for(cls, options: FossilOptions) -> str:
-        further = f",{FossilTimeline.SIGNATURE}{options.steps_signature}"
-        return cls.extended_signature.replace("->[rng],()", f"{further}->[rng],(n)")
+        return cls.extended_signature.replace("->", f"{options.steps_signature}->")
 
     def support_shape(self, parts: Parts) -> tuple[TensorVariable, ...]:
         return (pt.constant(np.int64(self.options.n_ages)),)
