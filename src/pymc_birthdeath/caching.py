@@ -9,6 +9,7 @@ import hashlib
 import os
 import pickle
 import sys
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -97,9 +98,10 @@ def c_function(key: tuple | None, signature: Any, make: Callable[[], Callable]) 
     compiled = cache.load_overload(signature, cpu_target.target_context)
     if compiled is None:
         # PyTensor's own cache would save little, and one damaged entry of it stops every fit.
-        with pytensor.config.change_flags(
-            numba__cache=key is None and pytensor.config.numba__cache
-        ):
+        cached = key is None and pytensor.config.numba__cache
+        with pytensor.config.change_flags(numba__cache=cached), warnings.catch_warnings():
+            # Code with a large or strided constant is right, and only left out of that cache.
+            warnings.filterwarnings("ignore", ".*Cannot cache compiled", numba.NumbaWarning)
             [compiled] = numba.njit(signature, error_model="numpy")(make()).overloads.values()
         cache.save_overload(signature, compiled)
     name = compiled.fndesc.llvm_cfunc_wrapper_name
