@@ -4,9 +4,11 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+from pymc.sampling.mcmc import assign_step_methods
 from scipy import special, stats
 
 import pymc_birthdeath as bd
+from pymc_birthdeath.sampling.step import EventStep
 
 TREE = bd.example_tree("salamanders")
 RUN = {"chains": 2, "draws": 1000, "random_seed": 1, "progressbar": False}
@@ -33,6 +35,7 @@ def assert_both_modes(result, expected):
     size = float(az.ess(grows, method="mean"))
     assert 0.1 < expected < 0.9
     assert size > 200
+    assert not any("shrinking clade" in problem for problem in result.convergence.problems)
     assert grows.mean() == pytest.approx(expected, abs=4.5 * np.sqrt(0.25 / size))
 
 
@@ -69,3 +72,58 @@ def test_without_a_search_each_chain_must_see_both(mock_sampler, extinction, con
     priors = {"speciation": "Uniform(0.1, 1)", "extinction": extinction}
     verdict = bd.fit([1.0, 2.0, 4.0], condition=condition, priors=priors).convergence
     assert any("shrinking clade" in problem for problem in verdict.problems) == doubted
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pymc_birthdeath.ConvergenceWarning")
+@pytest.mark.parametrize(("model", "searched"), [("shifts", True), ("rate-shifts", False)])
+def test_only_a_search_of_all_rates_spares_the_chains_that(model, searched, tmp_path):
+    """These priors keep the chains to a growing clade. A saved fit keeps its verdict."""
+    priors = {"speciation": "LogNormal(0, 0.1)", "extinction": "LogNormal(-5, 0.1)"}
+    run = RUN | {"draws": 100, "tune": 120}
+    result = bd.fit([1.0, 2.0, 4.0], model, condition="tips", priors=priors, **run)
+    result.save(tmp_path)
+    for verdict in result.convergence, bd.load_fit(tmp_path).convergence:
+        assert any("shrinking clade" in problem for problem in verdict.problems) != searched
+
+
+def by_hand(observe, extinction=None, speciation=None):
+    with pm.Model() as model:
+        rate = speciation() if speciation else pm.LogNormal("speciation")
+        observe(bd.BirthDeath(rate, extinction or pm.LogNormal("extinction")))
+    return model
+
+
+def given(condition):
+    return lambda process: bd.ReconstructedTree("tree", process, condition=condition, observed=TREE)
+
+
+@pytest.mark.parametrize(
+    "observe",
+    [
+        given("tips"),
+        lambda process: bd.NodeAge("ages", process, observed=TREE),
+        lambda process: pm.Potential("tree", process.log_density(TREE, condition="tips")),
+    ],
+)
+def test_a_plain_sample_warns_once(observe):
+    with pytest.warns(bd.ConvergenceWarning, match="shrinking clade") as caught:
+        assign_step_methods(by_hand(observe))
+    assert len(caught) == 1
+
+
+def test_but_not_where_there_is_one_mode():
+    for model in by_hand(given("survival")), by_hand(given("tips"), extinction=0.01):
+        assert assign_step_methods(model)[1].keys() == {pm.NUTS}
+
+
+@pytest.mark.slow
+def test_the_step_for_events_warns_unless_it_searches():
+    def shift():
+        return bd.Piecewise(pm.LogNormal("rates", shape=2), [pm.Uniform("age", 0, 200)])
+
+    model = by_hand(given("tips"), speciation=shift)
+    assert EventStep(model.value_vars, model=model)._sampler.seeks_mirror
+    model = by_hand(given("tips"), speciation=lambda: bd.priors.rate_shifts("shift", 0.02, TREE))
+    with pytest.warns(bd.ConvergenceWarning, match="shrinking clade"):
+        EventStep(model.value_vars, model=model)

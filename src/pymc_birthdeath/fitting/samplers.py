@@ -17,8 +17,9 @@ from .compiled import CompiledModel
 from .native import POINT
 from .run import Run
 
-# The attribute of the sampler's statistics that holds its doubts about the modes.
-DOUBTS = "doubts"
+# Attributes of the sampler's statistics: its doubts about the modes, and whether it searched for
+# the one in which the clade shrinks.
+DOUBTS, SOUGHT_MIRROR = "doubts", "sought_mirror"
 
 # A model with more parameters gets a diagonal mass matrix.
 _MOST_FOR_LOW_RANK = 40
@@ -104,6 +105,7 @@ def _with_events(
     cpu_time = time.process_time() - started
     statistics = dataset(found.statistics, Model(model=None))
     statistics.attrs = {DOUBTS: " ".join(found.doubts)} if found.doubts else {}
+    statistics.attrs |= {SOUGHT_MIRROR: 1} if sampler.seeks_mirror else {}
     return _Sampled(sampler.density.point_of(found.points), statistics, cpu_time)
 
 

@@ -10,6 +10,8 @@ from typing import Any
 from .parameters import known_value
 from .rates import Constant
 
+MIRROR = "Given its number of tips, a tree can fit a shrinking clade as well as a growing one."
+
 
 def may_have_mirror(process: Any, condition: str) -> bool:
     """It needs an extinction rate that is free to change."""

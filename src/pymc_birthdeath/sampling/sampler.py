@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import minimize
 
+from ..process.stepwise.history import MASS
 from .density import ModelDensity
 from .history import SCALE, Layout
 from .layout import find_layout
@@ -86,6 +87,12 @@ class Sampler:
     @property
     def has_present_data(self) -> bool:
         return np.array_equal(self._data, self.density.data(), equal_nan=True)
+
+    @property
+    def seeks_mirror(self) -> bool:
+        """Whether there is a search for modes, and its starts from the prior cover every rate."""
+        scans_rates = (np.delete(self.schedule.counters, MASS, axis=1) >= 0).any()
+        return self.may_have_mirror and not self.schedule.wide and not scans_rates
 
     def evaluate(self, points: NDArray) -> NDArray:
         """The log prior and the log likelihood of each row."""

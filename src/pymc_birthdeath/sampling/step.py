@@ -19,6 +19,7 @@ from pytensor.tensor import TensorVariable
 
 from ..notices import ConvergenceWarning
 from ..process.abrupt import ADVICE, sets_abrupt_age
+from ..process.mirror import MIRROR
 from .chain import Chain
 from .chains import OF_AGES, OF_NUTS, OF_SCANS, OF_TEMPERING, TYPES
 from .density import ModelDensity, starting_point
@@ -31,6 +32,12 @@ _EFFECTIVE_SHARE = 0.5
 
 # It makes up to this many draws in one call of the compiled loop, while they cost this little.
 _MOST_AHEAD, _EVALUATIONS_AHEAD = 20, 2000
+
+_UNSOUGHT = (
+    f"{MIRROR} For this model pm.sample does not search for both, and its chains may agree on the "
+    "wrong one. Unless your priors rule one out, give a ReconstructedTree to bd.sample(), which "
+    "checks for this, or use condition='survival'."
+)
 
 _answers: WeakKeyDictionary[Model, tuple[set | None, set]] = WeakKeyDictionary()
 
@@ -69,6 +76,8 @@ class EventStep(BlockedStep):
         self._process = os.getpid()
         point, structure = initial_point or starting_point(model), Structure(model)
         self._prepare(ModelDensity(structure, point, compile_kwargs=compile_kwargs), point)
+        if structure.may_have_mirror and not self._sampler.seeks_mirror:
+            _warn(_UNSOUGHT)
 
         own = {model.values_to_rvs[x] for x in self.vars}
         self._has_all = own == set(model.free_RVs)
@@ -257,6 +266,8 @@ def _claimed(model: Model, assigned: set[TensorVariable]) -> set[TensorVariable]
         waiting = any(model.rvs_to_values[x] not in assigned for x in events)
         found = {*events, *filter(is_continuous, model.free_RVs)} if waiting else set()
         _answers[model] = assigned, found
+        if not events and structure.may_have_mirror:
+            _warn(_UNSOUGHT)
     return found
 
 

@@ -15,6 +15,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from ..distributions.base import ProcessVariable, parts_of, process_of
+from ..distributions.node_age import NodeAgeVariable
 from ..distributions.tree import TREE_VARIABLES
 from ..process.abrupt import AbruptAge
 from ..process.birth_death import recheck_term, tree_term_of
@@ -92,11 +93,13 @@ class Structure:
     @cached_property
     def may_have_mirror(self) -> bool:
         """Whether any tree is given its tips, so that a shrinking clade may fit it too."""
-        trees = [x for x in self.model.observed_RVs if _made_by(x, TREE_VARIABLES)]
-        pairs = [(process_of(x), x.owner.op.options.density) for x in trees]
+        observed = self.model.observed_RVs
+        trees = [x for x in observed if _made_by(x, TREE_VARIABLES)]
+        pairs = [(process_of(x), x.owner.op.options.density.condition) for x in trees]
+        pairs += [(process_of(x), "tips") for x in observed if _made_by(x, NodeAgeVariable)]
         terms = filter(None, (tree_term_of(x) for below in self._below.values() for x in below))
-        pairs += [(term.process, term.density) for term in terms]
-        return any(may_have_mirror(process, density.condition) for process, density in pairs)
+        pairs += [(term.process, term.density.condition) for term in terms]
+        return any(may_have_mirror(*pair) for pair in pairs)
 
     @property
     def has_dependent_priors(self) -> bool:
