@@ -53,7 +53,8 @@ def replicate(case: Case, rng: np.random.Generator) -> dict[str, Any]:
     posterior = result.idata.posterior
     values = {name: np.concatenate([[x], posterior[name].values[0]]) for name, x in truth.items()}
     ranked = {name: x for part in case.parts.values() for name, x in part.ranked(values).items()}
-    share = tree.n_tips / sampling._count_species(tree.n_tips) if case.diversified else sampling
+    is_uniform = case.scheme == "uniform"
+    share = sampling if is_uniform else tree.n_tips / sampling._count_species(tree.n_tips)
     ranked["log likelihood"] = log_likelihood(case.parts, values, tree, share)
     levels = {name: float(level_of(x[0], x[THIN::THIN], rng)) for name, x in ranked.items()}
     moving = [x[None, 1:].clip(-1e300, 1e300) for x in ranked.values()]

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 import pymc_birthdeath as bd
+from pymc_birthdeath.trees.dated_tree import topology_of
 
 from .parts import (
     ORIGIN,
@@ -48,7 +49,7 @@ class Case:
     replicates: int = 200
     sizes: tuple[int, int] = (2, 300)
     sampling: float = 0.7
-    diversified: bool = False
+    scheme: str = "uniform"
     by_events: bool = True
     grown_given: str | None = None
 
@@ -65,9 +66,11 @@ class Case:
             if tree is None:
                 continue
             sampling: Any = self.sampling
-            if self.diversified:  # The oldest splits, for a quarter of the species.
+            if self.scheme == "diversified":  # The oldest splits, for a quarter of the species.
                 sampling = bd.DiversifiedSampling(tree.n_tips)
                 tree = bd.DatedTree(tree.ages[-max(tree.n_tips // 4 - 1, 1) :])
+            elif self.scheme == "clades":
+                tree, sampling = _with_clades(tree, rng)
             if self.sizes[0] <= n_samples(tree) <= self.sizes[1]:
                 return truth, tree, sampling
 
@@ -90,6 +93,22 @@ class Case:
             return None
         tree = complete.reconstructed()
         return tree if start == "stem" or np.isclose(tree.crown_age, ORIGIN) else None
+
+
+def _with_clades(tree: bd.DatedTree, rng: Generator) -> tuple[bd.DatedTree, bd.CladeSampling]:
+    """One clade in five keeps only one tip, and its number of species."""
+    nodes = topology_of(tree, "a calibration")
+    is_open, ages, stems, missing = {0}, [nodes.ages[0]], [], []
+    for node, parent in enumerate(nodes.parents):
+        if parent not in is_open:
+            continue
+        if nodes.n_children[node] and rng.random() > 0.2:
+            is_open.add(node)
+            ages.append(nodes.ages[node])
+        else:
+            stems.append(nodes.ages[parent])
+            missing.append(nodes.n_tips_below[node] - 1)
+    return bd.DatedTree(ages), bd.CladeSampling(stems, missing)
 
 
 def n_samples(tree: Any) -> int:
@@ -116,7 +135,8 @@ CASES = {
     "stem": Case(_rates(), {"start": "stem"}),
     "given-tips": drawn(_rates(), {"condition": "tips"}),
     "given-nothing": Case(_rates(), {"condition": "none"}),
-    "diversified": Case(_rates(), sampling=1, diversified=True, sizes=(4, 300)),
+    "diversified": Case(_rates(), sampling=1, scheme="diversified", sizes=(4, 300)),
+    "clades": Case(_rates(), sampling=1, scheme="clades", sizes=(4, 300)),
     "large": drawn(_rates(centre=-0.3), **large),
     "exponential": drawn(_rates(Exponential, centre=-1.2), {"model": "exponential"}),
     "covariate": drawn(
