@@ -113,7 +113,12 @@ def test_a_plain_sample_warns_once(observe):
 
 
 def test_but_not_where_there_is_one_mode():
-    for model in by_hand(given("survival")), by_hand(given("tips"), extinction=0.01):
+    def in_parts(process):
+        bd.NodeAge("ages", process, observed=TREE)
+        bd.TipCount("count", process, observed=TREE)
+
+    fixed = by_hand(given("tips"), extinction=0.01)
+    for model in by_hand(given("survival")), fixed, by_hand(in_parts):
         assert assign_step_methods(model)[1].keys() == {pm.NUTS}
 
 

@@ -16,6 +16,7 @@ from pytensor.tensor import TensorVariable
 
 from ..distributions.base import ProcessVariable, parts_of, process_of
 from ..distributions.node_age import NodeAgeVariable
+from ..distributions.tip_count import TipCountVariable
 from ..distributions.tree import TREE_VARIABLES
 from ..process.abrupt import AbruptAge
 from ..process.birth_death import recheck_term, tree_term_of
@@ -96,7 +97,8 @@ class Structure:
         observed = self.model.observed_RVs
         trees = [x for x in observed if _made_by(x, TREE_VARIABLES)]
         pairs = [(process_of(x), x.owner.op.options.density.condition) for x in trees]
-        pairs += [(process_of(x), "tips") for x in observed if _made_by(x, NodeAgeVariable)]
+        if not any(_made_by(x, TipCountVariable) for x in observed):  # That completes the tree.
+            pairs += [(process_of(x), "tips") for x in observed if _made_by(x, NodeAgeVariable)]
         terms = filter(None, (tree_term_of(x) for below in self._below.values() for x in below))
         pairs += [(term.process, term.density.condition) for term in terms]
         return any(may_have_mirror(*pair) for pair in pairs)
