@@ -60,6 +60,7 @@ def test_a_bad_unit_is_refused(unit):
     [
         ("KPg", "Did you mean 'K-Pg'"),
         ("end-Permain", "Did you mean 'end-Permian'"),
+        ("Cenomanian-Turonian", "Stages have no names here"),
         ("Eocene-Miocene", r"Eocene \(56 to 33.9 Ma\) and the Miocene .* not adjacent"),
         ("Paleogene-Eocene", "not adjacent"),
         ("Eocene", r"ambiguous.*'base-Eocene' \(56 Ma\) or 'end-Eocene'"),

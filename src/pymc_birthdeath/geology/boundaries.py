@@ -35,6 +35,8 @@ _FORMER = {"k t": "k pg", "cretaceous tertiary": "k pg"}
 _SAME = {"lower": "early", "upper": "late", "top": "end", "start": "base", "archaean": "archean"}
 _IDLE = {"the", "of", "boundary"}
 
+_NO_STAGES = "Stages have no names here: give their ages as numbers."
+
 
 class Boundary(NamedTuple):
     """Its name in full, and its age in millions of years."""
@@ -112,10 +114,10 @@ def boundary(name: str) -> Boundary:
     similar = partial(get_close_matches, " ".join(words), _suggestions())
     if close := similar(cutoff=0.9) or similar(cutoff=0.7):
         listed = " or ".join(repr(_suggestions()[x]) for x in close)
-        raise ValueError(f"There is no boundary {name!r}. Did you mean {listed}?")
+        raise ValueError(f"There is no boundary {name!r}. Did you mean {listed}? {_NO_STAGES}")
     raise ValueError(
         f"There is no boundary {name!r}. Name two adjacent periods or epochs, as in 'K-Pg' or "
-        "'Eocene-Oligocene', or the end of one, as in 'end-Permian'. Stages have no names here."
+        f"'Eocene-Oligocene', or the end of one, as in 'end-Permian'. {_NO_STAGES}"
     )
 
 
