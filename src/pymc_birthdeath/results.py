@@ -305,6 +305,10 @@ class Fit(_Result):
     def _scans(self) -> dict[str, Slots]:
         return self._record.description.scans
 
+    @property
+    def _stored_prior(self) -> Any:
+        return self._record._stored_prior
+
     def _draws_and_model(self, model: Model | None, only_process: bool) -> tuple[Any, Model]:
         return self._record._draws_and_model(model, only_process)
 

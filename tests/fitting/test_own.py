@@ -11,6 +11,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import stats
 from stand_ins import prior_as_posterior
@@ -128,6 +129,38 @@ def test_what_needs_the_model_says_so_and_takes_only_that_model(tmp_path):
     assert pickle.loads(pickle.dumps(opened)).rates().equals(opened.rates())
 
 
+def by_clade(clades=("oaks", "pines [sic]")):
+    with pm.Model(coords={"clade": clades, "epoch": [5, 7]}) as model:
+        rates = pm.LogNormal("rates", [[-3, -2], [0, 1]], 0.1, dims=("clade", "epoch"))
+        process = bd.BirthDeath(bd.Piecewise(rates.mean(axis=0), [3]))
+        bd.ReconstructedTree("tree", process, observed=TREE)
+    return model
+
+
+@pytest.mark.usefixtures("mock_sampler", "_no_report")
+def test_elements_are_named_by_their_coordinates(tmp_path):
+    result = bd.sample(by_clade(), **SHORT)
+    opened = bd.load_fit(result.save(tmp_path))
+    names = ["rates[oaks, 0]", "rates[oaks, 1]", "rates[pines [sic], 0]", "rates[pines [sic], 1]"]
+    for fit in result, opened:
+        logs = np.log(fit.summary().loc[names, "median"])
+        assert_allclose(logs, [-3, -2, 0, 1], atol=0.1)
+        # Without its model, a fit has the draws from the prior that were saved with it.
+        for asked in names[2], "rates[1, 0]":
+            ax = bd.plots.prior_posterior(fit, var_name=asked, ax=Figure().subplots())
+            assert names[2] in ax.get_xlabel()
+            for edges in (patch.get_data().edges for patch in ax.patches):
+                assert 0.6 < edges[0] < 1 < edges[-1] < 1.6
+
+
+@pytest.mark.usefixtures("mock_sampler")
+@pytest.mark.parametrize("clades", [("oaks", "oaks"), ("1", "0"), (1, 0)])
+def test_but_not_by_those_that_repeat_or_look_like_positions(clades):
+    found = bd.sample(by_clade(clades=clades), **SHORT).summary()
+    assert list(found.index) == ["rates[0, 0]", "rates[0, 1]", "rates[1, 0]", "rates[1, 1]"]
+    assert found["median"].is_monotonic_increasing
+
+
 @pytest.mark.slow
 @pytest.mark.usefixtures("mock_sampler")
 def test_each_of_several_trees_is_reported(tmp_path):
@@ -145,6 +178,7 @@ def test_each_of_several_trees_is_reported(tmp_path):
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "could not be made" not in page
     assert [page.count(f"<h3>{name}</h3>") >= 4 for name in means.index] == [True] * 3
+    assert "rates[pines]" in page
     assert len(result.mass_extinction_support()) == len(bd.event_support(result).bins) == 100
     result.plot_rates(var_name="third")
     with pytest.raises(ValueError, match="several trees"):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import groupby, product
 
 import arviz as az
 import numpy as np
@@ -74,16 +74,34 @@ def describe_draws(draws: NDArray) -> NDArray:
 
 
 def scalar_draws(posterior: xr.Dataset, names: list[str]) -> Iterator[tuple[str, NDArray]]:
-    """Each element of each variable, with its label and its (chain, draw) values."""
+    """Each element of each variable, with a label of its position and its (chain, draw) values."""
     for name, values in zip(names, by_chain(posterior, names), strict=True):
         for index in np.ndindex(values.shape[2:]):
             yield f"{name}{list(index) if index else ''}", values[(..., *index)]
 
 
+def shown_as(posterior: xr.Dataset, names: list[str]) -> dict[str, str]:
+    """For each label of `scalar_draws`, the same with any coordinates that are distinct names."""
+    found = {}
+    for name in names:
+        axes = [posterior[x].values for x in posterior[name].dims if x not in ("chain", "draw")]
+        places = [range(len(x)) for x in axes]
+        words = [x if _are_names(x) else range(len(x)) for x in axes]
+        for pair in zip(product(*places), product(*words), strict=True):
+            plain, named = (f"{name}[{', '.join(map(str, x))}]" if x else name for x in pair)
+            found[plain] = named
+    return found
+
+
+def _are_names(labels: NDArray) -> bool:
+    """Numbers, even as text, could be mistaken for positions."""
+    return len({x for x in labels if isinstance(x, str) and not x.isdigit()}) == len(labels)
+
+
 @np.errstate(divide="ignore", invalid="ignore")  # Half of a very short chain may be constant.
 def summarize(posterior: xr.Dataset, names: list[str]) -> pd.DataFrame:
     """A row for each parameter, with its diagnostics. They are NaN for a chain that never moved."""
-    rows = {}
+    rows, shown = {}, shown_as(posterior, names)
     for label, draws in scalar_draws(posterior, names):
         size = r_hat = np.nan
         # In a long chain, a whole number may well keep its value: the posterior can be sure of it.
@@ -94,7 +112,7 @@ def summarize(posterior: xr.Dataset, names: list[str]) -> pd.DataFrame:
         elif whole or (draws.shape[1] >= 4 and np.ptp(draws, axis=1).all()):
             size = np.fmin(bulk_size(draws), tail_size(draws))
             r_hat = float(az.rhat(draws)) if len(draws) > 1 else np.nan
-        rows[label] = [*describe_draws(draws.ravel()), size, r_hat]
+        rows[shown[label]] = [*describe_draws(draws.ravel()), size, r_hat]
     columns = [*SUMMARY_COLUMNS, "effective_size", "r_hat"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
 

@@ -112,6 +112,11 @@ def spaced(draws: Sequence[NDArray], number: int) -> list[NDArray]:
     return [values[chosen] for values in draws]
 
 
+def stored_prior(source: Any) -> tuple[xr.Dataset, xr.Dataset] | None:
+    """The prior and posterior draws of a fit that was opened without its model, if it has both."""
+    return getattr(source, "_stored_prior", None)
+
+
 def prior_of(
     idata: Any, model: Model, names: Sequence[str], number: int, rng: np.random.Generator
 ) -> xr.Dataset:

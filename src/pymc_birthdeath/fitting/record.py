@@ -152,6 +152,12 @@ class FitRecord:
     def _scans(self) -> dict[str, Slots]:
         return self.description.scans
 
+    @property
+    def _stored_prior(self) -> tuple[xr.Dataset, xr.Dataset] | None:
+        if self.source is not None or self.portable is None or self.portable.prior is None:
+            return None
+        return self.portable.prior, posterior_of(self.idata)
+
     def _draws_and_model(self, model: Model | None, only_process: bool) -> tuple[Any, Model]:
         if model is not None:
             self.check_model(model)

@@ -27,7 +27,9 @@ def reduce_fit(fit: FitRecord, edges: NDArray, n_kept: int) -> Record:
     """Moments and quantiles from all the draws, and up to `n_kept` of the draws themselves."""
     description, posterior = fit.description, posterior_of(fit.idata)
     names, summary, [facts] = list(description.parameters), fit.summary, description.trees
-    values = np.stack([draws for _, draws in scalar_draws(posterior, names)], dtype=np.float64)
+    # Elements are pooled by their positions, since each tree's model may name them differently.
+    elements = dict(scalar_draws(posterior, names))
+    values = np.stack(list(elements.values()), dtype=np.float64)
     _, n_chains, n_draws = values.shape
     total = n_chains * n_draws
     kept = np.linspace(0, total - 1, min(n_kept, total)).astype(int)
@@ -56,7 +58,7 @@ def reduce_fit(fit: FitRecord, edges: NDArray, n_kept: int) -> Record:
         "problems": [*verdict.problems, *([] if fit.accuracy.ok else [str(fit.accuracy)])],
         "notes": [*fit.provenance.notes, *fit.cautions, *verdict.cautions],
         "versions": fit.provenance.versions,
-        "labels": list(summary.index),
+        "labels": list(elements),
         "parameters": {name: _parameter(fit, posterior[name]) for name in names},
         "scans": list(description.scans),
     }

@@ -10,8 +10,8 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 from numpy.typing import NDArray
 from pymc import Model
 
-from ..analysis.convergence import scalar_draws
-from ..analysis.draws import idata_and_model, posterior_of, prior_of
+from ..analysis.convergence import scalar_draws, shown_as
+from ..analysis.draws import idata_and_model, posterior_of, prior_of, stored_prior
 from ..analysis.predictive import PredictiveCheck
 from ..process.parameters import check_option
 from ..trees import DatedTree, FossilTree
@@ -196,7 +196,7 @@ def prior_posterior(
         What `pm.sample` returned, or a `Fit`. If it has no prior draws, 2,000 are made.
     model : pymc.Model, optional
     var_name : str
-        A variable, or an element of one, such as "speciation[0]".
+        A variable, or an element of one by position or coordinate, such as "speciation[0]".
     random_seed : int or numpy.random.Generator, optional
     time_unit : str, float or False, optional
         As in `fit`, for geological time under a parameter that is an age. By default `shift_age`,
@@ -208,17 +208,24 @@ def prior_posterior(
     >>> ax = bd.plots.prior_posterior(idata, model, var_name="extinction")
     """
     source = idata
-    idata, model = idata_and_model(idata, model)
-    posterior = posterior_of(idata)
-    name = var_name if var_name in posterior else var_name.rpartition("[")[0] or var_name
-    check_option(name, "var_name", [str(x) for x in posterior.data_vars if x in model.named_vars])
-    after = dict(scalar_draws(posterior, [name]))
-    label = next(iter(after)) if var_name == name and len(after) == 1 else var_name
-    if label not in after:
-        raise ValueError(f"Name one element, from {next(iter(after))!r} to {list(after)[-1]!r}.")
-    rng = np.random.default_rng(random_seed)
-    before = dict(scalar_draws(prior_of(idata, model, [name], _PRIOR_DRAWS, rng), [name]))
-    return compare_draws(before[label], after[label], label, ax, time_unit, source)
+    if model is None and (stored := stored_prior(source)):
+        prior, posterior = stored
+        known = set(prior.data_vars)
+    else:
+        idata, model = idata_and_model(idata, model)
+        prior, posterior, known = None, posterior_of(idata), set(model.named_vars)
+    names = [str(x) for x in posterior.data_vars if x in known]
+    name = max((x for x in names if f"{var_name}[".startswith(f"{x}[")), key=len, default=var_name)
+    check_option(name, "var_name", names)
+    shown = shown_as(posterior, [name])
+    asked = [plain for plain, named in shown.items() if var_name in (name, plain, named)]
+    if len(asked) != 1:
+        labels = list(shown.values())
+        raise ValueError(f"Name one element, from {labels[0]!r} to {labels[-1]!r}.")
+    if prior is None:
+        prior = prior_of(idata, model, [name], _PRIOR_DRAWS, np.random.default_rng(random_seed))
+    before, after = (dict(scalar_draws(x, [name]))[asked[0]] for x in (prior, posterior))
+    return compare_draws(before, after, shown[asked[0]], ax, time_unit, source)
 
 
 def compare_draws(

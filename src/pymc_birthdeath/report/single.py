@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.stats import ks_2samp
 
 from .. import plots
-from ..analysis.convergence import by_variable, scalar_draws
+from ..analysis.convergence import by_variable, scalar_draws, shown_as
 from ..analysis.diversity import NOT_UNIFORM
 from ..analysis.draws import posterior_of
 from ..analysis.identifiability import check_identifiability, congruent_histories, pulled_rates
@@ -132,8 +132,9 @@ def prior_against_posterior(fit: FitRecord) -> dict[str, Any]:
     if (prior := fit.prior(_generator(fit, 1))) is None:
         return {"rows": [], "unlearned": [], "conflicts": []}
     names = list(fit.description.parameters)
-    after = dict(scalar_draws(posterior_of(fit.idata), names))
-    before = dict(scalar_draws(prior, names))
+    posterior = posterior_of(fit.idata)
+    shown = shown_as(posterior, names)
+    before, after = ({shown[k]: x for k, x in scalar_draws(y, names)} for y in (prior, posterior))
     labels = page.shown_labels(fit.summary, _LONGEST_IN_FIGURES)[:_MOST_FIGURES]
     rows = [
         {
