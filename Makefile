@@ -31,6 +31,7 @@ verify: $(VENV)/.installed-test
 	$(BIN)/python verification/event_ages.py --duration 0.1 --weights sharp-shift sharp-mass-extinction
 	$(BIN)/python verification/three_events.py
 	$(BIN)/python verification/several_events.py
+	$(BIN)/python verification/discrete_priors.py
 	$(BIN)/python verification/default_fits.py
 	$(BIN)/python verification/simulators.py
 	$(BIN)/python verification/calibration.py
