@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pymc as pm
 import pytest
+from twin import UNCOMPILED
 
 import pymc_birthdeath as bd
 from pymc_birthdeath import limits
@@ -73,6 +74,20 @@ def test_so_do_the_functions(call, tmp_path, monkeypatch, mock_sampler):
         call()
     assert not mock_sampler
     assert not os.listdir()
+
+
+@pytest.mark.parametrize(
+    "add",
+    [
+        lambda **sizes: bd.priors.mass_extinctions("event", TREE, **sizes),
+        lambda **sizes: bd.priors.rate_shifts("event", 1, TREE, **sizes),
+    ],
+)
+def test_beside_the_largest_number_any_mean_is_only_prior_odds(add):
+    with pm.Model() as model:
+        add(expected_events=999, most=1)
+    chance = pm.logp(model["event_count"], 0).eval(mode=UNCOMPILED)
+    assert np.exp(chance) == pytest.approx(0.001)
 
 
 def test_so_do_the_functions_of_a_fit():

@@ -72,8 +72,7 @@ def mass_extinctions(
     ...     ages = bd.ReconstructedTree("tree", process, observed=tree)
     """
     shape = beta_parameters(survival_prior)
-    check_sizes({"expected_events": expected_events, "most": most})
-    oldest, count_prior = span_of(tree, oldest_age), poisson_counts(expected_events, most)
+    oldest, count_prior = span_of(tree, oldest_age), _asked_counts(expected_events, most)
     youngest = oldest * YOUNGEST_SHARE
     if youngest_age is not None:
         domain = Domain(f"at least 0 and below {oldest:g}", lambda x: (x >= 0) & (x < oldest))
@@ -131,8 +130,7 @@ def rate_shifts(
     ...     ages = bd.ReconstructedTree("tree", process, observed=tree)
     """
     centre, spread = as_scalar(median, "median", POSITIVE), as_scalar(sigma, "sigma", POSITIVE)
-    check_sizes({"expected_events": expected_events, "most": most})
-    span, count_prior = (0, span_of(tree, oldest_age)), poisson_counts(expected_events, most)
+    span, count_prior = (0, span_of(tree, oldest_age)), _asked_counts(expected_events, most)
     return add_shifts(Slots(name, span, count_prior, None), centre, spread)
 
 
@@ -173,6 +171,12 @@ def poisson_counts(expected: float, most: int | None = None) -> tuple[float, ...
     poisson = stats.poisson(fixed_number(expected, "expected_events", POSITIVE))
     largest = max(1, int(poisson.isf(TAIL))) if most is None else whole_number(most, "most", 1)
     return tuple(special.softmax(poisson.logpmf(np.arange(largest + 1))).tolist())
+
+
+def _asked_counts(expected: float, most: int | None) -> tuple[float, ...]:
+    """Only what sets the number of slots is limited. Beside `most`, any mean is just prior odds."""
+    check_sizes({"expected_events": expected} if most is None else {"most": most})
+    return poisson_counts(expected, most)
 
 
 def _count_and_ages(
