@@ -39,7 +39,8 @@ def sampler(model: pm.Model, gradual: bool, default_starts: bool) -> Callable[[i
     if not default_starts:
         start = {"initial_points": bd.find_initvals(model), "jitter_rvs": set()}
     compiled = nutpie.compile_pymc_model(model, **start)
-    return lambda seed: nutpie.sample(compiled, draws=2000, chains=4, seed=seed, progress_bar=False)
+    # As few as a ninth of these draws are effective, so the same tolerance needs more of them.
+    return lambda seed: nutpie.sample(compiled, draws=6000, chains=4, seed=seed, progress_bar=False)
 
 
 def check(name: str, model: pm.Model, sample: Callable, seed: int, options: Any) -> bool:

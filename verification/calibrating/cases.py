@@ -38,8 +38,8 @@ class Case:
     sizes
         Only trees with this many samples are kept.
     by_events
-        Whether trees are grown event by event. Where the prior allows enormous rates that would not
-        end, and they are drawn by inversion instead.
+        Whether trees are grown event by event. Where the prior allows enormous rates, or a very
+        unlikely condition, that would not end, and `simulate` draws them instead.
     grown_given
         The condition of the trees, if it is not that of the fit, whose ranks must then be rejected.
     """
@@ -82,6 +82,7 @@ class Case:
         if condition == "tips":
             return bd.simulate(process, n_tips=int(rng.integers(5, 200)), **origin)[0]
         if not self.by_events:
+            origin |= {"condition": condition} if fossils else {}
             try:
                 return bd.simulate(process, max_tips=_HOPELESS, **origin)[0]
             except ValueError as error:
@@ -182,7 +183,9 @@ CASES = {
         replicates=100,
     ),
     "fossils": Case(fossils, replicates=400),
-    "fossils-removal": Case(fossils | {"removal": Removal()}, {"condition": "living"}),
+    "fossils-removal": Case(
+        fossils | {"removal": Removal()}, {"condition": "living"}, by_events=False
+    ),
     "fossils-mass-extinction": Case(
         fossils | {"mass_extinctions": Events(1)}, {"mass_extinctions": "unknown"}, sizes=(10, 300)
     ),
