@@ -34,6 +34,7 @@ verify: $(VENV)/.installed-test
 	$(BIN)/python verification/discrete_priors.py
 	$(BIN)/python verification/default_fits.py
 	$(BIN)/python verification/simulators.py
+	$(BIN)/python verification/fossil_grid.py
 	$(BIN)/python verification/calibration.py
 	$(BIN)/python verification/fossil_trees.py
 	$(BIN)/python verification/past_diversity.py
