@@ -4,12 +4,15 @@ python scripts/readme_figure.py
 """
 
 import re
+from contextlib import chdir
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from unittest.mock import patch
 
 import matplotlib.pyplot as plt
-import pymc as pm
+
+import pymc_birthdeath as bd
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -18,7 +21,8 @@ def main() -> None:
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     [code] = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)
     figure = plt.figure(figsize=(7, 2.6), layout="constrained")
-    with patch.object(pm, "sample", partial(pm.sample, random_seed=1, chains=4, cores=1)):
+    seeded = patch.object(bd, "sample", partial(bd.sample, random_seed=1))
+    with seeded, TemporaryDirectory() as folder, chdir(folder):  # The code saves its fit there.
         exec(code, {})
     figure.savefig(ROOT / "docs" / "anoles.png", dpi=100)
 
