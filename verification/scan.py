@@ -156,7 +156,8 @@ def by_hand(_: argparse.Namespace) -> Iterator[bool]:
     theirs = result._record.scans["mass_extinction"].number.head(6)
     print(f"fit: {theirs.probability.to_numpy().round(3)}")
     for seed in range(1, 5):
-        idata = pm.sample(1500, chains=2, random_seed=seed, model=result.model, **QUIET)
+        # A short run that seldom meets a rare number of events also understates its error.
+        idata = pm.sample(6000, chains=2, random_seed=seed, model=result.model, **QUIET)
         support = bd.event_support(idata, result.model)
         ours, best = support.number.head(6), support.bins.loc[support.bins.two_log_bf.idxmax()]
         errors = np.hypot(ours.probability_error, theirs.probability_error)
