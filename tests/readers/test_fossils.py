@@ -178,6 +178,8 @@ def test_a_dummy_that_is_named_as_living_stays():
         ([1, 2], {}, r"bd\.FossilTree\("),
         (FossilTree([1]), {"youngest_age": 3}, "has its ages already"),
         ("(A:1,F:0);", {}, "root edge"),
+        ("(A:1,F:0):1e-20;", {}, "root edge"),
+        ("(A:1,F:0):1e-11;", {"youngest_age": 1e6}, "root edge"),
         ("(A:0,F:0);", {}, "crown age is zero"),
         ("((A:1,F):1,C:2);", {}, "missing above tip 'F'"),
         ("((A:1,F:-2):1,C:2);", {}, "older than the root"),

@@ -83,7 +83,7 @@ def date_fossils(
     n_branches = n_children - np.bincount(parents[ancestors], minlength=parents.size)
     kept = used & ~ancestors & ((n_branches != 1) | named)
     whole = Topology(parents, ages, tuple(branches.labels))
-    if not (root_edge > 0 or (n_branches > 1).any()):
+    if not (root_edge > FLOAT_NOISE * ages[0] or (n_branches > 1).any()):
         raise TreeError(
             "the tree has only one tip besides any sampled ancestors, and no root edge, so "
             "nothing gives its origin. Add a root edge."
