@@ -70,7 +70,9 @@ class ThisInterpreter(KernelSpecManager):
     """Whatever kernels are installed, use the Python that runs this script."""
 
     def get_kernel_spec(self, kernel_name: str) -> KernelSpec:
-        return KernelSpec(**get_kernel_dict())
+        # With any other backend no figure is stored, and a cell draws on the last cell's axes.
+        inline = {"MPLBACKEND": "module://matplotlib_inline.backend_inline"}
+        return KernelSpec(**get_kernel_dict(), env=inline)
 
 
 def execute(notebook: NotebookNode, folder: str, *, quick: bool, seconds: float) -> None:

@@ -77,3 +77,14 @@ def test_only_a_passing_notebook_is_written(tmp_path, code, passes):
     nbformat.write(new_notebook(cells=[new_code_cell(code)]), path)
     assert RUNNER["run"](path, quick=False, seconds=300) == passes
     assert bool(nbformat.read(path, as_version=4).cells[0].outputs) == passes
+
+
+@pytest.mark.slow
+def test_figures_are_stored_whatever_backend_the_shell_names(tmp_path, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    path = tmp_path / "figure.ipynb"
+    cell = new_code_cell("import matplotlib.pyplot as plt\nplt.plot([0, 1]);")
+    nbformat.write(new_notebook(cells=[cell]), path)
+    assert RUNNER["run"](path, quick=False, seconds=300)
+    outputs = nbformat.read(path, as_version=4).cells[0].outputs
+    assert any("image/png" in output.get("data", {}) for output in outputs)
