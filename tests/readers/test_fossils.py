@@ -183,6 +183,8 @@ def test_a_dummy_that_is_named_as_living_stays():
         ("(A:0,F:0);", {}, "crown age is zero"),
         ("((A:1,F):1,C:2);", {}, "missing above tip 'F'"),
         ("((A:1,F:-2):1,C:2);", {}, "older than the root"),
+        ("(((A:2,B:2):-0.1,F:0.5):1,dummy:9);", {}, "older than the root"),
+        ("(((A:-1,B:-1):3,F:0.5):1,dummy:9);", {}, "below age 0"),
     ],
 )
 def test_refusals(source, options, cause):

@@ -52,6 +52,10 @@ def date_fossils(
         offset = float(_ages(gaps, 0.0)[tips].min())
         names, youngest_age = (), offset if youngest_age is None else youngest_age
         gaps = Gaps.of(branches, lengths, tips)
+        # Without the dummy, the tree may have another root, and it ends sooner.
+        root = int(np.argmax(used & ((n_children != 1) | named)))
+        if not tips[root]:
+            check_order(branches, gaps.sizes, root, used & (np.arange(used.size) >= root))
         example = f"{branches.describe(dummy)}, younger than any other by {offset:.6g}"
         findings.append(Finding(Cause.DUMMY, 1, example))
 
