@@ -18,7 +18,7 @@ from .fitting.record import FitRecord
 from .fitting.run import Run, some_seed
 from .geology.scale import TimeScale, resolve_names
 from .geology.units import TimeUnit
-from .limits import check_sizes
+from .limits import check_sizes, within_limit
 from .many.plan import Job, Plan
 from .many.recipes import OwnRecipe, ReadyRecipe
 from .many.run import fit_many
@@ -69,6 +69,7 @@ def fit(
     client: Any = None,
     removal: float | None = None,
     time_unit: TimeUnit | None = None,
+    cores: int | None = None,
 ) -> Fit | PooledFit:
     """Sample the posterior of a ready-made model, or of your own, for one tree or for many.
 
@@ -146,6 +147,8 @@ def fit(
         The unit of the tree's ages, which is never guessed. A number gives it in millions of years.
         Plots and the report then show geological time, and an age in `shifts` or `mass_extinctions`
         may be a name that `geological_age` takes, such as "K-Pg". Nothing is rescaled.
+    cores : int, optional
+        As in `sample`. Many trees are fitted by that many `workers`, with one core each.
 
     Returns
     -------
@@ -184,6 +187,7 @@ def sample(
     random_seed: int | None = None,
     progressbar: bool = True,
     time_unit: TimeUnit | None = None,
+    cores: int | None = None,
 ) -> Fit:
     """Sample any model that has a tree, and check it as `fit` does.
 
@@ -205,6 +209,9 @@ def sample(
     progressbar : bool
     time_unit : {"Ma", "ka", "Ga", "years"} or float, optional
         The unit of the tree's ages, as in `fit`. Plots and the report then show geological time.
+    cores : int, optional
+        How many chains run at once. By default, as many as there are cores that this process may
+        use. The draws do not depend on it.
 
     Warns
     -----
@@ -228,10 +235,13 @@ def sample(
             "bd.sample(draws=1000). For a tree and a ready-made model, use bd.fit."
         )
     run = Run(draws, tune, chains, target_accept, some_seed(random_seed))
+    cores = _checked_cores(cores)
     own = OwnModel(modelcontext(model))
     run.check_for(own.model)
     scale = TimeScale.of(time_unit)
-    return _OneModel(partial(fit_own, own, run, progressbar=progressbar), scale).run([])
+    return _OneModel(partial(fit_own, own, run, progressbar=progressbar, cores=cores), scale).run(
+        []
+    )
 
 
 def load_fit(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit | PooledFit:
@@ -266,12 +276,19 @@ class _OneModel:
     def run(self, notes: list[str]) -> Fit:
         record = self.sample(notes=notes)
         record.provenance = replace(record.provenance, time_scale=self.time_scale)
-        for words in record.cautions:
-            warnings.warn(words, TreeWarning, stacklevel=3)
-        for verdict in record.convergence, record.accuracy:
-            if not verdict.ok:
-                warnings.warn(str(verdict), ConvergenceWarning, stacklevel=3)
-        return Fit(record)
+        said: list[tuple[str, type[Warning]]] = [(x, TreeWarning) for x in record.cautions]
+        verdicts = record.convergence, record.accuracy
+        said += [(str(verdict), ConvergenceWarning) for verdict in verdicts if not verdict.ok]
+        said += [(words, UserWarning) for words in record.missing]
+        result = Fit(record)
+        try:
+            for words, kind in said:
+                warnings.warn(words, kind, stacklevel=3)
+        except Warning as error:  # The user has made it an error.
+            error.fit = result  # type: ignore[attr-defined]
+            error.add_note("The draws are not lost: the fit is this error's attribute `fit`.")
+            raise
+        return result
 
 
 @dataclass(frozen=True)
@@ -301,6 +318,7 @@ def _parse(
     client: Any,
     progressbar: bool,
     time_unit: TimeUnit | None,
+    cores: int | None,
     **model: Any,
 ) -> _OneModel | _ManyTrees:
     """Read and check all the arguments of `fit`. Nothing is sampled or written."""
@@ -310,6 +328,7 @@ def _parse(
             "pm.Model that has its tree, call bd.sample(model)."
         )
     check_sizes(model | {"workers": workers})
+    cores = _checked_cores(cores)
     scale, model = resolve_names(time_unit, model)
     trees = Selection.of(tree)
     function, retry = model["model"], model["target_accept"] is None
@@ -317,7 +336,11 @@ def _parse(
     if not trees.many:
         _check_for_one(burn_in, thin, out, workers, client)
         tree = trees.only_tree()
-        said: dict[str, Any] = {"source": trees.file_name, "progressbar": progressbar}
+        said: dict[str, Any] = {
+            "source": trees.file_name,
+            "progressbar": progressbar,
+            "cores": cores,
+        }
         if run is not None:
             own = OwnModel.from_function(function, tree)
             run.check_for(own.model)
@@ -329,7 +352,8 @@ def _parse(
             scale.check_within(origin_of(tree, settings.start))
         return _OneModel(partial(fit_one, ReadyModel(tree, settings), retry=retry, **said), scale)
     trees, folder = trees.thinned(burn_in, thin), None if out is None else Path(out)
-    _check_for_many(folder, workers, client)
+    _check_for_many(folder, workers, client, cores)
+    workers = cores or workers
     if run is not None:
         job = Job(trees, OwnRecipe(function, run))
     else:
@@ -398,7 +422,16 @@ def _check_for_one(burn_in: float, thin: int, out: Any, workers: Any, client: An
             raise ValueError(f"{name} is for many trees, and this is one tree. Leave it out.")
 
 
-def _check_for_many(out: Path | None, workers: Any, client: Any) -> None:
+def _checked_cores(cores: Any) -> int | None:
+    return None if cores is None else whole_number(within_limit(cores, "cores"), "cores", 1)
+
+
+def _check_for_many(out: Path | None, workers: Any, client: Any, cores: int | None) -> None:
+    if cores is not None and not (workers is None and client is None):
+        raise ValueError(
+            "For many trees, cores is the number of workers on this machine, each with one core. "
+            "Leave it out beside workers or client."
+        )
     if workers is not None:
         whole_number(workers, "workers", 0)
         if client is not None:

@@ -1,7 +1,8 @@
 """Every difference between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x."""
 
 import inspect
-from collections.abc import Container
+import warnings
+from collections.abc import Container, Mapping
 from functools import partial
 from typing import Any, Literal
 
@@ -49,25 +50,27 @@ def as_data_tree(idata: Any) -> xr.DataTree:
     return idata.copy() if _NEW_GENERATION else idata.to_datatree()
 
 
-def with_log_likelihood(idata: Any, found: xr.Dataset | None) -> Any:
-    """A shallow copy with this group, or without it. `pm.compute_log_likelihood` may replace it."""
+def with_groups(idata: Any, groups: Mapping[str, xr.Dataset | None]) -> Any:
+    """A shallow copy with these groups, and without those that are None.
+
+    `pm.compute_log_likelihood` and `pm.compute_log_prior` may replace theirs.
+    """
+    given = {name: x for name, x in groups.items() if x is not None}
     if _NEW_GENERATION:
-        copy = idata.drop_nodes("log_likelihood", errors="ignore")
-        if found is not None:
-            copy["log_likelihood"] = xr.DataTree(found)
+        copy = idata.drop_nodes(list(groups), errors="ignore")
+        copy.update({name: xr.DataTree(x) for name, x in given.items()})
         return copy
-    groups = {name: idata[name] for name in idata.groups() if name != "log_likelihood"}
-    copy = _arviz().InferenceData(attrs=idata.attrs, **groups)
-    if found is not None:
-        copy.add_groups({"log_likelihood": found})
-        copy.add_groups = partial(_add_or_replace, copy)
+    kept = {name: idata[name] for name in idata.groups() if name not in groups}
+    copy = _arviz().InferenceData(attrs=idata.attrs, **kept, **given)
+    copy.add_groups = partial(_add_or_replace, copy)
     return copy
 
 
 def _add_or_replace(idata: Any, group_dict: Any = None, *others: Any, **named: Any) -> Any:
     """ArviZ 0.x refuses to add a group that is there."""
-    if "log_likelihood" in {**(group_dict or {}), **named} and "log_likelihood" in idata:
-        del idata.log_likelihood
+    for name in "log_likelihood", "log_prior":
+        if name in {**(group_dict or {}), **named} and name in idata:
+            delattr(idata, name)
     return type(idata).add_groups(idata, group_dict, *others, **named)
 
 
@@ -102,6 +105,21 @@ def smooth_weights(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
     else:
         smoothed, shape = _arviz().psislw(log_weights)
     return np.asarray(smoothed), float(shape)
+
+
+def power_scaling(
+    draws: np.ndarray, log_prior: np.ndarray, log_likelihood: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The sensitivity of (chain, draw, parameter) values to the "prior" and to the "likelihood"."""
+    arrays = {"posterior": draws, "log_prior": log_prior, "log_likelihood": log_likelihood}
+    dims = "chain", "draw", "parameter"
+    groups = {name: xr.Dataset({"x": (dims[: x.ndim], x)}) for name, x in arrays.items()}
+    idata = as_inference_data(xr.DataTree.from_dict(groups))
+    function, name = (
+        (_arviz().psense, "group") if _NEW_GENERATION else (_arviz().psens, "component")
+    )
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # Its uses of xarray.
+        return {x: function(idata, **{name: x})["x"].values for x in ("prior", "likelihood")}
 
 
 def nutpie_adaptation(kind: Literal["draw_diag", "low_rank"]) -> dict[str, Any]:

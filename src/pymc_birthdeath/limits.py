@@ -14,6 +14,7 @@ MOST = {
     "tune": 5_000_000,
     "chains": 1_000,
     "workers": 1_000,
+    "cores": 1_000,
     "epochs": 2_000,
     "shifts": 500,
     "shifts of unknown age": 50,
@@ -64,6 +65,13 @@ def check_sizes(arguments: Mapping[str, Any], values_in_a_draw: int = 0) -> None
             f"The limit for the values of a fit is {MOST_VALUES:,}, and {steps:,} draws, with "
             f"tuning, of about {each:,} each are past it. Ask for fewer, or for a smaller model."
         )
+
+
+def usable_cores() -> int:
+    """The number of cores that this process may use, by its CPU affinity and any quota."""
+    import loky  # Only sampling needs it.
+
+    return loky.cpu_count()
 
 
 def _count_events(given: Any, name: str) -> int:

@@ -1,8 +1,4 @@
-"""The parts from which models are built.
-
-The package takes them from here so that using any of them registers the step for event ages, which
-a model needs even if its density is a `pm.Potential`.
-"""
+"""The parts from which models are built."""
 
 # ruff: noqa: F401
 from .distributions.node_age import NodeAge
@@ -13,4 +9,3 @@ from .process.events import MassExtinctions
 from .process.rates import Piecewise, RateFunction
 from .process.sampling import CladeSampling, DiversifiedSampling
 from .process.smooth_rates import CovariateRate, ExponentialRate, PiecewiseLinear
-from .sampling import step

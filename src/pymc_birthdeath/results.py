@@ -1,6 +1,7 @@
 """What `fit` and `sample` return: a record, with the verbs that summarise, plot and save it."""
 
 import math
+import warnings
 from abc import ABC, abstractmethod
 from copy import copy
 from dataclasses import replace
@@ -17,24 +18,23 @@ from . import storage
 from .analysis.convergence import SUMMARY_COLUMNS, Convergence, by_variable
 from .analysis.draws import posterior_of
 from .analysis.identifiability import check_identifiability
-from .analysis.pointwise import by_node
-from .analysis.process_draws import ProcessDraws
 from .analysis.process_variables import observed_trees
 from .analysis.support import EventSupport, choose_scan, support_of
-from .compat import group_or_nothing, with_log_likelihood
 from .fitting.attempts import SAMPLED_AGAIN
+from .fitting.groups import for_arviz, without_derived
+from .fitting.omissions import Omissions
 from .fitting.record import FitRecord
 from .geology.scale import TimeScale, restated
 from .geology.units import TimeUnit, with_unit
 from .many.pooling import tree_rates, tree_summaries
 from .many.result import PooledRecord
+from .notices import without_input_warnings
 from .packing import pack, unpack
 from .plots import pooled as pooled_plots
 from .plots import through_time
 from .plots.style import UnitOption
 from .priors.slots import Slots
 from .process.birth_death import BirthDeath
-from .process.conditions import count_founders
 from .ready_made.model import ReadyModel
 from .report.page import words_for
 from .trees.errors import first_few, plural
@@ -42,9 +42,6 @@ from .trees.fossil_tree import Tree
 
 # Printing shows about this many evenly spaced entries of a variable, or rows of a pooled summary.
 _ROWS_SHOWN, _POOLED_ROWS_SHOWN = 10, 20
-
-# With more draws times nodes, `idata` has no log likelihood: writing it out would take gigabytes.
-_MOST_POINTWISE = 100_000_000
 
 
 class _Result(ABC):
@@ -197,7 +194,8 @@ class Fit(_Result):
     Attributes
     ----------
     idata
-        The draws, as `pm.sample` returns them, for ArviZ. They include `node_log_likelihood`.
+        The draws, as `pm.sample` returns them, for ArviZ. They include the groups
+        `log_likelihood` and `log_prior`, which sum to those of the model.
     convergence : Convergence
     accuracy : Accuracy
 
@@ -222,6 +220,11 @@ class Fit(_Result):
         if isinstance(ready := self._record.source, ReadyModel):
             return ready.tree
         return self._record.tree(self._only_tree())
+
+    @property
+    def missing(self) -> tuple[str, ...]:
+        """A sentence for each step after sampling that failed, with its error. Normally none."""
+        return tuple(self._record.missing)
 
     @property
     def model(self) -> Model:
@@ -287,18 +290,17 @@ class Fit(_Result):
         return first
 
     def _draws(self) -> Any:
-        """The log likelihood by node is added when they are first asked for."""
-        record, (tree, *others) = self._record, self._record.description.trees
-        if self._has_pointwise or others or group_or_nothing(record.idata, "log_likelihood"):
-            return record.idata
-        self._has_pointwise, posterior = True, posterior_of(record.idata)
-        n_nodes = tree.n_tips - count_founders(tree.start)
-        size = posterior.sizes["chain"] * posterior.sizes["draw"] * n_nodes
-        if 0 < size <= _MOST_POINTWISE and tree.uniform and tree.fossils is None:
-            # A copy of the record keeps these draws, should the fit be given others.
-            process = partial(ProcessDraws.of_posterior, copy(record), None, tree.name, True)
-            pointwise = by_node(process, posterior, tree.name, n_nodes)
-            record.idata = with_log_likelihood(record.idata, pointwise)
+        """The groups for ArviZ are added when the draws are first asked for."""
+        record = self._record
+        if not self._has_pointwise:
+            self._has_pointwise, missing = True, Omissions()
+            with without_input_warnings():
+                record.idata = missing.attempt(
+                    "its groups for ArviZ", lambda: for_arviz(record, missing), record.idata
+                )
+            record.omissions.extend(missing)
+            for words in missing:
+                warnings.warn(words, stacklevel=3)
         return record.idata
 
     @property
@@ -315,8 +317,8 @@ class Fit(_Result):
     def __getstate__(self) -> dict[str, Any]:
         """PyMC's models survive neither plain pickle nor deepcopy, so they travel packed."""
         record = copy(self._record)
-        if self._has_pointwise and storage.has_derived_likelihood(record.idata):
-            record.idata = with_log_likelihood(record.idata, None)  # It is large.
+        if self._has_pointwise:
+            record.idata = without_derived(record.idata)
         source, record.source = pack(record.source), None
         return vars(self) | {"_record": record, "_has_pointwise": False, "_source": source}
 
@@ -341,11 +343,13 @@ class Fit(_Result):
         lines += self._named_ages()
         lines += map(str, record.scans.values())
         for tree in trees if has_events else ():
-            if not (imitation := check_identifiability(record, var_name=tree.name)).ok:
+            check = partial(check_identifiability, record, var_name=tree.name)
+            imitation = record.omissions.attempt("the check of identifiability", check, None)
+            if imitation is not None and not imitation.ok:
                 lines.append(f"{tree.name}: " * (len(trees) > 1) + str(imitation))
         lines += record.cautions
         lines += [note for note in record.provenance.notes if SAMPLED_AGAIN in note]
-        lines.append(str(self.convergence))
+        lines += [*record.missing, str(self.convergence)]
         return "\n".join(lines if self.accuracy.ok else [*lines, str(self.accuracy)])
 
 

@@ -15,12 +15,13 @@ from pymc import Model
 
 from . import netcdf
 from .analysis.accuracy import Accuracy
-from .analysis.pointwise import BY_NODE
 from .analysis.support import EventSupport
-from .compat import as_data_tree, as_inference_data, group, group_or_nothing, with_log_likelihood
+from .compat import as_data_tree, as_inference_data, group
 from .files import explained, left_behind, readable, replacing, write_elsewhere
 from .fitting import possible
 from .fitting.description import Description
+from .fitting.groups import without_derived
+from .fitting.omissions import Omissions
 from .fitting.own import OwnModel
 from .fitting.record import FitRecord, Portable, Provenance
 from .fitting.run import Run
@@ -39,7 +40,7 @@ from .trees.fossil_tree import fossil_counts, tree_from
 FORMAT_VERSION = 2
 
 # The groups that stand in for a model which cannot be built again from its settings.
-_PROCESSES, _PRIOR = "birthdeath_processes", "birthdeath_prior"
+_PROCESSES, _PRIOR, _TERMS = "birthdeath_processes", "birthdeath_prior", "birthdeath_terms"
 
 _POSTERIOR, _RATES, _REPORT = "posterior.nc", "rates.csv", "report.html"
 _EVENTS, _EVENTS_HEADER = "events.csv", b"event,young,old,probability,two_log_bf,"
@@ -70,10 +71,8 @@ def save(record: FitRecord | PooledRecord, directory: Path) -> Path:
     """Write a fit's draws, tables and report."""
     check_writable(directory, many=isinstance(record, PooledRecord))
     if isinstance(record, FitRecord):
-        with _staging(directory, record.scans) as staging:
-            _write_draws(record, staging)
-            record.rates.to_csv(staging / _RATES, index=False)
-            _write_page(render_report(record), staging)
+        for words in _write_fit(record, directory):
+            warnings.warn(f"{words} Its draws are saved.", stacklevel=3)
     elif len(record.trees) < len(record.folder.plan.indices):
         raise ValueError("A folder holds a whole run. Save that, and then call only_converged.")
     else:
@@ -95,18 +94,27 @@ def rescue(fit: FitRecord, *, whole: bool) -> Path | None:
     return folder
 
 
-def has_derived_likelihood(idata: Any) -> bool:
-    """Whether they have the log likelihood by node, which is large and follows from the rest."""
-    return BY_NODE in getattr(group_or_nothing(idata, "log_likelihood"), "attrs", ())
+def _write_fit(fit: FitRecord, directory: Path) -> Omissions:
+    """Write the draws, and each other file that can be made."""
+    missing = Omissions(raised=(OSError, MemoryError))  # Saving again may get past these.
+    with _staging(directory, fit.scans) as (staging, stale):
+        _write_draws(fit, staging)
+        if (rates := missing.attempt(_RATES, lambda: fit.rates, None)) is not None:
+            rates.to_csv(staging / _RATES, index=False)
+        if (page := missing.attempt(_REPORT, lambda: render_report(fit), None)) is not None:
+            _write_page(page, staging)
+        stale += [x for x in (_RATES, _REPORT) if not (staging / x).exists()]
+    return missing
 
 
 def _write_draws(fit: FitRecord, directory: Path) -> None:
-    derived = has_derived_likelihood(fit.idata)
-    groups = as_data_tree(with_log_likelihood(fit.idata, None) if derived else fit.idata)
-    if fit.portable is not None:
-        groups[_PROCESSES] = xr.DataTree(fit.portable.processes.arrays)
-    if fit.portable is not None and fit.portable.prior is not None:
-        groups[_PRIOR] = xr.DataTree(fit.portable.prior)
+    groups = as_data_tree(without_derived(fit.idata))
+    if (portable := fit.portable) is not None:
+        processes = None if portable.processes is None else portable.processes.arrays
+        extra = {_PROCESSES: processes, _PRIOR: portable.prior, _TERMS: portable.other_terms}
+        for name, arrays in extra.items():
+            if arrays is not None:
+                groups[name] = xr.DataTree(arrays)
     groups.attrs = {**groups.attrs, "birthdeath_format": FORMAT_VERSION}
     groups.attrs["birthdeath"] = json.dumps(_attributes(fit))
     netcdf.write(groups, directory / _POSTERIOR)
@@ -114,7 +122,7 @@ def _write_draws(fit: FitRecord, directory: Path) -> None:
 
 def write_pooled(pooled: PooledRecord, directory: Path) -> None:
     """Write what follows from a run's records. The caller holds the folder's lock."""
-    with _staging(directory, pooled.scans) as staging:
+    with _staging(directory, pooled.scans) as (staging, _):
         groups = as_data_tree(pooled.idata)
         groups.attrs = {"birthdeath_pooled_from": MANIFEST}
         netcdf.write(groups, staging / _POSTERIOR)
@@ -143,13 +151,19 @@ def _as_text(trees: pd.DataFrame) -> pd.DataFrame:
 
 
 @contextmanager
-def _staging(directory: Path, scans: Mapping[str, EventSupport]) -> Iterator[Path]:
-    """Write the files, and the scans' table, beside their place. Then move them there together."""
+def _staging(
+    directory: Path, scans: Mapping[str, EventSupport]
+) -> Iterator[tuple[Path, list[str]]]:
+    """Write the files, and the scans' table, beside their place. Then move them there together.
+
+    The block gets that folder, and the list of earlier files to remove, to which it may add.
+    """
     # An earlier scan's table would pass for a part of this fit. Any other file of its name is left.
     events = directory / _EVENTS
     stale = not scans and events.is_file() and events.read_bytes().startswith(_EVENTS_HEADER)
-    with without_noise(), replacing(directory, _POSTERIOR, [_EVENTS] * stale) as staging:
-        yield staging
+    removed = [_EVENTS] * stale
+    with without_noise(), replacing(directory, _POSTERIOR, removed) as staging:
+        yield staging, removed
         if scans:
             tables = {name: scan.bins for name, scan in scans.items()}
             pd.concat(tables, names=["event"]).droplevel(1).to_csv(staging / _EVENTS)
@@ -213,19 +227,23 @@ def _load_fit(file: Path) -> FitRecord:
             "Upgrade pymc-birthdeath."
         )
     try:
-        return _record(groups, verified)
+        record = _record(groups, verified)
     except (KeyError, TypeError, ValueError) as error:
         if verified:
             raise
         what = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise netcdf.DamageError(what) from error
+    if record.omissions and not verified:
+        raise netcdf.DamageError(record.omissions[0])
+    return record
 
 
 def _record(groups: xr.DataTree, verified: bool) -> FitRecord:
     """Unless checksums have `verified` the draws, they must at least be possible."""
     saved, posterior = json.loads(groups.attrs["birthdeath"]), group(groups, "posterior")
     scale = TimeScale.from_plain(saved.get("time_scale"))
-    provenance = Provenance(saved["source"], tuple(saved["notes"]), saved["versions"], scale)
+    notes, missing = tuple(saved["notes"]), tuple(saved.get("missing", ()))
+    provenance = Provenance(saved["source"], notes, saved["versions"], scale, missing)
     accuracy = Accuracy(**saved["accuracy"])
     if not verified:
         possible.check_bookkeeping(groups)
@@ -241,12 +259,14 @@ def _record(groups: xr.DataTree, verified: bool) -> FitRecord:
         return FitRecord(ready.description, ready.settings.run, idata, accuracy, provenance, ready)
 
     description, run = Description.from_plain(saved["description"]), Run(**saved["run"])
-    processes = StoredProcesses(saved["processes"], group(groups, _PROCESSES))
-    prior = group(groups, _PRIOR) if _PRIOR in groups.children else None
-    if not verified:
+    processes = saved["processes"] and StoredProcesses(
+        saved["processes"], group(groups, _PROCESSES)
+    )
+    prior, terms = (group(groups, x) if x in groups.children else None for x in (_PRIOR, _TERMS))
+    if not verified and processes:
         possible.check_without_model(description, posterior, processes, prior)
-    idata = as_inference_data(groups.drop_nodes([_PROCESSES, _PRIOR], errors="ignore"))
-    portable = Portable(processes, prior, saved["log_densities"])
+    idata = as_inference_data(groups.drop_nodes([_PROCESSES, _PRIOR, _TERMS], errors="ignore"))
+    portable = Portable(processes, prior, saved["log_densities"], terms)
     return FitRecord(description, run, idata, accuracy, provenance, None, portable)
 
 
@@ -263,6 +283,6 @@ def _attributes(fit: FitRecord) -> dict[str, Any]:
     return common | {
         "description": asdict(fit.description),
         "run": asdict(fit.run),
-        "processes": fit.portable.processes.layout,
+        "processes": fit.portable.processes and fit.portable.processes.layout,
         "log_densities": fit.portable.log_densities,
     }

@@ -4,7 +4,6 @@ import pickle
 import subprocess
 import sys
 
-import arviz as az
 import h5py
 import numpy as np
 import pandas as pd
@@ -15,7 +14,6 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import stats
 from stand_ins import prior_as_posterior
-from twin import UNCOMPILED
 
 import pymc_birthdeath as bd
 from pymc_birthdeath import storage
@@ -202,45 +200,6 @@ def test_a_copy_of_a_stepwise_model_is_fitted_as_the_copy():
         bd.ReconstructedTree("tree", process, observed=TREE)
     rates = bd.sample(pm.do(model, {"extinction": 0.07}), **SHORT).rates()
     assert rates["mean"][1] == pytest.approx(0.07)
-
-
-@pytest.mark.usefixtures("mock_sampler")
-@pytest.mark.parametrize("start", ["crown", "stem"])
-def test_loo_has_a_term_for_each_node(start):
-    result = bd.fit(TREE, start=start, sampling=0.6, chains=2, draws=250)
-    terms = result.idata.log_likelihood["tree"]
-    nodes, origin = (TREE.ages, 12) if start == "stem" else (TREE.ages[:-1], 10)
-    birth, death = (float(result.idata.posterior[x][1, 3]) for x in ("speciation", "extinction"))
-
-    def cumulative(age):  # Yang and Rannala's (1997) distribution of node ages.
-        decay = np.exp((death - birth) * age)
-        return (1 - decay) / (0.6 * birth + (0.4 * birth - death) * decay)
-
-    slope = (cumulative(nodes + 1e-5) - cumulative(nodes - 1e-5)) / 2e-5
-    assert_allclose(terms[1, 3], np.log(slope / cumulative(origin)), rtol=1e-6)
-    assert_allclose(pickle.loads(pickle.dumps(result.idata)).log_likelihood["tree"], terms)
-    assert_allclose(
-        bd.node_log_likelihood(result.idata, result.model).log_likelihood["tree"], terms
-    )
-    with np.errstate(all="ignore"), pytest.MonkeyPatch.context() as patch:
-        patch.setattr("warnings.warn", lambda *_, **__: None)  # Prior draws make poor weights.
-        assert az.loo(result.idata, pointwise=True).pareto_k.size == len(nodes)
-
-
-@pytest.mark.usefixtures("mock_sampler")
-def test_pymc_can_still_add_its_own_log_likelihood():
-    result = bd.fit(TREE, "yule", **SHORT)
-    options = {"progressbar": False, "compile_kwargs": {"mode": UNCOMPILED}}
-    pm.compute_log_likelihood(result.idata, model=result.model, **options)
-    assert result.idata.log_likelihood["tree"].shape == (2, 20)
-
-
-@pytest.mark.usefixtures("mock_sampler")
-def test_a_node_cannot_be_left_out_under_diversified_sampling():
-    result = bd.fit(TREE, sampling=bd.DiversifiedSampling(20), **SHORT)
-    assert not hasattr(result.idata, "log_likelihood")
-    with pytest.raises(ValueError, match="cannot be left out"):
-        bd.node_log_likelihood(result)
 
 
 @pytest.mark.usefixtures("mock_sampler")

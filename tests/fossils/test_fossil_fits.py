@@ -13,10 +13,11 @@ from scipy.special import logsumexp, softmax
 
 import pymc_birthdeath as bd
 from pymc_birthdeath import storage
-from pymc_birthdeath.analysis.draws import DrawFunction, free_draws, prior_of
+from pymc_birthdeath.analysis.draws import free_draws, prior_of
 from pymc_birthdeath.cli import main
 from pymc_birthdeath.compat import bulk_size
 from pymc_birthdeath.ready_made.entries import MODELS
+from pymc_birthdeath.sampling.draw_function import DrawFunction
 
 TREE = SMALL.with_stem_age(None)
 NEWICK = "(((A:1,B:1):2,(C:1.5,F1:0):1.5):3,((D:4,F2:2.2):1,F3:0.7):1);"
@@ -70,7 +71,7 @@ def test_constant_rates_with_an_unknown_removal_and_their_evidence(tmp_path):
     assert "fossils through time" in page.lower()
     assert "Here it is estimated" in page
     assert "pulled" not in page
-    assert "log_likelihood" not in result.idata
+    assert result.idata.log_likelihood["term"].values.tolist() == ["tree"]
 
 
 @pytest.mark.slow

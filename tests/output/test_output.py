@@ -15,8 +15,9 @@ from twin import UNCOMPILED
 
 import pymc_birthdeath as bd
 from pymc_birthdeath import storage
-from pymc_birthdeath.analysis.draws import DrawFunction, free_draws, posterior_of
+from pymc_birthdeath.analysis.draws import free_draws, posterior_of
 from pymc_birthdeath.ready_made import fitting
+from pymc_birthdeath.sampling.draw_function import DrawFunction
 
 FILES = ["posterior.nc", "rates.csv", "report.html"]
 

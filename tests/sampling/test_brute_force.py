@@ -9,10 +9,11 @@ import pytest
 from scipy import special
 
 import pymc_birthdeath as bd
-from pymc_birthdeath.analysis.draws import DrawFunction, _draw_free
 from pymc_birthdeath.analysis.process_variables import observed_trees
 from pymc_birthdeath.ready_made import priors as ready_priors
 from pymc_birthdeath.ready_made import template
+from pymc_birthdeath.sampling.draw_function import DrawFunction
+from pymc_birthdeath.sampling.prior import draw_free
 
 # A burst of young nodes, which a shift or a mass extinction could explain.
 TREE = bd.DatedTree([*np.linspace(0.2, 2.4, 12), 4.5, 6.0, 8.5, 10.0])
@@ -27,7 +28,7 @@ pytestmark = [
 
 def assert_weighted_prior(model, posterior, number=60_000):
     """The graph gives each draw's rates and events. The likelihood is not the package's."""
-    prior, total = _draw_free(model, number, np.random.default_rng(1)), 0
+    prior, total = draw_free(model, number, np.random.default_rng(1)), 0
     for tree in observed_trees(model):
         fields = DrawFunction(model, [pt.atleast_1d(x) for x in tree.process._steps[1:]])(prior)
         births, deaths, survival, birth_ages, death_ages, event_ages = fields

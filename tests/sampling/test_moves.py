@@ -80,6 +80,30 @@ def dependent_prior(rng):
     return {"age_interval__": age, "first": first, "second": rng.normal(first**2 / 4, 0.5)}
 
 
+def gapped():
+    """Classes that move and stretch a smooth coordinate, move another, and a mixture for an age."""
+    which = pm.Categorical("which", [0.2, 0.5, 0.3])
+    pm.Normal("near", pt.as_tensor([-5.0, 0, 9])[which], pt.as_tensor([0.1, 0.4, 0.2])[which])
+    far = pm.Normal("far", 3.0 * which, 0.5)
+    age = mark_abrupt(pm.NormalMixture("age", [0.3, 0.7], [2, 8], [0.1, 0.3]))
+    pm.Normal("rest", 0.2 * age + far / 4)
+    pm.NormalMixture("sides", [0.6, 0.4], [-1, 1], [0.2, 0.3])
+
+
+def gapped_prior(rng):
+    which, old, right = rng.choice(3, NUMBER, p=[0.2, 0.5, 0.3]), *rng.random((2, NUMBER))
+    far = rng.normal(3 * which, 0.5)
+    age = np.where(old < 0.7, rng.normal(8, 0.3, NUMBER), rng.normal(2, 0.1, NUMBER))
+    return {
+        "which": which,
+        "near": rng.normal(np.array([-5, 0, 9])[which], np.array([0.1, 0.4, 0.2])[which]),
+        "far": far,
+        "age": age,
+        "rest": rng.normal(0.2 * age + far / 4),
+        "sides": np.where(right < 0.4, rng.normal(1, 0.3, NUMBER), rng.normal(-1, 0.2, NUMBER)),
+    }
+
+
 class Case:
     def __init__(self, build, prior):
         with pm.Model() as model:
@@ -211,6 +235,24 @@ def test_nuts_with_a_local_step_keeps_its_target(smooth):
 
 def test_a_dragged_jump_keeps_its_target(smooth):
     smooth.check([(moves.HOP, 2, 1, ALWAYS, 5)])
+
+
+def test_the_moves_of_a_prior_with_gaps_keep_it():
+    case = Case(gapped, gapped_prior)
+    assert [len(gap.cuts) for gap in case.sampler.prior.gaps] == [3, 2, 2]
+    case.check([(moves.CROSS, 0, 3)])
+    case.check([(moves.CROSS, 0, 3, ALWAYS, 5)])
+    case.check([(moves.HOP, 0, case.sampler.density.size, ALWAYS, 5)])
+    case.check([(moves.NUTS, 0, 5)])
+
+
+def test_a_count_that_is_no_index_is_never_used_as_one(scanning):
+    sampler, rng = scanning.sampler, np.random.default_rng(1)
+    for count in -3, SLOTS + 1, 1e12:
+        point = sampler.start.copy()
+        point[list(sampler.count_priors)] = count
+        draws = sampler.advance(sampler.plan, sampler.replicas(np.ones(1), point), 5, rng)
+        assert np.isfinite(draws.histories[:, :, :, 0]).sum(axis=-1).max() <= SLOTS
 
 
 def test_a_faulty_target_would_be_noticed(smooth, monkeypatch):

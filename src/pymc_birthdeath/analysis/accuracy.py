@@ -22,7 +22,8 @@ from ..process.lowering import lower, lower_with_fossils, subdivide
 from ..process.parameters import whole_number
 from ..process.refinement import TOLERANCE, in_words
 from ..process.timeline import Timeline
-from .draws import DrawFunction, free_draws, idata_and_model, posterior_of
+from ..sampling.draw_function import DrawFunction
+from .draws import free_draws, idata_and_model, posterior_of
 from .process_variables import (
     count_nodes,
     log_density,
@@ -53,6 +54,7 @@ class Accuracy:
     compression_ok, integration_ok : bool
         Whether the first is at most 1e-6, and the second at most that or 1e-8 of the log density.
     n_draws : int
+        0 if the check could not be made.
     rough_ages : str
         If the integration failed: the ages at which a rate function changes too quickly for it.
     """
@@ -70,6 +72,8 @@ class Accuracy:
         return self.compression_ok and self.integration_ok
 
     def __str__(self) -> str:
+        if not self.n_draws:
+            return "The accuracy of the log density could not be checked."
         if self.ok:
             error = max(self.compression_error, self.integration_error)
             how = f"accurate to {error:.1g}" if error else "exact"
@@ -93,6 +97,9 @@ class Accuracy:
                 "with a higher `resolution`, and declare any jumps or corners with RateFunction."
             )
         return " ".join(problems)
+
+
+UNCHECKED = Accuracy(np.nan, np.nan, False, False, 0)
 
 
 def check_accuracy(idata: Any, model: Model | None = None, *, n_draws: int = 100) -> Accuracy:

@@ -1,6 +1,6 @@
 """Whether the chains can be trusted, in plain words."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby, product
 
@@ -99,16 +99,21 @@ def _are_names(labels: NDArray) -> bool:
 
 
 @np.errstate(divide="ignore", invalid="ignore")  # Half of a very short chain may be constant.
-def summarize(posterior: xr.Dataset, names: list[str]) -> pd.DataFrame:
-    """A row for each parameter, with its diagnostics. They are NaN for a chain that never moved."""
+def summarize(posterior: xr.Dataset, names: list[str], tried: Container[str] = ()) -> pd.DataFrame:
+    """A row for each parameter, with its diagnostics. They are NaN for one that never moved.
+
+    A whole number that keeps its value is certain if the sampler has `tried` its other values.
+    """
     rows, shown = {}, shown_as(posterior, names)
-    for label, draws in scalar_draws(posterior, names):
+    each = ((name, *x) for name in names for x in scalar_draws(posterior, [name]))
+    for name, label, draws in each:
         size = r_hat = np.nan
-        # In a long chain, a whole number may well keep its value: the posterior can be sure of it.
+        # A whole number may well keep its value in one long chain, while it varies in another.
         whole = draws.dtype.kind != "f" and draws.shape[1] >= _LONG_CHAIN
         draws = draws.astype(float)
         if whole and not np.ptp(draws):
-            size, r_hat = draws.size, 1.0 if len(draws) > 1 else np.nan
+            if name in tried:
+                size, r_hat = draws.size, 1.0 if len(draws) > 1 else np.nan
         elif whole or (draws.shape[1] >= 4 and np.ptp(draws, axis=1).all()):
             size = np.fmin(bulk_size(draws), tail_size(draws))
             r_hat = float(az.rhat(draws)) if len(draws) > 1 else np.nan

@@ -1,30 +1,18 @@
-"""Evaluating a model's tensors at its posterior draws."""
+"""Finding a model's posterior draws, and draws from its prior."""
 
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pytensor
-import pytensor.tensor as pt
 import xarray as xr
 from numpy.typing import NDArray
-from pymc import Model, draw, modelcontext
-from pymc.distributions.shape_utils import change_dist_size
-from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.traversal import ancestors
-from pytensor.tensor import TensorVariable
-from pytensor.tensor.random.op import RandomVariable
-from pytensor.tensor.random.type import RandomType
+from pymc import Model, modelcontext
 
 from ..compat import group, group_or_nothing
-from ..process.evaluation import numpy_function
-from ..process.functions import substitute
-from ..process.parameters import UNCOMPILED, current_shape, is_random, present_value
+from ..process.parameters import present_value
+from ..sampling.draw_function import DrawFunction
+from ..sampling.prior import draw_free
 from ..sampling.structure import Structure
-
-# Draws are evaluated together, up to this many of them and of the values in their largest array.
-_DRAWS_AT_A_TIME, _VALUES_AT_A_TIME = 500, 200_000
 
 
 def is_fit(source: Any) -> bool:
@@ -123,98 +111,15 @@ def prior_of(
     """The prior draws that `idata` has of some variables, or else that many new ones."""
     if hasattr(idata, "prior") and set(names) <= set(group(idata, "prior").data_vars):
         return group(idata, "prior")
-    if model.potentials and set(model.potentials) - set(Structure(model).likelihood):
+    if model.potentials and Structure(model).prior_potentials:
         raise ValueError(
             "Draws from the prior would ignore the model's pm.Potential. Sample the model without "
             "its data, and use those draws."
         )
-    values = DrawFunction(model, [model[name] for name in names])(_draw_free(model, number, rng))
+    values = DrawFunction(model, [model[name] for name in names])(draw_free(model, number, rng))
     return xr.Dataset(
         {
             name: (("chain", "draw", *(f"{name}_dim_{i}" for i in range(x.ndim - 1))), x[None])
             for name, x in zip(names, values, strict=True)
         }
     )
-
-
-class DrawFunction:
-    """The value of each tensor at each of `free_draws`, on a new leading axis.
-
-    It runs on NumPy, since compiling takes longer than a few thousand evaluations do. With
-    `unconstrained`, it takes the draws on the sampler's scale.
-    """
-
-    def __init__(
-        self, model: Model, outputs: Sequence[TensorVariable], unconstrained: bool = False
-    ) -> None:
-        used = set(ancestors(outputs, blockers=model.basic_RVs))
-        if observed := {x: model.rvs_to_values[x] for x in model.observed_RVs if x in used}:
-            outputs = [substitute(x, observed | {y: y for y in model.free_RVs}) for x in outputs]
-        if is_random(outputs, model.free_RVs):
-            raise ValueError(
-                "The process depends on variables that are not free in this model. Build the "
-                "process inside the model's `with` block, from that model's own variables."
-            )
-        self._inputs, self._outputs = list(model.free_RVs), list(outputs)
-        if unconstrained:
-            self._inputs, self._outputs = model.value_vars, model.replace_rvs_by_values(outputs)
-
-    def __call__(self, draws: Sequence[NDArray], n_nodes: int = 1) -> list[NDArray]:
-        """For tensors that sum over a tree, its number of nodes keeps the memory in bounds."""
-        if not self._outputs:
-            return []
-        at_a_time = int(np.clip(_VALUES_AT_A_TIME // n_nodes, 1, _DRAWS_AT_A_TIME))
-        try:
-            results = [
-                self._batch([values[first : first + at_a_time] for values in draws])
-                for first in range(0, len(draws[0]), at_a_time)
-            ]
-        except Exception:
-            # A graph cannot be batched if the shapes within it differ between draws. Any other
-            # fault will show again.
-            results = [
-                [np.asarray(x)[None] for x in self._single(*point)]
-                for point in zip(*draws, strict=True)
-            ]
-        return [np.concatenate(parts) for parts in zip(*results, strict=True)]
-
-    def _batch(self, draws: list[NDArray]) -> list[NDArray]:
-        return [
-            np.broadcast_to(x, (len(draws[0]), *x.shape[x.ndim - output.ndim :]))
-            for x, output in zip(self._batched(*draws), self._outputs, strict=True)
-        ]
-
-    @cached_property
-    def _batched(self) -> Callable[..., list[NDArray]]:
-        inputs = [rv.type.clone(shape=(None, *rv.type.shape))() for rv in self._inputs]
-        replacements = dict(zip(self._inputs, inputs, strict=True))
-        return numpy_function(inputs, vectorize_graph(self._outputs, replacements))
-
-    @cached_property
-    def _single(self) -> Callable[..., list[NDArray]]:
-        return numpy_function(self._inputs, self._outputs)
-
-
-def _draw_free(model: Model, number: int, rng: np.random.Generator) -> list[NDArray]:
-    """Prior draws as from `free_draws`: all at once where that is safe, since it is far faster."""
-    # The graphs inside some distributions take the default mode.
-    with np.errstate(all="ignore"), pytensor.config.change_flags(mode="FAST_COMPILE"):
-        batched: dict[TensorVariable, TensorVariable] = {}
-        for rv in model.free_RVs:
-            op, inputs = rv.owner.op, rv.owner.inputs
-            parameters = [x for x in inputs if not isinstance(x.type, RandomType)]
-            scalar = isinstance(op, RandomVariable) and not any([op.ndim_supp, *op.ndims_params])
-            if not is_random(parameters):
-                batched[rv] = change_dist_size(rv, number, expand=True)
-            elif scalar and not is_random(parameters, list(batched)):
-                aligned = vectorize_graph(
-                    [pt.atleast_Nd(x, n=rv.ndim) for x in inputs[2:]], batched
-                )
-                size, generator = (number, *current_shape(rv)), pytensor.shared(rng)
-                batched[rv] = op.make_node(generator, size, *aligned).outputs[1]
-            else:
-                break
-        else:
-            return draw(list(batched.values()), random_seed=rng, mode=UNCOMPILED)
-        values = draw(model.free_RVs, number + 1, random_seed=rng, mode=UNCOMPILED)
-    return [x[:number] for x in values]

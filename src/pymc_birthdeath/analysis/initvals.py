@@ -13,9 +13,9 @@ from ..notices import ConvergenceWarning, without_noise
 from ..process.stepwise.history import AGE
 from ..sampling.chains import sample_chains
 from ..sampling.density import ModelDensity, starting_point
+from ..sampling.draw_function import DrawFunction
 from ..sampling.sampler import Sampler
 from ..sampling.structure import Structure
-from .draws import DrawFunction
 
 _LENGTH = {"draws": 1000, "tune": 300, "chains": 2}
 
@@ -93,7 +93,9 @@ def _search(structure: Structure, seed: int) -> tuple[PointType, bool]:
     point = starting_point(structure.model)
     density = ModelDensity(structure, point, events=structure.gradual_ages)
     sampler = Sampler(density, density.vector_of(point), structure.count_observations())
-    found = sample_chains(sampler, **_LENGTH, random_seed=seed, cores=None, progressbar=False)
+    found = sample_chains(
+        sampler, **_LENGTH, random_seed=seed, cores=None, progressbar=False, apart=False
+    )
     points = found.points.reshape(-1, density.size)
     # Ages that may swap places are compared in their order.
     kinds = (kind[AGE] for history in sampler.layout.places for kind in history)

@@ -1,40 +1,51 @@
 """The log likelihood of each node of a tree, for leave-one-out cross-validation."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 import xarray as xr
 from numpy.typing import NDArray
 from pymc import Model
-from pytensor.tensor import TensorVariable
-from xarray.backends import BackendArray
-from xarray.core import indexing
 
-from ..compat import with_log_likelihood
+from ..compat import with_groups
+from ..process import node_ages
+from ..process.evaluation import numpy_function
 from ..process.sampling import Scheme
-from ..process.timeline import Place
+from ..process.timeline import Timeline
 from .draws import idata_and_model, posterior_of
-from .process_draws import ProcessDraws, at_ages
+from .process_draws import ProcessDraws
+from .terms import by_node, lazy_terms
 
-# The attribute that tells this log likelihood from one that PyMC has computed.
-BY_NODE = "birthdeath_by_node"
+# Nodes are predicted for this many draws at a time.
+_AT_A_TIME = 100
 
 
 def node_log_likelihood(
-    idata: Any, model: Model | None = None, *, var_name: str | None = None
+    idata: Any,
+    model: Model | None = None,
+    *,
+    var_name: str | None = None,
+    predict: bool = False,
+    random_seed: int | np.random.Generator | None = None,
 ) -> Any:
     r"""The draws with a log likelihood for each node of a tree, as `az.loo` takes them.
 
     Given the origin T and the number of tips, the ages of the nodes below the origin are
     independent, each with the density of `BirthDeath.node_age_density`. So leaving a node out asks
-    how well its age is predicted from the other ages and the number of tips. A `Fit` of one tree
-    has this in its `idata` already, unless it would have more than 100 million values.
+    how well its age is predicted from the other ages and the number of tips. These terms are not
+    the model's likelihood, unless it is given the tips. For prior sensitivity, use that in the
+    `idata` of a `Fit`.
 
     Parameters
     ----------
     idata, model, var_name
         As in `predictive_check`.
+    predict : bool
+        Also predict each node on its own, as `az.loo_pit` needs. These draws and the nodes' ages
+        then replace the groups `posterior_predictive` and `observed_data` of the copy.
+    random_seed : int or numpy.random.Generator, optional
+        For those predictions.
 
     Returns
     -------
@@ -65,54 +76,31 @@ def node_log_likelihood(
         )
     draws = idata.idata if hasattr(idata, "idata") else idata_and_model(idata, model)[0]
     name = var_name or drawn.variables[0].name
-    return with_log_likelihood(
-        draws, by_node(lambda: drawn, posterior_of(draws), name, len(_nodes(drawn)))
+    nodes = drawn.variables[0].owner.op.options.density.below_origin(drawn.tree().ages)
+    labels = [f"{name}: node"] * len(nodes)
+    terms = lazy_terms(lambda: by_node(drawn, "tips"), posterior_of(draws), name, labels)
+    groups = {"log_likelihood": terms}
+    if predict:
+        ages = _predicted(drawn, len(nodes), np.random.default_rng(random_seed))
+        shape, dims = terms[name].shape, terms[name].dims
+        groups["posterior_predictive"] = xr.Dataset(
+            {name: (dims, ages.reshape(shape))}, terms.coords
+        )
+        groups["observed_data"] = xr.Dataset(
+            {name: ("node", nodes)}, {"node": terms["node"].values}
+        )
+    return with_groups(draws, groups)
+
+
+def _predicted(drawn: ProcessDraws, number: int, rng: np.random.Generator) -> NDArray:
+    """That many independent node ages for each draw."""
+    arrays = *drawn.timeline(), drawn.origin_ages
+    *timeline, origin = inputs = [
+        pt.tensor(dtype=x.dtype, shape=(None, *x.shape[1:])) for x in arrays
+    ]
+    levels = pt.dmatrix()
+    ages = numpy_function(
+        [*inputs, levels], [node_ages.quantile(Timeline(*timeline), levels, origin)]
     )
-
-
-def by_node(
-    process: Callable[[], ProcessDraws], posterior: xr.Dataset, name: str, n_nodes: int
-) -> xr.Dataset:
-    """The group, whose `process` is asked for only when its values are first read."""
-    array = _Terms(process, (posterior.sizes["chain"], posterior.sizes["draw"], n_nodes))
-    lazy = indexing.MemoryCachedArray(indexing.LazilyIndexedArray(array))
-    coords = {"chain": posterior["chain"], "draw": posterior["draw"], "node": range(array.shape[2])}
-    return xr.Dataset({name: xr.Variable(list(coords), lazy)}, coords, {BY_NODE: 1})
-
-
-class _Terms(BackendArray):
-    def __init__(self, process: Callable[[], ProcessDraws], shape: tuple[int, int, int]) -> None:
-        self._process, self.shape, self.dtype = process, shape, np.dtype(float)
-        self._values: NDArray | None = None
-
-    def __getitem__(self, key: Any) -> NDArray:
-        support = indexing.IndexingSupport.BASIC
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._all().__getitem__)
-
-    def __deepcopy__(self, _: Any) -> "_Terms":
-        return self
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A pickle has the values, and not the model."""
-        return {"shape": self.shape, "dtype": self.dtype, "_values": self._all()}
-
-    def _all(self) -> NDArray:
-        if self._values is None:
-            drawn = self._process()
-            timeline = drawn.timeline()
-            [terms] = at_ages(timeline, _nodes(drawn), _log_rate_of_nodes)
-            terms -= at_ages(timeline, drawn.origin_ages[:, None], _log_g)[0]
-            self._values = terms.reshape(self.shape)
-        return self._values
-
-
-def _nodes(drawn: ProcessDraws) -> NDArray:
-    return drawn.variables[0].owner.op.options.density.below_origin(drawn.tree().ages)
-
-
-def _log_rate_of_nodes(place: Place) -> list[TensorVariable]:
-    return [place.log_speciation + place.log_single]
-
-
-def _log_g(place: Place) -> list[TensorVariable]:
-    return [place.log_g]
+    batches = ([x[k : k + _AT_A_TIME] for x in arrays] for k in range(0, drawn.n_draws, _AT_A_TIME))
+    return np.hstack([ages(*x, rng.random((number, len(x[0]))))[0] for x in batches]).T

@@ -20,9 +20,10 @@ from ..process.evaluation import numpy_function
 from ..process.fossil_timeline import FossilTimeline
 from ..process.parameters import current_shape
 from ..process.timeline import Place, Timeline
+from ..sampling.draw_function import DrawFunction
 from ..simulation.batch import CORE_AXES
 from ..trees.fossil_tree import Tree, tree_from
-from .draws import DrawFunction, free_draws, idata_and_model, posterior_of, spaced
+from .draws import free_draws, idata_and_model, posterior_of, spaced
 from .process_variables import process_variables
 
 # The size of the largest intermediate array in `at_ages`.

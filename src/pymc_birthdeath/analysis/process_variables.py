@@ -3,7 +3,7 @@
 import math
 from copy import copy
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -58,10 +58,12 @@ def observed_trees(model: Model) -> list[ObservedTree]:
     return trees + trees_in_potentials(model)
 
 
-def trees_in_potentials(model: Model) -> list[ObservedTree]:
+def trees_in_potentials(
+    model: Model, potentials: list[TensorVariable] | None = None
+) -> list[ObservedTree]:
     """Those whose `BirthDeath.log_density` a potential holds. They take their names from it."""
     trees = []
-    for potential in model.potentials:
+    for potential in model.potentials if potentials is None else potentials:
         terms = list(filter(None, map(tree_term_of, ancestors([potential], model.basic_RVs))))
         for index, (process, tree, density, origin) in enumerate(terms):
             name = f"{potential.name}_{index}" if len(terms) > 1 else potential.name
@@ -78,13 +80,18 @@ def count_nodes(model: Model) -> int:
     return max(1, sum(math.prod(current_shape(value)) for value in (*observed, *others)))
 
 
-def log_density(
+def log_density(model: Model, variable: TensorVariable, *options: Any) -> TensorVariable:
+    """The sum of `log_densities`."""
+    return log_densities(model, variable, *options).sum()
+
+
+def log_densities(
     model: Model,
     variable: TensorVariable,
     timeline: Timeline | FossilTimeline | None = None,
     every_node: bool = False,
 ) -> TensorVariable:
-    """A variable's summed log density, optionally on another timeline and over every node."""
+    """A variable's log density by batch, optionally on another timeline and over every node."""
     op = variable.owner.op
     rng, size, *parameters = variable.owner.inputs
     # Another timeline takes the expression, which checks the loop.
@@ -98,4 +105,4 @@ def log_density(
         op = copy(op)
         op.options = replace(op.options, density=replace(op.options.density, compress=False))
     value = model.rvs_to_values[variable] if variable in model.observed_RVs else variable
-    return _logprob(op, [value], rng, size, *parameters).sum()
+    return _logprob(op, [value], rng, size, *parameters)

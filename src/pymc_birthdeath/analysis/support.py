@@ -13,8 +13,8 @@ from pymc import Model
 from scipy.special import logit
 
 from ..geology.units import unit_of, with_unit
-from ..priors.slots import Slots, slots_of
-from ..sampling.structure import Structure
+from ..priors.slots import Slots
+from ..sampling.structure import Structure, slots_of
 from .draws import by_chain, idata_and_model, posterior_of
 from .rates import parse_bins
 

@@ -14,7 +14,8 @@ from ..distributions.base import parts_of, process_of
 from ..distributions.fossil_tree import FossilTreeVariable
 from ..process.fossil_timeline import FossilTimeline
 from ..process.timeline import Timeline
-from .draws import DrawFunction, free_draws, idata_and_model, posterior_of
+from ..sampling.draw_function import DrawFunction
+from .draws import free_draws, idata_and_model, posterior_of
 from .process_variables import count_nodes, log_density, process_variables
 
 _LARGEST_PARETO_K = 0.7

@@ -155,6 +155,11 @@ class _Command(click.Command):
 @click.option(
     "--target-accept", type=float, help="Raise it if steps diverge.  [default: 0.9 or 0.95]"
 )
+@click.option(
+    "--cores",
+    type=click.IntRange(min=1),
+    help="Chains, or of several trees processes, to run at once.  [default: all usable cores]",
+)
 @click.option("--no-compress", is_flag=True, help="Sum over every node, not a few weighted ages.")
 @click.option("--quiet", is_flag=True, help="Show no progress.")
 def fit(
@@ -193,6 +198,8 @@ def fit(
         raise click.UsageError("--removal has no use without --fossils.")
     if options["workers"] is not None and options["scheduler"] is not None:
         raise click.UsageError("Give --workers for this machine or --scheduler, but not both.")
+    if options["cores"] is not None and (options["workers"], options["scheduler"]) != (None, None):
+        raise click.UsageError("--cores has no use beside --workers or --scheduler.")
     if shift_ages := options.pop("shift_ages"):
         if options["shifts"] is not None:
             raise click.UsageError(
@@ -246,12 +253,14 @@ def fit(
         notes = list(dict.fromkeys([*notes, *provenance.notes]))
         result._record.provenance = replace(provenance, source=name, notes=tuple(notes))
         _save(result, out)
-        tables = "rates.csv, events.csv" if result._record.scans else "rates.csv"
-    else:
-        tables = "summary.csv, rates.csv, " + "events.csv, " * bool(result._record.scans)
-        tables += "trees.csv, tree_summaries.csv"
+    files = ["rates.csv", *["events.csv"] * bool(result._record.scans)]
+    if not isinstance(result, Fit):
+        files = ["summary.csv", *files, "trees.csv", "tree_summaries.csv"]
+    written = ", ".join(name for name in ("report.html", *files) if (out / name).exists())
     click.echo(f"{readable(with_option_names(str(result)))}\n")
-    click.echo(f"Wrote report.html, {tables} and posterior.nc to {click.format_filename(out)}")
+    click.echo(
+        f"Wrote {written}{' and ' * bool(written)}posterior.nc to {click.format_filename(out)}"
+    )
 
 
 def _save(result: "Fit", out: Path) -> None:
@@ -259,7 +268,8 @@ def _save(result: "Fit", out: Path) -> None:
     from ..storage import rescue
 
     try:
-        result.save(out)
+        with plain_messages():
+            result.save(out)
     except BaseException as error:
         # After another error, or an interrupt, the report is not tried again.
         if (spare := rescue(result._record, whole=isinstance(error, OSError))) is None:

@@ -1,8 +1,8 @@
 """What every fit does around its sampler: trying again where that helps, and keeping a record."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import version
 from typing import Any
 
@@ -11,16 +11,20 @@ import pytensor
 import xarray as xr
 from pymc import Model
 
+from ..analysis.accuracy import UNCHECKED, Accuracy
 from ..analysis.convergence import LARGEST_R_HAT, SMALLEST_SAMPLE
 from ..analysis.draws import posterior_of
-from ..compat import as_data_tree, as_inference_data
+from ..analysis.terms import log_prior, other_terms
+from ..compat import as_data_tree, as_inference_data, with_groups
 from .description import Description
 from .identity import log_densities
-from .record import FitRecord, Portable, Provenance, prior_draws
+from .omissions import Omissions
+from .record import FitRecord, Portable, Provenance, Source, prior_draws
+from .run import Run
 from .stored import StoredProcesses
 
 _SOFTWARE = ("pymc-birthdeath", "pymc", "pytensor", "nutpie", "arviz", "numpy")
-_HIGHER_ACCEPTANCES = (0.99, 0.999)
+_HIGHER_ACCEPTANCES, _MOST_REFINEMENTS = (0.99, 0.999), 2
 
 # A run of a usual length that only just fails the verdict is repeated this many times as long.
 _LONGER, _USUAL_DRAWS, _NEAR_R_HAT, _NEAR_SIZE = 4, range(1000, 10_001), 1.05, 100
@@ -32,30 +36,93 @@ SAMPLED_AGAIN = "so the model was sampled again"
 _NODES_TO_CHECK = 20_000_000
 
 
-def with_retries(attempt: Callable[[float | None, int], FitRecord], allowed: bool) -> FitRecord:
-    """`attempt` takes a target acceptance, or None for the first, and by how much to thin."""
-    record, notes = attempt(None, 1), []
-    higher, thinning = list(_HIGHER_ACCEPTANCES), 1
-    while allowed:
+def with_retries(
+    attempt: Callable[[float | None, int], FitRecord],
+    allowed: bool,
+    refine: Callable[[Accuracy], list[str]] = lambda _: [],
+) -> FitRecord:
+    """Sample, and again while that may help. If a later attempt fails, the last one stands.
+
+    Parameters
+    ----------
+    attempt
+        It takes a target acceptance, or None for the first, and by how much to thin.
+    allowed
+        Whether to try a smaller step or a longer run.
+    refine
+        It makes the next attempt's log density more accurate, if it can, and says how.
+    """
+    record, notes, missing = attempt(None, 1), list[str](), Omissions()
+    higher, thinning, refinements = list(_HIGHER_ACCEPTANCES), 1, 0
+    while True:
         verdict, acceptance = record.convergence, record.run.target_accept
-        if record.diverged and higher:
-            notes.append(
+        can_refine = refinements < _MOST_REFINEMENTS and record.accuracy.n_draws
+        if can_refine and (reasons := refine(record.accuracy)):
+            refinements += 1
+        elif allowed and record.diverged and higher:
+            reasons = [
                 f"{verdict.divergences:,} of the sampler's steps diverged at a target acceptance "
                 f"of {acceptance}, {SAMPLED_AGAIN} with a smaller step."
-            )
+            ]
             acceptance = higher.pop(0)
-        elif thinning == 1 and not record.diverged and _is_a_little_short(record):
-            notes.append(
+        elif allowed and thinning == 1 and not record.diverged and _is_a_little_short(record):
+            reasons = [
                 f"The chains were a little too short (R-hat {verdict.r_hat:.3f}, "
                 f"{verdict.effective_size:.0f} effective draws), {SAMPLED_AGAIN} for {_LONGER} "
                 f"times as long, keeping one draw in {_LONGER}."
-            )
+            ]
             thinning = _LONGER
         else:
             break
-        record = attempt(acceptance, thinning)
-    record.provenance = replace(record.provenance, notes=(*record.provenance.notes, *notes))
+        again = missing.attempt("a further run", partial(attempt, acceptance, thinning), None)
+        if again is None:
+            break
+        record, notes = again, notes + reasons
+    said = record.provenance
+    record.provenance = replace(
+        said, notes=(*said.notes, *notes), missing=(*said.missing, *missing)
+    )
     return record
+
+
+def record_of(
+    description: Description,
+    run: Run,
+    idata: Any,
+    source: Source,
+    *,
+    check: Callable[[], Accuracy],
+    is_rebuilt: bool,
+    file_name: str | None,
+    notes: Sequence[str],
+) -> FitRecord:
+    """The record of some draws. Whatever cannot be made for it is left out, and named.
+
+    Unless its model `is_rebuilt` from settings, it also gets what it needs once that is gone.
+    """
+    missing, posterior, portable = Omissions(), posterior_of(idata), None
+    accuracy = missing.attempt("the check of accuracy", check, UNCHECKED)
+    if not is_rebuilt:
+        model, rng = source.model, np.random.default_rng([run.random_seed, 1])
+        steps: dict[str, Callable[[], Any]] = {
+            "the processes that a saved copy is analysed by": lambda: StoredProcesses.of(
+                model, posterior
+            ),
+            "draws from the prior": lambda: prior_draws(idata, model, description, rng),
+            "the log densities that identify its model": lambda: log_densities(model, posterior),
+            "the log likelihood of data other than trees": lambda: other_terms(model, posterior),
+            "the group log_prior": lambda: with_groups(
+                idata, {"log_prior": log_prior(model, posterior)}
+            ),
+        }
+        processes, prior, heights, others, with_prior = (
+            missing.attempt(*x, None) for x in steps.items()
+        )
+        portable = Portable(processes, prior, heights or [], others)
+        idata = idata if with_prior is None else with_prior
+    versions = missing.attempt("the versions of its software", _versions, {})
+    provenance = Provenance(file_name, tuple(notes), dict(versions), missing=tuple(missing))
+    return FitRecord(description, run, idata, accuracy, provenance, source, portable)
 
 
 def _is_a_little_short(record: FitRecord) -> bool:
@@ -87,17 +154,6 @@ def require_double_precision(model: Model | None = None) -> None:
 
 def n_draws_to_check(description: Description) -> int:
     return min(100, max(20, _NODES_TO_CHECK // sum(tree.n_tips for tree in description.trees)))
-
-
-def portable(model: Model, idata: Any, description: Description, random_seed: int) -> Portable:
-    """What a fit of this model needs once the model is gone."""
-    posterior = posterior_of(idata)
-    prior = prior_draws(idata, model, description, np.random.default_rng([random_seed, 1]))
-    return Portable(StoredProcesses.of(model, posterior), prior, log_densities(model, posterior))
-
-
-def provenance(source: str | None, notes: list[str]) -> Provenance:
-    return Provenance(source, tuple(notes), dict(_versions()))
 
 
 @cache

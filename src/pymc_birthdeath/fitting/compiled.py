@@ -10,25 +10,29 @@ from pymc import Model
 from pymc.blocking import PointType
 from pytensor.compile.sharedvalue import SharedVariable
 
-from ..analysis.draws import DrawFunction
 from ..sampling.density import ModelDensity, starting_point
+from ..sampling.draw_function import DrawFunction
+from ..sampling.gaps import MANY_DRAWS, PriorMap, has_valleys
 from ..sampling.sampler import Sampler
 from ..sampling.schedule import FEW
 from ..sampling.structure import Structure, is_continuous
+from ..sampling.valleys import uncrossed_valleys
 from .native import NativeDensity
+from .omissions import Omissions
 
 
 class CompiledModel:
     """Each part is compiled when it is first needed.
 
     A subclass may serve many trees. It then has the shared vector that holds one of them, and a key
-    under which the compiled code is kept on disk.
+    under which the compiled code is kept on disk. With `starts_apart`, chains start anywhere in the
+    prior, and otherwise near its centre.
     """
 
     data: SharedVariable | None = None
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
+    def __init__(self, model: Model, *, starts_apart: bool = False) -> None:
+        self.model, self.starts_apart = model, starts_apart
 
     def key(self) -> Any:
         return None
@@ -56,26 +60,47 @@ class CompiledModel:
     @property
     def needs_tempering(self) -> bool:
         """The search for a mirrored mode needs a small model, and is slow with smooth rates."""
-        if self.has_events or not self.may_have_mirror:
-            return self.has_events
-        return sum(map(math.prod, self._shapes)) <= FEW and bool(self._structure.stepwise_terms())
+        if self.has_events or has_valleys(self._structure, self.start):
+            return True
+        is_small = self.may_have_mirror and sum(map(math.prod, self._shapes)) <= FEW
+        return is_small and bool(self._structure.stepwise_terms())
 
     def for_nutpie(self) -> Any:
         """What `nutpie.sample` takes."""
         centre = np.concatenate([self.start()[x.name] for x in self.model.value_vars], axis=None)
         return self._native.for_nutpie(
-            np.zeros(0) if self.data is None else self.data.get_value(), centre
+            self._data(), centre, self._prior if self.starts_apart else None
         )
 
-    def for_events(self, target_accept: float) -> Sampler:
+    def for_events(
+        self, target_accept: float, valleys: dict[int, NDArray] | None = None
+    ) -> Sampler:
         start, number = self._density.vector_of(self.start()), self.count_observations()
+        known = self.starts_apart and not valleys
         return Sampler(
             self._density,
             start,
             number,
             target_accept=target_accept,
             may_have_mirror=self.may_have_mirror,
+            prior=self._prior if known else PriorMap(self._density, start, valleys),
         )
+
+    def uncrossed_valleys(self, values: PointType, by_tempering: bool) -> dict[int, NDArray]:
+        """Those of the posterior along its smooth coordinates, from a sampler's values."""
+        density = self._density
+        arrays = [values[self.model.rvs_to_values[x].name] for x in density.places]
+        draws = np.concatenate([x.reshape(*x.shape[:2], -1) for x in arrays], axis=2, dtype=float)
+
+        def heights(points: NDArray) -> NDArray:
+            if by_tempering:
+                return density.evaluator(density.data())(points)[:, :2].sum(axis=1)
+            return self._native.log_densities(self._data(), points)
+
+        found = uncrossed_valleys(heights, draws, self._prior.points, density.n_smooth, MANY_DRAWS)
+        # The sampler has dealt with the prior's own.
+        known = [axis for gap in self._prior.gaps for axis in np.flatnonzero(gap.weights)]
+        return {axis: x for axis, x in found.items() if axis not in known}
 
     def values_of(self, points: NDArray) -> PointType:
         """The values in nutpie's points, whose leading axes are kept."""
@@ -85,14 +110,27 @@ class CompiledModel:
         )
         return {x.name: part.reshape(points.shape[:-1] + shape) for x, part, shape in parts}
 
-    def variables_of(self, values: PointType) -> dict[str, NDArray]:
+    def variables_of(self, values: PointType, missing: Omissions) -> dict[str, NDArray]:
         """The free and deterministic variables, from the sampler's values by chain and draw."""
         model = self.model
         arrays = [values[x.name] for x in model.value_vars]
-        free = self._free([x.reshape(-1, *x.shape[2:]) for x in arrays])
-        others = self._deterministics(free) if model.deterministics else []
-        pairs = zip(model.free_RVs + model.deterministics, free + others, strict=True)
+        flat = [x.reshape(-1, *x.shape[2:]) for x in arrays]
+        what = "its draws on their own scales, and has them on the sampler's"
+        if (free := missing.attempt(what, lambda: self._free(flat), None)) is None:
+            return values
+        others = missing.attempt(
+            "its deterministic variables", lambda: self._deterministics(free), []
+        )
+        pairs = zip(model.free_RVs + model.deterministics, free + others, strict=False)
         return {x.name: found.reshape(*arrays[0].shape[:2], *found.shape[1:]) for x, found in pairs}
+
+    def _data(self) -> NDArray:
+        return np.zeros(0) if self.data is None else self.data.get_value()
+
+    @cached_property
+    def _prior(self) -> PriorMap:
+        """Without events, its coordinates are in the order of nutpie's."""
+        return PriorMap(self._density, self._density.vector_of(self.start()))
 
     @cached_property
     def _start(self) -> PointType:

@@ -8,6 +8,7 @@ import ctypes
 import dataclasses
 import math
 from collections.abc import Callable
+from functools import partial
 from importlib.metadata import version
 from types import SimpleNamespace
 from typing import Any
@@ -24,6 +25,7 @@ from pytensor.tensor import TensorVariable
 
 from ..caching import c_function
 from ..sampling.density import as_constant, shared_tensors
+from ..sampling.gaps import PriorMap
 
 POINT = "point"
 
@@ -49,17 +51,26 @@ class NativeDensity:
             key and (key, shapes), _SIGNATURE, lambda: _define(model, data, shapes)
         )
 
-    def for_nutpie(self, data: NDArray, centre: NDArray) -> Any:
-        """What `nutpie.sample` takes. It starts near the centre, and records only `POINT`."""
+    def for_nutpie(self, data: NDArray, centre: NDArray, prior: PriorMap | None = None) -> Any:
+        """What `nutpie.sample` takes. It records only `POINT`.
+
+        Chains start from draws of the `prior`, or else near the centre.
+        """
         import nutpie.compile_pymc  # Slow to import, and only sampling needs it.
 
+        heights = partial(self.log_densities, data)
         data, size = np.r_[len(data), data], len(centre)
 
         def start(seed: int) -> NDArray:
-            return centre + np.random.default_rng(seed).uniform(-1, 1, size)
+            rng = np.random.default_rng(seed)
+            drawn = None if prior is None else prior.scattered(heights, rng)
+            return centre + rng.uniform(-1, 1, size) if drawn is None else drawn
+
+        if prior is not None:
+            start(0)  # The prior is drawn from here, and not in the threads of the chains.
 
         if not version("nutpie").startswith(_CHECKED_NUTPIE):
-            return self._through_python(data, size, start)
+            return _through_python(partial(self._evaluate, data), size, start)
         kind = nutpie.compile_pymc.CompiledPyMCModel
         copy = ctypes.cast(_copy, ctypes.c_void_p).value
         fields = dict.fromkeys(field.name for field in dataclasses.fields(kind)) | {
@@ -75,25 +86,30 @@ class NativeDensity:
         }
         return kind(**fields)
 
-    def _through_python(self, data: NDArray, size: int, start: Callable[[int], NDArray]) -> Any:
-        from nutpie.compiled_pyfunc import from_pyfunc
+    def log_densities(self, data: NDArray, points: NDArray) -> NDArray:
+        """The log density at each row of points."""
+        data = np.r_[len(data), data]
+        return np.array([self._evaluate(data, point)[0] for point in points])
 
-        function = _Callback(self._address)
+    def _evaluate(self, data: NDArray, point: NDArray) -> tuple[float, NDArray]:
+        """The log density and its gradient, for Python."""
+        arrays = np.ascontiguousarray(point), np.zeros(len(point)), np.zeros(1), data
+        failed = _Callback(self._address)(len(point), *(x.ctypes.data for x in arrays))
+        return -np.inf if failed else arrays[2][0], arrays[1]
 
-        def evaluate(point: NDArray) -> tuple[float, NDArray]:
-            arrays = np.ascontiguousarray(point), np.zeros(size), np.zeros(1), data
-            failed = function(size, *(x.ctypes.data for x in arrays))
-            return -np.inf if failed else arrays[2][0], arrays[1]
 
-        return from_pyfunc(
-            size,
-            lambda: evaluate,
-            lambda *_: lambda point: {POINT: np.array(point)},
-            [np.dtype("float64")],
-            [(size,)],
-            [POINT],
-            make_initial_point_fn=start,
-        )
+def _through_python(evaluate: Callable, size: int, start: Callable[[int], NDArray]) -> Any:
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    return from_pyfunc(
+        size,
+        lambda: evaluate,
+        lambda *_: lambda point: {POINT: np.array(point)},
+        [np.dtype("float64")],
+        [(size,)],
+        [POINT],
+        make_initial_point_fn=start,
+    )
 
 
 @ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, ctypes.c_uint64, *[ctypes.c_void_p] * 3)

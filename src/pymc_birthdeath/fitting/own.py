@@ -12,17 +12,18 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from ..analysis.accuracy import check_accuracy
-from ..analysis.draws import DrawFunction, posterior_of
+from ..analysis.draws import posterior_of
 from ..analysis.process_variables import ObservedTree, observed_trees
 from ..analysis.support import scans_of
 from ..notices import without_input_warnings
 from ..priors.fields import is_field_part
-from ..priors.slots import slots_of
 from ..priors.text import in_words
 from ..process.evaluation import numpy_function
 from ..process.parameters import current_shape, known_value
 from ..process.rates import Constant
 from ..process.sampling import Scheme, plain_sampling
+from ..sampling.draw_function import DrawFunction
+from ..sampling.structure import Structure, slots_of
 from ..trees.fossil_tree import Tree
 from . import attempts
 from .compiled import CompiledModel
@@ -43,6 +44,7 @@ class OwnModel:
         attempts.require_double_precision(self.model)
         if not self.model.free_RVs:
             raise ValueError("The model has no free variables, so there is nothing to sample.")
+        Structure(self.model).refuse_free_trees()
         if not (trees := observed_trees(self.model)):
             raise ValueError(
                 "The model has no tree. Add bd.ReconstructedTree(name, process, observed=tree), or "
@@ -62,6 +64,10 @@ class OwnModel:
                 "will be its prior. Was it meant for bd.BirthDeath(...)?",
                 stacklevel=2,
             )
+
+    @property
+    def prior_model(self) -> Model:
+        return self.model
 
     @classmethod
     def from_function(cls, function: Callable[[Tree], Any], tree: Tree) -> "OwnModel":
@@ -112,7 +118,8 @@ def fit_own(
     cores: int | None = None,
 ) -> FitRecord:
     """Sample and check it."""
-    model, description, compiled = own.model, own.describe(), CompiledModel(own.model)
+    model, description = own.model, own.describe()
+    compiled = CompiledModel(model, starts_apart=True)
     first = run.target_accept or default_acceptance(description.has_fields)
 
     def attempt(target_accept: float | None, thinning: int) -> FitRecord:
@@ -121,11 +128,17 @@ def fit_own(
         whole = replace(used, draws=thinning * run.draws)
         idata = sample(compiled, whole, _data(model), has_fields=description.has_fields, **options)
         idata = attempts.thinned(idata, thinning)
-        accuracy = check_accuracy(idata, model, n_draws=attempts.n_draws_to_check(description))
-        found = _without_constants(description, model, posterior_of(idata))
-        portable = attempts.portable(model, idata, found, run.random_seed)
-        provenance = attempts.provenance(source, list(notes))
-        return FitRecord(found, used, idata, accuracy, provenance, own, portable)
+        n_draws = attempts.n_draws_to_check(description)
+        return attempts.record_of(
+            _without_constants(description, model, posterior_of(idata)),
+            used,
+            idata,
+            own,
+            check=lambda: check_accuracy(idata, model, n_draws=n_draws),
+            is_rebuilt=False,
+            file_name=source,
+            notes=notes,
+        )
 
     with without_input_warnings():
         return attempts.with_retries(attempt, run.target_accept is None)
@@ -188,7 +201,7 @@ def _without_constants(
     constant = {
         x.name: (description.parameters[x.name][0], "follows from the others, and is partly fixed")
         for x in model.deterministics
-        if x.name in description.parameters
+        if x.name in description.parameters.keys() & posterior.keys()
         and not np.ptp(posterior[x.name].values.astype(float), axis=(0, 1)).all()
     }
     parameters = {name: x for name, x in description.parameters.items() if name not in constant}

@@ -12,9 +12,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ..analysis.accuracy import Accuracy
-from ..analysis.draws import DrawFunction, by_chain, free_draws, spaced
+from ..analysis.draws import by_chain, free_draws, spaced
 from ..analysis.process_variables import count_nodes, log_density
 from ..compat import group
+from ..sampling.draw_function import DrawFunction
 from ..trees.fossil_tree import all_ages, tree_from
 from .description import Description
 from .stored import StoredProcesses

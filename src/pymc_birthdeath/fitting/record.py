@@ -1,5 +1,6 @@
 """All that is known of one model's fit. Storage and the report take it, and `Fit` wraps it."""
 
+import json
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
@@ -10,7 +11,7 @@ import xarray as xr
 from pymc import Model
 
 from ..analysis.accuracy import Accuracy
-from ..analysis.convergence import summarize
+from ..analysis.convergence import SUMMARY_COLUMNS, Convergence, summarize
 from ..analysis.draws import posterior_of, prior_of
 from ..analysis.events import ties_beside_events
 from ..analysis.process_draws import ProcessDraws
@@ -23,21 +24,32 @@ from ..priors.slots import Slots
 from ..trees.fossil_tree import Tree
 from .description import Description
 from .identity import check_same_model
+from .omissions import Omissions
 from .run import Run
+from .samplers import MISSING, TRIED
 from .stored import StoredProcesses
 from .verdict import tolerated_divergences, verdict_on
 
 _PRIOR_DRAWS = 2000
 
+_NO_SUMMARY = pd.DataFrame(columns=[*SUMMARY_COLUMNS, "effective_size", "r_hat"], dtype=float)
+_UNJUDGED = Convergence(
+    np.nan, np.nan, 0, ("The chains could not be checked. Diagnose them with ArviZ.",)
+)
+
 
 @dataclass(frozen=True)
 class Provenance:
-    """Where a fit came from: the tree's file, what was said on the way, and the software."""
+    """Where a fit came from: the tree's file, what was said on the way, and the software.
+
+    `missing` has the `Omissions` of the steps that followed sampling.
+    """
 
     source: str | None
     notes: tuple[str, ...]
     versions: dict[str, str]
     time_scale: TimeScale | None = None
+    missing: tuple[str, ...] = ()
 
 
 class Source(Protocol):
@@ -53,15 +65,20 @@ class Portable:
 
     Attributes
     ----------
+    processes
+        None only if they could not be made.
     prior
         Draws of the parameters from the prior, unless it has none or is changed by a potential.
     log_densities
         The model's at a few draws, by which it is known again.
+    other_terms
+        Those of the log likelihood that the processes do not give.
     """
 
-    processes: StoredProcesses
+    processes: StoredProcesses | None
     prior: xr.Dataset | None
     log_densities: list[list[float]]
+    other_terms: xr.Dataset | None = None
 
 
 @dataclass(eq=False)
@@ -80,10 +97,28 @@ class FitRecord:
     portable: Portable | None = None
 
     def __post_init__(self) -> None:
-        posterior, scans = posterior_of(self.idata), self.description.scans
-        self.summary = summarize(posterior, list(self.description.parameters))
-        self.scans = {name: support_of(posterior, slots) for name, slots in scans.items()}
-        self.convergence = verdict_on(self)
+        posterior, scans, attempt = (
+            posterior_of(self.idata),
+            self.description.scans,
+            self.omissions.attempt,
+        )
+        tried = json.loads(group(self.idata, "sample_stats").attrs.get(TRIED, "[]"))
+        # The search and the tempered chains try a scan's other counts, or else raise a doubt.
+        tried += [slots.count for slots in scans.values()]
+        names = list(self.description.parameters)
+        if MISSING in posterior.attrs:
+            names = [name for name in names if name in posterior]
+        self.summary = attempt(
+            "its summary", lambda: summarize(posterior, names, tried), _NO_SUMMARY
+        )
+        self.scans = attempt(
+            "the support for its events",
+            lambda: {name: support_of(posterior, slots) for name, slots in scans.items()},
+            {},
+        )
+        self.convergence = _UNJUDGED
+        if not self.omissions:
+            self.convergence = attempt("a verdict", lambda: verdict_on(self), _UNJUDGED)
 
     @property
     def model(self) -> Model:
@@ -129,7 +164,19 @@ class FitRecord:
         """What the draws show of a tree's fossils that should make one doubt a finding."""
         names = [tree.name for tree in self.description.trees if tree.fossils]
         drawn = (ProcessDraws.of_posterior(self, None, name, one_tree=True) for name in names)
-        return [words for each in drawn for words in ties_beside_events(each)]
+        found = (words for each in drawn for words in ties_beside_events(each))
+        return self.omissions.attempt("the check for tied fossils", lambda: list(found), [])
+
+    @cached_property
+    def omissions(self) -> Omissions:
+        """Those in analysing the draws, which is done anew when a saved fit is opened."""
+        return Omissions()
+
+    @property
+    def missing(self) -> list[str]:
+        """What the fit lacks and why, in words."""
+        of_draws = json.loads(posterior_of(self.idata).attrs.get(MISSING, "[]"))
+        return list(dict.fromkeys([*of_draws, *self.provenance.missing, *self.omissions]))
 
     def tree(self, name: str) -> Tree:
         """Its node ages, and the stem age if that is known."""
@@ -162,7 +209,7 @@ class FitRecord:
         if model is not None:
             self.check_model(model)
             return self.idata, model
-        if only_process and self.portable is not None:
+        if only_process and self.portable is not None and self.portable.processes is not None:
             processes = self.portable.processes
             return processes.draws_like(posterior_of(self.idata)), processes.model
         return self.idata, self.model

@@ -1,5 +1,6 @@
 """Running the sampler that suits a model."""
 
+import json
 import time
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -12,14 +13,30 @@ from pymc.blocking import PointType
 
 from ..compat import as_inference_data, group, nutpie_adaptation
 from ..interrupts import watching_interrupts
+from ..limits import usable_cores
 from ..sampling.chains import sample_chains
 from .compiled import CompiledModel
 from .native import POINT
+from .omissions import Omissions
 from .run import Run
 
-# Attributes of the sampler's statistics: its doubts about the modes, and whether it searched for
-# the one in which the clade shrinks.
-DOUBTS, SOUGHT_MIRROR = "doubts", "sought_mirror"
+# Attributes of the sampler's statistics: its doubts about the modes, whether it searched for the
+# one in which the clade shrinks, and the discrete variables whose every value it tried, in JSON.
+DOUBTS, SOUGHT_MIRROR, TRIED = "doubts", "sought_mirror", "tried"
+
+# An attribute of the posterior: the `Omissions` in making it, in JSON.
+MISSING = "missing"
+
+# PyMC's names for the statistics that nutpie calls otherwise.
+_PYMC_NAMES = {
+    "logp": "lp",
+    "depth": "tree_depth",
+    "mean_tree_accept": "acceptance_rate",
+    "maxdepth_reached": "reached_max_treedepth",
+}
+
+# A shorter run could not cross any valley often, and fails its verdict anyway.
+_FEWEST_FOR_VALLEYS = 100
 
 # A model with more parameters gets a diagonal mass matrix.
 _MOST_FOR_LOW_RANK = 40
@@ -45,14 +62,26 @@ def sample(
     cores: int | None,
 ) -> Any:
     """All the draws and the groups of `data`, as from `pm.sample`, or KeyboardInterrupt."""
+    missing, by_tempering = Omissions(), compiled.needs_tempering
     # nutpie takes an interrupt as a request to return the draws that it has so far.
     with watching_interrupts(defer=False):
-        if compiled.needs_tempering:
+        if by_tempering:
             found = _with_events(compiled, run, progressbar, cores)
         else:
             found = _with_nutpie(compiled, run, has_fields, progressbar, cores)
-    posterior = dataset(compiled.variables_of(found.values), compiled.model)
+
+        def across_valleys() -> _Sampled:
+            valleys = compiled.uncrossed_valleys(found.values, by_tempering)
+            return _with_events(compiled, run, progressbar, cores, valleys) if valleys else found
+
+        if compiled.starts_apart and run.draws >= _FEWEST_FOR_VALLEYS:
+            found = missing.attempt("the search for modes that it missed", across_valleys, found)
+    variables = compiled.variables_of(found.values, missing)
+    posterior = missing.attempt(
+        "the model's dims and coords", lambda: dataset(variables, compiled.model), None
+    ) or dataset(variables, Model(model=None))
     posterior.attrs = {"sampling_cpu_time": found.cpu_time, "tuning_steps": run.tune}
+    posterior.attrs |= {MISSING: json.dumps(missing)} if missing else {}
     groups = {"posterior": posterior, "sample_stats": found.statistics, **data}
     return as_inference_data(xr.DataTree.from_dict(groups))
 
@@ -73,7 +102,7 @@ def _with_nutpie(
             draws=run.draws,
             tune=run.tune,
             chains=run.chains,
-            cores=cores,
+            cores=min(run.chains, cores or usable_cores()),
             seed=run.random_seed % 2**64,
             target_accept=run.target_accept,
             progress_bar=progressbar,
@@ -84,14 +113,18 @@ def _with_nutpie(
             break
     cpu_time = time.process_time() - started
     values = compiled.values_of(group(trace, "posterior")[POINT].values)
-    return _Sampled(values, group(trace, "sample_stats"), cpu_time)
+    return _Sampled(values, with_pymc_names(group(trace, "sample_stats")), cpu_time)
 
 
 def _with_events(
-    compiled: CompiledModel, run: Run, progressbar: bool, cores: int | None
+    compiled: CompiledModel,
+    run: Run,
+    progressbar: bool,
+    cores: int | None,
+    valleys: dict[int, NDArray] | None = None,
 ) -> _Sampled:
     assert run.target_accept is not None
-    sampler = compiled.for_events(run.target_accept)
+    sampler = compiled.for_events(run.target_accept, valleys)
     started = time.process_time()
     found = sample_chains(
         sampler,
@@ -101,12 +134,21 @@ def _with_events(
         random_seed=run.random_seed,
         cores=cores,
         progressbar=progressbar,
+        apart=compiled.starts_apart,
     )
     cpu_time = time.process_time() - started
     statistics = dataset(found.statistics, Model(model=None))
     statistics.attrs = {DOUBTS: " ".join(found.doubts)} if found.doubts else {}
     statistics.attrs |= {SOUGHT_MIRROR: 1} if sampler.seeks_mirror else {}
+    statistics.attrs |= {TRIED: json.dumps(found.tried)} if found.tried else {}
     return _Sampled(sampler.density.point_of(found.points), statistics, cpu_time)
+
+
+def with_pymc_names(statistics: xr.Dataset) -> xr.Dataset:
+    """The sampler's statistics, with those of nutpie under PyMC's names as well as their own."""
+    return statistics.assign(
+        {new: statistics[old] for old, new in _PYMC_NAMES.items() if old in statistics}
+    )
 
 
 def dataset(

@@ -13,13 +13,14 @@ from numpy.typing import NDArray
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from ..analysis.draws import DrawFunction, free_draws
+from ..analysis.draws import free_draws
 from ..analysis.process_variables import ObservedTree, observed_trees
 from ..compat import as_inference_data
 from ..modelling import BirthDeath, ReconstructedTree
 from ..notices import without_input_warnings
 from ..process.evaluation import numpy_function
 from ..process.plain import arguments_from, plain_process
+from ..sampling.draw_function import DrawFunction
 from ..trees.fossil_tree import tree_from
 from .samplers import dataset
 

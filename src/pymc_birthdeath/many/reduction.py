@@ -56,7 +56,7 @@ def reduce_fit(fit: FitRecord, edges: NDArray, n_kept: int) -> Record:
         "effective_size": _finite(verdict.effective_size),
         "divergences": verdict.divergences,
         "problems": [*verdict.problems, *([] if fit.accuracy.ok else [str(fit.accuracy)])],
-        "notes": [*fit.provenance.notes, *fit.cautions, *verdict.cautions],
+        "notes": [*fit.provenance.notes, *fit.cautions, *verdict.cautions, *fit.missing],
         "versions": fit.provenance.versions,
         "labels": list(elements),
         "parameters": {name: _parameter(fit, posterior[name]) for name in names},

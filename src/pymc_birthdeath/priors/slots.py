@@ -8,9 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from pytensor.graph.basic import Variable
-
-from ..sampling.structure import COUNT, SLOT_AGE, SLOT_RATE, SLOT_SURVIVAL
 
 
 @dataclass(frozen=True)
@@ -39,15 +36,15 @@ class Slots:
 
     @property
     def count(self) -> str:
-        return self.name + COUNT
+        return self.name + "_count"
 
     @property
     def ages(self) -> str:
-        return self.name + SLOT_AGE
+        return self.name + "_slot_age"
 
     @property
     def sizes(self) -> str:
-        return self.name + (SLOT_SURVIVAL if self.survival else SLOT_RATE)
+        return self.name + ("_slot_survival" if self.survival else "_slot_rate")
 
     def shares_between(self, edges: NDArray) -> NDArray:
         """The prior probability that an event lies in each span."""
@@ -59,8 +56,3 @@ class Slots:
     @property
     def most(self) -> int:
         return len(self.count_prior) - 1
-
-
-def slots_of(variable: Variable) -> Slots | None:
-    """The slots that a random variable is a part of."""
-    return getattr(variable.tag, "event_slots", None)

@@ -5,7 +5,8 @@ jumps, so a sampler that follows it gives a wrong posterior.
 """
 
 from functools import cache
-from typing import Any
+from importlib import import_module
+from typing import Any, Self
 
 from pytensor.compile.mode import optdb
 from pytensor.compile.ops import TypeCastingOp
@@ -26,7 +27,18 @@ ADVICE = (
 )
 
 
-class AbruptAge(WithPullback, TypeCastingOp):
+class OffersStep:
+    """A base for operations that offer the sampler for events to `pm.sample` when they are made.
+
+    Unpickling a model in a new process makes them too, and imports nothing else of the package.
+    """
+
+    def __new__(cls, *_: Any, **__: Any) -> Self:
+        import_module("..sampling.step", __package__)
+        return super().__new__(cls)
+
+
+class AbruptAge(OffersStep, WithPullback, TypeCastingOp):
     """The identity, with no gradient.
 
     PyTensor's own `undefined_grad` would not do: it is a `ViewOp`, and those are stripped from

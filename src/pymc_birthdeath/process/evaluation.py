@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from pytensor.tensor import TensorVariable
 
 from ..compat import inner_graph
 
+_MOST_OPERANDS = 16
 _FOR_LOOPS = Mode(VMLinker(use_cloop=False, c_thunks=False), optimizer=None)
 
 
@@ -37,19 +39,30 @@ def _to_ufuncs(_: Any, node: Apply) -> list[TensorVariable]:
     return [pt.maximum(x, 0.0) + pt.log1p(pt.exp(-pt.abs(x)))]
 
 
+@node_rewriter([pt.add, pt.mul])
+def _few_operands(_: Any, node: Apply) -> list[TensorVariable] | None:
+    """NumPy takes at most 32 operands, and a model's log density sums all of its terms at once."""
+    if len(node.inputs) <= _MOST_OPERANDS:
+        return None
+    starts = range(0, len(node.inputs), _MOST_OPERANDS)
+    parts = [node.inputs[first : first + _MOST_OPERANDS] for first in starts]
+    return [reduce(node.op, (node.op(*x) if len(x) > 1 else x[0] for x in parts))]
+
+
 @node_rewriter([Scan])
 def _uncompiled_loop(_: Any, node: Apply) -> list[TensorVariable] | None:
     """A loop compiles its body whatever the mode of its function, unless it has its own."""
     if node.op.mode is not None:
         return None
     body = FunctionGraph(*inner_graph(node.op), clone=True)
-    in2out(_to_ufuncs).rewrite(body)
+    in2out(_to_ufuncs, _few_operands).rewrite(body)
     loop = Scan(body.inputs, body.outputs, node.op.info, mode=_FOR_LOOPS)
     return loop(*node.inputs, return_list=True)
 
 
 _WITH_NUMPY = Mode(
-    "py", SequentialGraphRewriter(MergeOptimizer(), in2out(_to_ufuncs, _uncompiled_loop))
+    "py",
+    SequentialGraphRewriter(MergeOptimizer(), in2out(_to_ufuncs, _few_operands, _uncompiled_loop)),
 )
 
 

@@ -8,10 +8,12 @@ from typing import NamedTuple
 import pytensor.tensor as pt
 from pytensor import scalar
 from pytensor.graph.basic import Apply, Constant, Variable
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.utils import MissingInputError
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.extra_ops import SearchsortedOp
+from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
 
 from .parameters import known_value
@@ -34,6 +36,14 @@ _COMPARISONS = (scalar.LogicalComparison, SearchsortedOp, *_CORNERS[1:])
 ADVICE = (
     "Use bd.Piecewise or bd.PiecewiseLinear, or list those ages with "
     "bd.RateFunction(function, breaks=[...]). They may be PyMC variables."
+)
+
+_NO_PRIOR_ON_AGES = (
+    "A rate function cannot make a random variable from its ages, as gp.prior(...) does, or ask "
+    "for their values: it is evaluated at many sets of ages. Make the variables outside it. For a "
+    "Gaussian process, use f = gp.prior('f', X=knots[:, None]) at fixed ages, and then "
+    "bd.PiecewiseLinear(pm.math.exp(f), knots). Build the model anew, as it may now hold a "
+    "part of that variable."
 )
 
 
@@ -63,12 +73,18 @@ def substitute(output: TensorVariable, given: dict[Variable, Variable]) -> Tenso
 def trace(function: Callable, ages: TensorVariable) -> TensorVariable:
     """The graph of the function's rates at these ages."""
     try:
-        return pt.atleast_1d(pt.as_tensor_variable(function(ages)).astype("float64"))
+        rates = pt.atleast_1d(pt.as_tensor_variable(function(ages)).astype("float64"))
+    except MissingInputError as error:  # Something asked for the number or the values of the ages.
+        raise ValueError(_NO_PRIOR_ON_AGES) from error
     except (TypeError, ValueError, NotImplementedError) as error:
         raise TypeError(
             "A rate function must take a PyTensor tensor of ages and return their rates. Write "
             f"it with pm.math or pytensor.tensor, not math, SciPy or `if`. It raised: {error}"
         ) from error
+    drawn = [x for x in toposort([rates], blockers=[ages]) if _is_draw(x)]
+    if ages in set(ancestors([x for node in drawn for x in node.inputs])):
+        raise ValueError(_NO_PRIOR_ON_AGES)
+    return rates
 
 
 def parameters_of(ages: TensorVariable, outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
@@ -148,6 +164,10 @@ def find_features(ages: TensorVariable, rates: TensorVariable, has_breaks: bool)
                 stacklevel=5,
             )
     return Features(breaks, centres, is_rough)
+
+
+def _is_draw(node: Apply) -> bool:
+    return any(isinstance(x.type, RandomType) for x in node.inputs)
 
 
 def _can_change(x: TensorVariable) -> bool:

@@ -22,6 +22,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.rewriting.basic import register_canonicalize
 
 from ..compat import WithPullback
+from .abrupt import OffersStep
 from .parameters import present_value
 
 # What a variable's tag may say of its part in a prior or a process.
@@ -56,7 +57,7 @@ class Recipe:
         return {"build": self.build, "notes": self.notes, "tensors": (), "_built": [((), None)]}
 
 
-class Recorded(WithPullback, Op):
+class Recorded(OffersStep, WithPullback, Op):
     """Its first input as it is. The others are an origin age and the tensors of the recipe.
 
     For a tree's density in a potential, `term` has that tree and the options of the density.

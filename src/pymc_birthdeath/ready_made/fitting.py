@@ -32,38 +32,38 @@ def fit_one(
     `cores` does not change the draws.
     """
     attempts.require_double_precision()
-    said = list(notes)
+    settings = ready.settings
 
     def attempt(target_accept: float | None, thinning: int) -> FitRecord:
-        nonlocal ready
-        if target_accept is not None:
-            ready = ReadyModel(ready.tree, replace(ready.settings, target_accept=target_accept))
-        for last_attempt in False, False, True:
-            settings, longer = ready.settings, ready
-            if thinning > 1:
-                longer = ReadyModel(ready.tree, replace(settings, draws=thinning * settings.draws))
-            idata = attempts.thinned(sample(longer, progressbar, cores), thinning)
-            accuracy = _accuracy(ready, idata)
-            if accuracy.ok or last_attempt:
-                break
-            if not accuracy.compression_ok:
-                settings = replace(settings, compress=False)
-                said.append("Weighted ages were not accurate enough, so every node was summed.")
-            if not accuracy.integration_ok:
-                settings = replace(settings, resolution=4 * settings.resolution)
-                said.append(f"The rates needed {settings.resolution} times the usual resolution.")
-            ready = ReadyModel(ready.tree, settings)
-        description, provenance, portable = (
-            ready.description,
-            attempts.provenance(source, said),
-            None,
+        wanted = replace(settings, target_accept=target_accept or settings.target_accept)
+        used = longer = ready if target_accept is None else ReadyModel(ready.tree, wanted)
+        if thinning > 1:
+            longer = ReadyModel(ready.tree, replace(wanted, draws=thinning * wanted.draws))
+        idata = attempts.thinned(sample(longer, progressbar, cores), thinning)
+        return attempts.record_of(
+            used.description,
+            wanted.run,
+            idata,
+            used,
+            check=lambda: _accuracy(used, idata),
+            is_rebuilt=wanted.is_portable,
+            file_name=source,
+            notes=notes,
         )
-        if not settings.is_portable:
-            portable = attempts.portable(ready.model, idata, description, settings.random_seed)
-        return FitRecord(description, settings.run, idata, accuracy, provenance, ready, portable)
+
+    def refine(accuracy: Accuracy) -> list[str]:
+        nonlocal settings
+        said = []
+        if not accuracy.compression_ok:
+            settings = replace(settings, compress=False)
+            said.append("Weighted ages were not accurate enough, so every node was summed.")
+        if not accuracy.integration_ok:
+            settings = replace(settings, resolution=4 * settings.resolution)
+            said.append(f"The rates needed {settings.resolution} times the usual resolution.")
+        return said
 
     with without_input_warnings():
-        return attempts.with_retries(attempt, retry)
+        return attempts.with_retries(attempt, retry, refine)
 
 
 def sample(ready: ReadyModel, progressbar: bool, cores: int | None = None) -> Any:

@@ -83,6 +83,11 @@ class ReadyModel:
             return self.process._fossil_steps is not None
         return not self.has_events or self.process._steps is not None
 
+    @property
+    def prior_model(self) -> Model:
+        """The model with its priors, which may not have its tree yet."""
+        return self._model
+
     @cached_property
     def model(self) -> Model:
         """The PyMC model. Adding the tree is slow, and most fits do without it."""

@@ -18,7 +18,7 @@ from pymc.initial_point import make_initial_point_expression
 from pytensor.tensor import TensorVariable
 
 from ..analysis.accuracy import Accuracy, accuracy_of, draws_to_check
-from ..analysis.draws import DrawFunction, free_draws
+from ..analysis.draws import free_draws
 from ..analysis.rates import rate_tensors
 from ..fitting.compiled import CompiledModel
 from ..process import tree_density
@@ -30,6 +30,7 @@ from ..process.stepwise.fossil_op import StepwiseFossilDensity
 from ..process.stepwise.fossil_table import fossil_table
 from ..process.stepwise.op import StepwiseDensity, load_loop
 from ..process.stepwise.table import tree_table
+from ..sampling.draw_function import DrawFunction
 from ..trees.fossil_tree import FossilTree, all_ages
 from .covariates import by_name
 from .model import ReadyModel

@@ -52,6 +52,12 @@ _CHECKS = (
         "10.1038/s41586-020-2176-1",
     ),
 )
+_SENSITIVITY = Citation(
+    "Prior sensitivity",
+    "Kallioinen N, Paananen T, Bürkner P-C, Vehtari A (2024). Detecting and diagnosing prior and "
+    "likelihood sensitivity with power-scaling. Statistics and Computing 34:57",
+    "10.1007/s11222-023-10366-5",
+)
 _CHART = Citation(
     f"Geological time, from version {VERSION} of the chart (© International Commission on "
     "Stratigraphy, CC BY 4.0)",
@@ -77,6 +83,7 @@ def citations(
         *[_FIELDS] * fields,
         *[_SCAN] * scans,
         *_CHECKS * checks,
+        _SENSITIVITY,
         *[_CHART] * chart,
         _PYMC,
     ]

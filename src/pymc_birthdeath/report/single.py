@@ -14,6 +14,7 @@ from ..analysis.diversity import NOT_UNIFORM
 from ..analysis.draws import posterior_of
 from ..analysis.identifiability import check_identifiability, congruent_histories, pulled_rates
 from ..analysis.predictive import LEVEL, MEANINGS, predictive_check
+from ..fitting.groups import prior_sensitivity
 from ..fitting.record import FitRecord
 from ..plots.checks import compare_draws
 from ..plots.events import NoEventsError
@@ -35,6 +36,9 @@ _LONGEST_IN_FIGURES, _MOST_FIGURES = 4, 60
 _MOSTLY_PRIOR, _LARGEST_SHIFT = 0.7, 0.3
 _PRIOR_TAIL = 0.01
 
+# Kallioinen et al. (2024) count a sensitivity to power-scaling from this value.
+_SENSITIVE = 0.05
+
 
 def render_report(fit: FitRecord) -> str:
     """The page. It is the same each time for the same fit."""
@@ -47,6 +51,7 @@ def render_report(fit: FitRecord) -> str:
             "cautions": cautions,
             "scans": scans,
             "priors": prior_against_posterior,
+            "sensitivity": sensitivity,
         },
         **page.words_for(description.name),
         table=fit.summary.loc[page.shown_labels(fit.summary, page.LONGEST_IN_TABLE)],
@@ -151,6 +156,16 @@ def prior_against_posterior(fit: FitRecord) -> dict[str, Any]:
         "unlearned": [row["label"] for row in rows if row["unlearned"]],
         "conflicts": [row["label"] for row in rows if row["conflict"]],
     }
+
+
+def sensitivity(fit: FitRecord) -> dict[str, Any]:
+    table = prior_sensitivity(fit, page.shown_labels(fit.summary, page.LONGEST_IN_TABLE))
+    if table is None:
+        return {"table": None, "sensitive": []}
+    to_prior, to_likelihood = (table[part] >= _SENSITIVE for part in ("prior", "likelihood"))
+    readings = ["Prior and tree pull against each other", "The prior is strong, or the tree weak"]
+    table["reading"] = np.select([to_prior & to_likelihood, to_prior], readings, "")
+    return {"table": table, "sensitive": list(table.index[to_prior]), "limit": _SENSITIVE}
 
 
 def imitation(fit: FitRecord, name: str) -> dict[str, Any]:

@@ -7,11 +7,13 @@ from numpy.typing import NDArray
 
 from ..compat import bulk_size
 from ..process.stepwise.history import AGE, MASS, SIZE
+from .gaps import crossings_of
 from .history import ABOUT, SCALE
 from .modes import Mode, clusters, mixture_of
 from .moves import RUN
 from .sampler import Sampler
 from .search import Search
+from .survey import Survey
 from .tempering import (
     FROM_FLATTEST,
     LOG_STEP,
@@ -31,6 +33,9 @@ from .tempering import (
 # Tuning takes stock after these many draws, and searches for modes after the shortest warm-up.
 _STOPS = (10, 20, 40, 70, 100, 200, 350, 550, 800, *(1200 * 2**k for k in range(20)))
 _SETTLING, SHORTEST_WARM_UP = 40, 100
+
+# After these many, it tries the parts of the prior that the chain does not visit.
+_SURVEYS = (SHORTEST_WARM_UP, 350)
 
 # Sweeps are added to a draw only while it costs fewer evaluations of the density than this.
 MOST_EVALUATIONS = 6000
@@ -58,12 +63,13 @@ class Chain:
         self.replicas = sampler.replicas(sampler.first_powers(), start)
         scales = sampler.layout.properties[: sampler.density.n_smooth, SCALE]
         self.replicas.moments[:, UNITS] = 0.05 * scales
-        self.plan = sampler.plan
+        self.plan, self.survey = sampler.plan, Survey(sampler, rng)
         self._use_surrogate(True)
         self._modes: list[Mode] = []
         self._mixture = mixture_of([])
         self._window: list[Draws] = []
         self._visited: list[Draws] = []
+        self._latest: list[Draws] = []
         self._n_tuned = self._n_learned = 0
         self._share, self._n_round_trips, self._n_sweeps = 1.0, 0.0, 0
 
@@ -88,8 +94,10 @@ class Chain:
             self.tune(SHORTEST_WARM_UP + 10 - self._n_tuned)
         if self.replicas.states[0, PRIOR] == -np.inf:
             raise ValueError("The data are impossible at every point tried. See model.debug().")
-        self._window, self._visited = [], []
-        doubts = []
+        if latest := self._latest + self._window:
+            self.survey.review(self.plan, self.replicas, joined(latest), self._mixture)
+        self._window, self._visited, self._latest = [], [], []
+        doubts = self.survey.doubts
         if self._lack_of_round_trips() > 1:
             why = (
                 "did not find the best twice" if self._modes else "cannot run in so many dimensions"
@@ -125,6 +133,7 @@ class Chain:
         if self._n_tuned not in _STOPS or self._n_learned == self._n_tuned:
             return
         draws, self._window, self._n_learned = joined(self._window), [], self._n_tuned
+        self._latest = [draws]
         self._learn_units()
         if self._n_tuned <= _SETTLING:  # Until then the replicas are alike, and swap freely.
             self._n_round_trips = self._n_sweeps = 0
@@ -140,11 +149,15 @@ class Chain:
             self._learn_sweeps(draws)
             self._learn_mixture(draws)
             self._learn_powers()
+        if self._n_tuned in _SURVEYS:
+            self.survey.explore(self.plan, self.replicas, draws, self._mixture)
+            self._use_surrogate(self._surrogate)
         self.replicas.states[:, [N_MOMENTS, REJECTION, N_SWAPS]] = 0
 
     def _use_surrogate(self, wanted: bool) -> None:
-        moves = self._sampler.schedule.table(self._sampler.sweep, wanted)
-        self._surrogate, self.plan = wanted, self.plan._replace(moves=moves)
+        moves = self._sampler.schedule.table([*self._sampler.sweep, *self.survey.moves], wanted)
+        crossings = crossings_of(self.survey.crossings)
+        self._surrogate, self.plan = wanted, self.plan._replace(moves=moves, crossings=crossings)
 
     def _learn_units(self) -> None:
         """The geometric mean of a coordinate's spread and the inverse of its gradient's."""
@@ -224,6 +237,7 @@ def effective_share(sampler: Sampler, draws: Draws) -> float:
         ages[..., 0],
         draws.points[..., others],
         draws.statistic("tree_log_likelihood"),
+        *(gap.parts_of(draws.points) for gap in sampler.prior.gaps),
     ]
     table = np.concatenate([x.reshape(*ages.shape[:2], -1) for x in watched], axis=-1)
     columns = {x.tobytes(): x for x in np.moveaxis(table.clip(max=1e300), -1, 0) if np.ptp(x)}

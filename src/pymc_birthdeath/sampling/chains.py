@@ -1,7 +1,6 @@
 """Running several chains side by side, with as much work between draws as they need."""
 
 import math
-import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import repeat
@@ -12,8 +11,8 @@ from numpy.typing import NDArray
 from rich.console import Console
 from rich.progress import track
 
+from ..limits import usable_cores
 from .chain import MOST_EVALUATIONS, Chain, effective_share, joined
-from .history import SCALE, WHOLE
 from .sampler import Sampler
 from .tempering import Draws
 
@@ -35,11 +34,15 @@ TYPES["diverging"] = bool
 
 
 class Sample(NamedTuple):
-    """Points and statistics by chain and draw, and any doubts about the modes, in words."""
+    """Points and statistics by chain and draw, and any doubts about the modes, in words.
+
+    `tried` names the discrete variables of which every chain visited or ruled out every value.
+    """
 
     points: NDArray
     statistics: dict[str, NDArray]
     doubts: list[str]
+    tried: list[str]
 
 
 def sample_chains(
@@ -51,11 +54,15 @@ def sample_chains(
     random_seed: int,
     cores: int | None,
     progressbar: bool,
+    apart: bool = False,
 ) -> Sample:
     """Independent chains, in threads. Their draws do not depend on the number of `cores`."""
     generators = np.random.default_rng(random_seed).spawn(chains)
-    running = [Chain(sampler, _jittered(sampler, x), x, _EFFECTIVE_SHARE) for x in generators]
-    with ThreadPoolExecutor(min(chains, cores or os.cpu_count() or 1)) as pool:
+    apart = apart or bool(sampler.prior.gaps)
+    running = [
+        Chain(sampler, sampler.first_point(x, apart), x, _EFFECTIVE_SHARE) for x in generators
+    ]
+    with ThreadPoolExecutor(min(chains, cores or usable_cores())) as pool:
 
         def run(method: Callable[[Chain, int], Draws], number: int, description: str) -> Draws:
             sizes: Iterable[int] = np.diff([*range(0, number, _DRAWS_AT_A_TIME), number]).tolist()
@@ -88,15 +95,6 @@ def sample_chains(
         name: found.statistic(name).astype(TYPES.get(name, float)) for name in names
     }
     statistics["sweeps"] = np.full((chains, draws), running[0].plan.sweeps)
-    return Sample(found.points, statistics, list(dict.fromkeys(doubts)))
-
-
-def _jittered(sampler: Sampler, rng: np.random.Generator) -> NDArray:
-    """The start, moved at random as far as the density allows."""
-    properties = sampler.layout.properties
-    change = np.minimum(properties[:, SCALE], 1) * (1 - properties[:, WHOLE])
-    points = sampler.start + np.outer([1, 0.3, 0.1, 0], change * rng.uniform(-1, 1, len(change)))
-    possible = np.isfinite(sampler.evaluate(points).sum(axis=1))
-    if not possible.any():
-        raise ValueError("The data are impossible at the starting point. See model.debug().")
-    return points[possible.argmax()]
+    tried = np.all([chain.survey.tried for chain in running], axis=0)
+    names_tried = [x.name for x, at in sampler.density.places.items() if tried[at].all()]
+    return Sample(found.points, statistics, list(dict.fromkeys(doubts)), names_tried)

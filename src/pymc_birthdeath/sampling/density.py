@@ -13,7 +13,7 @@ import pytensor
 import pytensor.tensor as pt
 from numba.core.errors import NumbaError
 from numpy.typing import NDArray
-from pymc import Model, draw
+from pymc import Model
 from pymc.blocking import PointType
 from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import rewrite_pregrad
@@ -27,7 +27,7 @@ from pytensor.tensor import TensorVariable
 
 from ..caching import c_function
 from ..process.evaluation import numpy_function
-from ..process.parameters import UNCOMPILED, is_random
+from ..process.parameters import is_random
 from ..process.shapes import length
 from .structure import Structure, is_continuous
 
@@ -61,6 +61,8 @@ class ModelDensity:
     ----------
     places
         The coordinates of each free variable. The first `n_smooth` of all have a gradient.
+    whole
+        Whether each coordinate is a whole number.
     lengths
         For each stepwise term, those of its origin age and of the fields of its `Steps`.
     n_kinds
@@ -89,6 +91,9 @@ class ModelDensity:
             self.places[variable] = self.size + np.arange(math.prod(shape)).reshape(shape)
             self.size += math.prod(shape)
             self.n_smooth += math.prod(shape) * (variable in self._smooth)
+        self.whole = np.zeros(self.size, bool)
+        for variable, at in self.places.items():
+            self.whole[at] = not is_continuous(variable)
         self._values = [(model.rvs_to_values[x], at) for x, at in self.places.items()]
         self._stepwise = structure.stepwise_terms()
         self.lengths = [node.op.sizes for node in self._stepwise]
@@ -103,18 +108,6 @@ class ModelDensity:
     def point_of(self, vector: NDArray) -> PointType:
         """The values of the variables. Any leading axes are kept."""
         return {x.name: np.asarray(vector[..., at], x.dtype) for x, at in self._values}
-
-    def prior_draws(self, number: int) -> NDArray:
-        """Points from the prior without its potentials, or none if it cannot be drawn from."""
-        values = unconstrained(self.structure.model, list(self.places))
-        try:
-            with np.errstate(all="ignore"), pytensor.config.change_flags(mode="FAST_COMPILE"):
-                # They only shape proposals, so a fixed seed costs nothing.
-                found = draw(values, number, random_seed=0, mode=UNCOMPILED)
-        except (NotImplementedError, ValueError):
-            return np.empty((0, self.size))
-        points = np.hstack([x.reshape(number, -1) for x in found], dtype=float)
-        return points[np.isfinite(points).all(axis=1)]
 
     def data(self) -> NDArray:
         """The present data, as the functions take them."""

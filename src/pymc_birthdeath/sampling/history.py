@@ -143,9 +143,11 @@ def draw_prior(layout: Layout, point: NDArray, axis: int, rng: Generator) -> flo
 
 @compiled
 def n_used(layout: Layout, point: NDArray, which: int, kind: int) -> int:
-    """The number of free ages that have an effect."""
-    counter = layout.places[which, kind, ABOUT, COUNTER]
-    return layout.places[which, kind, ABOUT, N_FREE] if counter < 0 else int(point[counter])
+    """The number of free ages that have an effect. It serves as an index, whatever the point."""
+    about = layout.places[which, kind, ABOUT]
+    if about[COUNTER] < 0 or not point[about[COUNTER]] < about[N_FREE]:
+        return about[N_FREE]
+    return int(max(point[about[COUNTER]], 0.0))
 
 
 @compiled

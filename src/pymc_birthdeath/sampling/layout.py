@@ -13,7 +13,9 @@ from ..process.parameters import UNCOMPILED, current_shape, is_random
 from ..process.stepwise import fossil_table
 from ..process.stepwise.history import AGE, FOSSILIZATION, MASS, SIZE, SPECIATION
 from ..process.stepwise.table import N_AGES, coarser
+from .crossing import LONGEST_UNIT
 from .density import ModelDensity
+from .gaps import PriorMap
 from .history import ABOUT, CUMULATIVE, LOG_DENSITY, LOG_VALUE, POSITION, Layout
 from .structure import is_continuous
 
@@ -30,8 +32,8 @@ _LARGEST_RISE = 50.0
 # The largest error of the surrogate's sum over one block of nodes.
 _SURROGATE_ERROR = 3e-3
 
-# Priors that depend on each other are described by this many draws, in a model of up to this size.
-_PRIOR_DRAWS, _MOST_DRAWN = 200, 40
+# The table of an uneven prior follows this many quantiles of its draws, for this share of its mass.
+_QUANTILES, _SHARE_DRAWN = 101, 0.8
 
 # The bounds of a discrete prior are looked for this far from the starting point.
 _REACH = 1024
@@ -59,24 +61,29 @@ class _Process(NamedTuple):
     n_nodes: float
 
 
-def find_layout(density: ModelDensity, data: NDArray, start: NDArray) -> Layout:
+def find_layout(density: ModelDensity, data: NDArray, start: NDArray, prior: PriorMap) -> Layout:
     """The layout around a point at which the prior is not 0."""
     with np.errstate(all="ignore"):
-        return _Finder(density, density.evaluator(data), start).layout()
+        return _Finder(density, density.evaluator(data), start, prior).layout()
 
 
 class _Finder:
-    def __init__(self, density: ModelDensity, evaluate: Callable, start: NDArray) -> None:
-        self._density, self._evaluate, self._start = density, evaluate, start
+    def __init__(
+        self, density: ModelDensity, evaluate: Callable, start: NDArray, prior: PriorMap
+    ) -> None:
+        self._density, self._evaluate, self._start, self._prior = density, evaluate, start, prior
         self._bounds = np.tile([-np.inf, np.inf], (density.size, 1))
-        self._whole, self._signs = np.zeros(density.size, bool), np.ones(density.size)
+        self._whole, self._signs = density.whole, np.ones(density.size)
         for variable, at in density.places.items():
             if not is_continuous(variable):
-                self._whole[at], self._bounds[at] = True, _bounds_of(variable, start[at])
-        dependent = density.structure.has_dependent_priors and density.size <= _MOST_DRAWN
-        self._draws = density.prior_draws(_PRIOR_DRAWS) if dependent else np.empty((0, len(start)))
+                self._bounds[at] = _bounds_of(variable, start[at])
+        for scan in density.structure.scans:  # The count is an index, whatever its prior allows.
+            at = density.places[scan.count]
+            self._bounds[at] = self._bounds[at].clip(0, density.places[scan.ages].size)
         tables, scales = zip(*map(self._prior_table, range(density.size)), strict=True)
         self._tables, self._scales = list(tables), np.array(scales)
+        for gap in prior.gaps:  # Steps are made within a part.
+            self._scales = np.minimum(self._scales, gap.shapes[:, LONGEST_UNIT].max(axis=0))
         self._taken: set[int] = set()
         self._scans = {tuple(self._axes(x.ages)): x for x in density.structure.scans}
         self._ages = [axis for variable in density.ages for axis in self._axes(variable)]
@@ -125,7 +132,7 @@ class _Finder:
 
     def _prior_table(self, axis: int) -> tuple[NDArray, float]:
         """The table of a coordinate's prior, with the others at the start, and its spread."""
-        if len(self._draws) > _PRIOR_DRAWS / 2 and np.ptp(self._draws[:, axis]):
+        if axis in self._prior.dependent and np.ptp(self._prior.points[:, axis]):
             return self._marginal_table(axis)
         centre, scale = self._start[axis], max(1.0, abs(self._start[axis]) / 10)
         heights = self._log_prior(axis, centre + _OFFSETS)
@@ -156,15 +163,24 @@ class _Finder:
     def _marginal_table(self, axis: int) -> tuple[NDArray, float]:
         """Where priors depend on each other, the start may allow only a small part of one's range.
 
-        This is a logistic distribution that has the spread of the prior's draws.
+        This is a logistic distribution that has the spread of the prior's draws. Where they may
+        have gaps or spikes, most of it gives way to their own distribution.
         """
-        low, centre, top = np.quantile(self._draws[:, axis], [0.16, 0.5, 0.84])
-        scale = (top - low) / 2 or self._draws[:, axis].std()
+        draws = self._prior.points[:, axis]
+        low, centre, top = np.quantile(draws, [0.16, 0.5, 0.84])
+        scale = (top - low) / 2 or draws.std()
         edges = self._edges(axis, centre, scale)
+        if axis in self._prior.jagged:
+            knots = np.unique(np.quantile(draws, np.linspace(0, 1, _QUANTILES)))
+            edges = np.union1d(edges[1::2], knots)
         scores = (edges - centre) / (0.6 * scale)
         heights = -np.abs(scores) - 2 * np.log1p(np.exp(-np.abs(scores))) - np.log(0.6 * scale)
-        means = np.logaddexp(heights[1:], heights[:-1])
-        return np.array([edges, edges, _cumulative(edges, means), heights]), scale
+        cumulative = _cumulative(edges, np.logaddexp(heights[1:], heights[:-1]))
+        if axis in self._prior.jagged:
+            drawn = np.interp(edges, knots, np.linspace(0, 1, len(knots)))
+            cumulative += _SHARE_DRAWN * (drawn - cumulative)
+            heights = np.log(np.gradient(cumulative, edges).clip(1e-300))
+        return np.array([edges, edges, cumulative, heights]), scale
 
     def _edges(self, axis: int, centre: float, scale: float) -> NDArray:
         edges = centre + scale * _GRID

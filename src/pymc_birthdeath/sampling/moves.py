@@ -44,9 +44,9 @@ from .history import (
 )
 
 # The moves in a history, a run of those under the surrogate, the move between modes, the moves of
-# one coordinate, and NUTS.
+# one coordinate, NUTS, and the move across a gap in the prior.
 RESIZE, LIFT, LIFT_PAIR, SLIDE, SLIDE_PAIR, DISPLACE, RELOCATE, SHUFFLE = range(8)
-JUMP, PLAIN_JUMP, JUMP_PAIR, CONVERT, RUN, REDRAW, WALK, HOP, REFILL, NUTS = range(8, 18)
+JUMP, PLAIN_JUMP, JUMP_PAIR, CONVERT, RUN, REDRAW, WALK, HOP, REFILL, NUTS, CROSS = range(8, 19)
 
 # A third of the new ages are uniform. The others are uniform in ln(age + one of these shares of the
 # oldest), since most nodes, and so most of what a tree can show, are young.
@@ -57,7 +57,7 @@ YOUNGEST_SHARE = 1e-5
 @compiled
 def is_far(move: int) -> bool:
     """Whether a move can take an age anywhere in its range."""
-    return move in (DISPLACE, RELOCATE, RUN, REDRAW, HOP)
+    return move in (DISPLACE, RELOCATE, RUN, REDRAW, HOP, CROSS)
 
 
 @compiled
@@ -75,10 +75,12 @@ def in_point(
     old, properties = point[axis], layout.properties[axis]
     if move != WALK:
         log_ratio = log_prior(layout, point, axis) - draw_prior(layout, point, axis, rng)
-        return -np.inf if point[axis] == old else log_ratio
-    step = properties[SCALE] * _step(finest / 5, rng)
-    point[axis] += math.copysign(math.ceil(abs(step)), step) if properties[WHOLE] else step
-    return 0.0 if properties[LOW] <= point[axis] <= properties[HIGH] else -np.inf
+    else:
+        step, log_ratio = properties[SCALE] * _step(finest / 5, rng), 0.0
+        point[axis] += math.copysign(math.ceil(abs(step)), step) if properties[WHOLE] else step
+    if move != WALK and point[axis] == old:
+        return -np.inf
+    return log_ratio if properties[LOW] <= point[axis] <= properties[HIGH] else -np.inf
 
 
 @compiled

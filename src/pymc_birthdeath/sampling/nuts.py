@@ -186,7 +186,8 @@ def drag(
     """Let the smooth coordinates of a proposal adapt to its other ones (Nilmeier et al. 2011).
 
     They follow a Hamiltonian trajectory whose log density passes from that with the point's events
-    to that with the proposal's. Return the log Hastings ratio: the kinetic energy that was lost.
+    to that with the proposal's, keeping any distance between the two. Return the log Hastings
+    ratio: the kinetic energy that was lost.
     """
     size, old, momentum, force, lost = len(units), space[0], space[1], space[2], 0.0
     copy(point, old)
@@ -197,7 +198,8 @@ def drag(
         # A gentle start and end leave the coordinates at rest.
         share = math.sin(math.pi / 2 * (leap + 0.5) / n_steps) ** 2
         for index in range(size):
-            old[index] = proposal[index] = old[index] + step / 2 * units[index] * momentum[index]
+            old[index] += step / 2 * units[index] * momentum[index]
+            proposal[index] += step / 2 * units[index] * momentum[index]
         if evaluate(target, target.gradient, old, power)[0] == -np.inf:
             return -np.inf
         for index in range(size):
@@ -208,7 +210,8 @@ def drag(
             momentum[index] += (
                 step * units[index] * (force[index] + share * target.results[2 + index])
             )
-            old[index] = proposal[index] = old[index] + step / 2 * units[index] * momentum[index]
+            old[index] += step / 2 * units[index] * momentum[index]
+            proposal[index] += step / 2 * units[index] * momentum[index]
     for index in range(size):
         lost -= momentum[index] ** 2 / 2
     return lost

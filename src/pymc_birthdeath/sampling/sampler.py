@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 
 from ..process.stepwise.history import MASS
 from .density import ModelDensity
+from .gaps import PriorMap, crossings_of
 from .history import SCALE, Layout
 from .layout import find_layout
 from .modes import Mixture, mixture_of
@@ -18,6 +19,9 @@ from .tempering import N_STATES, UNITS, Draws, Plan, Replicas, advance
 # The flattest likelihood is as informative as this many observations, or else a third of them. A
 # small tree is nearly flat as it is.
 _FLATTEST_OBSERVATIONS = 150
+
+# In place of a start that the prior rules out, this many of its draws are tried.
+_TRIED = 100
 
 _OPTIMISER_STEPS = 30
 _NO_MIXTURE = mixture_of([])
@@ -34,6 +38,8 @@ class Sampler:
         Otherwise NUTS is left out where the other moves serve every coordinate.
     may_have_mirror
         Whether the search for modes must also start from the prior of the rates.
+    prior
+        The map of the prior around this start, if there is one already.
 
     Attributes
     ----------
@@ -53,13 +59,20 @@ class Sampler:
         max_treedepth: int = 10,
         always_nuts: bool = False,
         may_have_mirror: bool = False,
+        prior: PriorMap | None = None,
     ) -> None:
         self.may_have_mirror = may_have_mirror
         self.density, self.start, self._data = density, start, density.data()
-        if not np.isfinite(self.evaluate(start[None])[0, 0]):
-            raise ValueError("The prior density is 0 at the starting point. See model.debug().")
-        self.layout: Layout = find_layout(density, self._data, start)
-        self.schedule = schedule = Schedule(self.layout, density.n_smooth)
+        self.prior = prior = prior or PriorMap(density, start)
+        # PyMC starts a mixture at its mean, which may lie in a gap.
+        if prior.gaps or not np.isfinite(self.evaluate(start[None])[0, 0]):
+            starts = np.vstack([start, prior.points[:_TRIED]])
+            heights = np.nan_to_num(self.evaluate(starts)[:, 0], nan=-np.inf, neginf=-np.inf)
+            if heights.max() == -np.inf:
+                raise ValueError("The prior density is 0 at the starting point. See model.debug().")
+            self.start = start = starts[heights.argmax()]
+        self.layout: Layout = find_layout(density, self._data, start, prior)
+        self.schedule = schedule = Schedule(self.layout, density.n_smooth, prior)
         self.count_priors: dict[int, NDArray] = {}
         self.typical = schedule.slots * schedule.owned
         for place in map(tuple, np.argwhere(schedule.counters >= 0)):
@@ -80,6 +93,7 @@ class Sampler:
             sweeps,
             float(n_observations or 3 * _FLATTEST_OBSERVATIONS),
             target_accept=float(target_accept),
+            crossings=crossings_of(prior.gaps),
         )
         # Compile here, and not in the process of each chain.
         self.advance(self.plan, self.replicas(np.ones(1), start), 0, np.random.default_rng(0))
@@ -97,6 +111,28 @@ class Sampler:
     def evaluate(self, points: NDArray) -> NDArray:
         """The log prior and the log likelihood of each row."""
         return self.density.evaluator(self._data)(points)[:, :2]
+
+    def log_density(self, points: NDArray) -> NDArray:
+        """The log posterior density of each row, up to a constant."""
+        return self.evaluate(points).sum(axis=1)
+
+    def best_of(self, points: NDArray) -> NDArray | None:
+        """The row with the highest posterior density, unless all are impossible."""
+        heights = self.log_density(points)
+        possible = np.isfinite(heights)
+        return points[possible][heights[possible].argmax()] if possible.any() else None
+
+    def first_point(self, rng: np.random.Generator, apart: bool) -> NDArray:
+        """Where a chain starts: anywhere in the prior if they start `apart`, or near `start`."""
+        if apart and (drawn := self.prior.scattered(self.log_density, rng)) is not None:
+            return drawn
+        change = np.minimum(self.layout.properties[:, SCALE], 1) * ~self.density.whole
+        change = change * rng.uniform(-1, 1, len(change))
+        points = self.start + np.outer([1, 0.3, 0.1, 0], change)
+        possible = np.isfinite(self.log_density(points))
+        if not possible.any():
+            raise ValueError("The data are impossible at the starting point. See model.debug().")
+        return points[possible.argmax()]
 
     def optimised(self, point: NDArray) -> NDArray:
         """The point with its smooth coordinates near where they fit its others best."""

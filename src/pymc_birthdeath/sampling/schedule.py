@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from ..process.stepwise.history import AGE, EXTINCTION, MASS, SIZE, SPECIATION
 from . import moves
+from .gaps import PriorMap
 from .history import ABOUT, COUNTER, FIRST, N_FREE, OWNED, Layout
 from .tempering import ALWAYS, COLD, IN_RUN, ONCE
 
@@ -37,8 +38,9 @@ class Schedule:
         Whether the moves without one would mix badly.
     """
 
-    def __init__(self, layout: Layout, n_smooth: int) -> None:
+    def __init__(self, layout: Layout, n_smooth: int, prior: PriorMap) -> None:
         self._layout, self._n_smooth, self.wide = layout, n_smooth, n_smooth > FEW
+        self._n_gaps, self._jagged, self._uneven = len(prior.gaps), prior.jagged, prior.uneven
         self._loose = layout.others[layout.others < n_smooth].tolist()
         self.rough = layout.others[layout.others >= n_smooth].tolist()
         self.needs_gradient = self.wide or bool(self._loose)
@@ -49,6 +51,8 @@ class Schedule:
     def sweep(self, counts: NDArray, deepest: int | None) -> list[Move]:
         """All moves. `deepest` is the greatest depth of NUTS, or None to do without it."""
         rows = [*self.of_sizes(counts), *self.of_ages(counts, far=True), *self._jumps()]
+        rows += [(moves.CROSS, gap, 1) for gap in range(self._n_gaps)]
+        rows += [(moves.HOP, axis, 1) for axis in self._uneven]
         if not self.wide:
             rows += [(moves.REDRAW, 0, 0, COLD)] * 3
         if deepest and self.wide:
@@ -103,7 +107,9 @@ class Schedule:
                     which,
                     kind,
                 )
-        for axis in self.rough:
+        for axis in np.union1d(self.rough, self._jagged[self._jagged >= self._n_smooth]).astype(
+            int
+        ):
             yield moves.WALK, axis, 1
         if far:
             yield from self._hops()
@@ -122,9 +128,10 @@ class Schedule:
                 yield from [(moves.JUMP_PAIR, which, 0), (moves.CONVERT, which, 0)] * 2
 
     def _dragged(self) -> Iterator[Move]:
-        """Jumps that leave the smooth coordinates alone, and so can have them follow."""
+        """Jumps that the smooth coordinates may need to follow."""
         scans = np.flatnonzero(self.counters[:, MASS] >= 0)
-        for move in *self._hops(), *((moves.PLAIN_JUMP, which, MASS) for which in scans):
+        jumps = [(moves.PLAIN_JUMP, which, MASS) for which in scans]
+        for move in *self._hops(), *jumps, *[(moves.CROSS, 0, self._n_gaps)] * bool(self._n_gaps):
             yield *move, ALWAYS, _LONGEST_DRAG
 
     def _resizable(self, which: int, kind: int) -> bool:

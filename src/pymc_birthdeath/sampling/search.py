@@ -114,6 +114,9 @@ class Search:
                         else (LOG_VALUE, np.log(rates[kind]))
                     )
                     point[axis] = self._coordinate(axis, *given)
+        if gaps := self._sampler.prior.gaps:  # Their coordinates are probable only together.
+            moved = np.any([gap.moved for gap in gaps], axis=0)
+            point[moved] = rng.choice(self._sampler.prior.points)[moved]
         return point
 
     def _from_prior(self, start: NDArray) -> NDArray:

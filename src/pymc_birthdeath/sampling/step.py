@@ -23,6 +23,7 @@ from ..process.mirror import MIRROR
 from .chain import Chain
 from .chains import OF_AGES, OF_NUTS, OF_SCANS, OF_TEMPERING, TYPES
 from .density import ModelDensity, starting_point
+from .gaps import has_valleys
 from .sampler import Sampler
 from .structure import Structure, is_continuous
 from .tempering import STATISTICS
@@ -39,11 +40,16 @@ _UNSOUGHT = (
     "checks for this, or use condition='survival'."
 )
 
+_UNCROSSED = (
+    "This model's prior has separate parts, as a mixture has, and NUTS may keep to one of them "
+    "without any sign of it. Call bd.sample(), or pm.sample() without `nuts_sampler`."
+)
+
 _answers: WeakKeyDictionary[Model, tuple[set | None, set]] = WeakKeyDictionary()
 
 
 class EventStep(BlockedStep):
-    """Samples a model with events at unknown ages, or with discrete priors on its process.
+    """Samples a model with events at unknown ages, or with discrete or mixture priors.
 
     `pm.sample` chooses it by itself. It runs parallel tempering on the model's own log density,
     with reversible jumps, moves between the modes that a search has found, and NUTS for all that is
@@ -74,7 +80,8 @@ class EventStep(BlockedStep):
         self.rng = get_random_generator(rng)
         self._options = _nuts_options(options)
         self._process = os.getpid()
-        point, structure = initial_point or starting_point(model), Structure(model)
+        self._usual_start, structure = starting_point(model), Structure(model)
+        point = initial_point or self._usual_start
         self._prepare(ModelDensity(structure, point, compile_kwargs=compile_kwargs), point)
         if structure.may_have_mirror and not self._sampler.seeks_mirror:
             _warn(_UNSOUGHT)
@@ -117,7 +124,10 @@ class EventStep(BlockedStep):
             density = self._sampler.density.refreshed(point)
             if density is not self._sampler.density or not self._sampler.has_present_data:
                 self._prepare(density, point)
-            start = self._sampler.density.vector_of(point)
+            start, usual = map(self._sampler.density.vector_of, (point, self._usual_start))
+            if start.shape == usual.shape and np.allclose(start, usual):  # The user gave none.
+                drawn = self._sampler.prior.scattered(self._sampler.log_density, self.rng)
+                start = start if drawn is None else drawn
             self._chain = Chain(self._sampler, start, self.rng, _EFFECTIVE_SHARE)
             self._tuned = False
         elif not self._ahead or any(point[name] is not x for name, x in self._last.items()):
@@ -150,8 +160,7 @@ class EventStep(BlockedStep):
             taken = var in _claimed(frame.f_locals["model"], frame.f_locals["assigned_vars"])
         if not taken:
             return Competence.INCOMPATIBLE
-        sampler = (frame := _waiting("sample")) and frame.f_locals.get("nuts_sampler")
-        if sampler not in (None, "pymc"):
+        if sampler := _external_sampler():
             raise ValueError(f"nuts_sampler={sampler!r} cannot sample this model. {ADVICE}")
         return Competence.IDEAL
 
@@ -256,13 +265,29 @@ def _waiting(function: str) -> FrameType | None:
     return frame if frame is not None and needed <= set(frame.f_locals) else None
 
 
+def _external_sampler() -> str | None:
+    """The `nuts_sampler` that the call of `pm.sample` asks for, unless it is PyMC's own."""
+    sampler = (frame := _waiting("sample")) and frame.f_locals.get("nuts_sampler")
+    return None if sampler in (None, "pymc") else str(sampler)
+
+
 def _claimed(model: Model, assigned: set[TensorVariable]) -> set[TensorVariable]:
     """If any event is still without a step: the events' variables, and all continuous ones."""
     # PyMC asks about each variable in turn, with the same set.
     asked, found = _answers.get(model, (None, set()))
     if asked is not assigned:
         structure = Structure(model)
+        structure.refuse_free_trees(assigned)
         events = {*structure.ages, *structure.discrete, *(x for y in structure.scans for x in y)}
+        if (
+            not events
+            and structure.linked
+            and has_valleys(structure, lambda: starting_point(model))
+        ):
+            if _external_sampler():
+                _warn(_UNCROSSED)
+            else:
+                events = set(structure.linked)
         waiting = any(model.rvs_to_values[x] not in assigned for x in events)
         found = {*events, *filter(is_continuous, model.free_RVs)} if waiting else set()
         _answers[model] = assigned, found

@@ -1,12 +1,13 @@
 """Reading a model's graph for its birth-death terms, its unknown ages and its scans.
 
-Operations and names are used where possible, since a copy of a model may lose its tags.
+A copy of a model may lose its variables' tags. The `Recorded` operation of a process keeps those
+that matter in the graph, and building the process again restores them.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pymc import Model
 from pymc.logprob.abstract import _logprob
@@ -26,9 +27,6 @@ from ..process.parameters import current_shape
 from ..process.stepwise.op import StepwiseDensity
 from ..trees.fossil_tree import all_ages
 
-# The endings of the names of a scan's variables.
-COUNT, SLOT_AGE, SLOT_SURVIVAL, SLOT_RATE = "_count", "_slot_age", "_slot_survival", "_slot_rate"
-
 
 class Scan(NamedTuple):
     """The variables of an unknown number of events. Only the first `count` slots have an effect."""
@@ -39,7 +37,7 @@ class Scan(NamedTuple):
 
     @property
     def shifts(self) -> bool:
-        return self.sizes.name.endswith(SLOT_RATE)
+        return slots_of(self.count).survival is None
 
 
 class Structure:
@@ -49,10 +47,14 @@ class Structure:
     ----------
     likelihood
         The observed variables, and the potentials that hold a birth-death term. They are tempered.
+    prior_potentials
+        The other potentials.
     ages
         The free variables that set the age of an abrupt event.
+    linked
+        The free variables whose posterior is not independent of the processes.
     discrete
-        The discrete free variables on which a process depends.
+        Those of them that are discrete.
     """
 
     def __init__(self, model: Model) -> None:
@@ -66,6 +68,7 @@ class Structure:
             tree_term_of(variable)  # As `process_of` does above.
         potentials = [x for x, below in self._below.items() if any(map(_is_term, below))]
         self.likelihood = [*model.observed_RVs, *potentials]
+        self.prior_potentials = [x for x in model.potentials if x not in potentials]
 
         inputs = [x for variable in variables for x in variable.owner.inputs]
         graph = list(ancestors([*inputs, *potentials], blockers=model.basic_RVs))
@@ -78,7 +81,9 @@ class Structure:
         marked += [x for fields in steps if fields for x in fields.ages]
         setting, used = set(ancestors(marked, blockers=model.basic_RVs)), set(graph)
         self.ages = [x for x in free if x in setting and is_continuous(x)]
-        self.discrete = [x for x in free if x in used | setting and not is_continuous(x)]
+        groups = self.groups([*model.basic_RVs, *model.potentials])
+        self.linked = [x for group in groups if (used | setting) & set(group) for x in group]
+        self.discrete = [x for x in self.linked if not is_continuous(x)]
         self.scans = list(_scans(free))
 
     @cached_property
@@ -103,12 +108,40 @@ class Structure:
         pairs += [(term.process, term.density.condition) for term in terms]
         return any(may_have_mirror(*pair) for pair in pairs)
 
-    @property
-    def has_dependent_priors(self) -> bool:
-        """Whether one variable's prior may depend on another."""
-        parameters = [x for variable in self.model.free_RVs for x in variable.owner.inputs]
-        hierarchical = not set(self.model.free_RVs).isdisjoint(ancestors(parameters))
-        return hierarchical or any(x not in self.likelihood for x in self.model.potentials)
+    def refuse_free_trees(self, assigned: Container[TensorVariable] = ()) -> None:
+        """Raise a ValueError for an unobserved tree, unless it has a step or a transform."""
+        model = self.model
+        for tree in (x for x in model.free_RVs if _made_by(x, TREE_VARIABLES)):
+            if model.rvs_to_values[tree] not in assigned and model.rvs_to_transforms[tree] is None:
+                raise ValueError(
+                    f"The ReconstructedTree {tree.name!r} is not observed, and a sampler cannot "
+                    "move its ages. Give it observed=tree. To draw trees from the prior, use "
+                    "pm.sample_prior_predictive() or bd.simulate(), and to predict one, add it "
+                    "after sampling and call pm.sample_posterior_predictive()."
+                )
+
+    def parents(self, term: TensorVariable) -> list[TensorVariable]:
+        """The free variables that a variable's distribution or a potential depends on directly."""
+        model = self.model
+        inputs = term.owner.inputs if term in model.basic_RVs else [term]
+        found = set(ancestors(inputs, blockers=model.basic_RVs))
+        return [x for x in model.free_RVs if x in found]
+
+    def groups(self, terms: Iterable[TensorVariable]) -> list[list[TensorVariable]]:
+        """The free variables, in the smallest groups that these terms leave independent."""
+        free = self.model.free_RVs
+        together = {x: {x} for x in free}
+        for term in terms:
+            members = (together[x] for x in (term, *self.parents(term)) if x in together)
+            merged: set[TensorVariable] = set().union(*members)
+            together |= dict.fromkeys(merged, merged)
+        distinct = {id(group): group for group in together.values()}
+        return [[x for x in free if x in group] for group in distinct.values()]
+
+    @cached_property
+    def prior_groups(self) -> list[list[TensorVariable]]:
+        """The free variables, in groups whose priors are independent of each other."""
+        return self.groups([*self.model.free_RVs, *self.prior_potentials])
 
     def stepwise_terms(self) -> list[Apply]:
         """The operation of each tree that has the compiled loop."""
@@ -142,9 +175,15 @@ def _is_term(variable: Variable) -> bool:
     return tree_term_of(variable) is not None or _made_by(variable, (AbruptAge, StepwiseDensity))
 
 
+def slots_of(variable: Variable) -> Any:
+    """The `Slots` of the scan that a random variable was marked as a part of, or None."""
+    return getattr(variable.tag, "event_slots", None)
+
+
 def _scans(variables: Sequence[TensorVariable]) -> Iterator[Scan]:
-    named = {x.name: x for x in variables}
-    for name in (x.removesuffix(SLOT_AGE) for x in named if x.endswith(SLOT_AGE)):
-        for sizes in SLOT_SURVIVAL, SLOT_RATE:
-            if {name + COUNT, name + sizes} <= named.keys():
-                yield Scan(*(named[name + ending] for ending in (COUNT, SLOT_AGE, sizes)))
+    """The scans whose three marked variables are all free."""
+    marked = {x.name: x for x in variables if slots_of(x)}
+    for slots in dict.fromkeys(map(slots_of, marked.values())):
+        names = slots.count, slots.ages, slots.sizes
+        if set(names) <= marked.keys():
+            yield Scan(*map(marked.__getitem__, names))

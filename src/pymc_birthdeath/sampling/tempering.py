@@ -11,7 +11,16 @@ from numpy.typing import NDArray
 from ..caching import kept_on_disk
 from ..process.stepwise.history import compiled
 from . import moves, surrogate
-from .history import ABOUT, COUNTER, Layout, copy, read, write
+from .crossing import (
+    NO_CROSSINGS,
+    Crossings,
+    cross,
+    hold_still,
+    in_same_parts,
+    limit_units,
+    part_of,
+)
+from .history import ABOUT, COUNTER, Layout, below, copy, read, write
 from .modes import Mixture, log_of_unused, redraw, to_vector
 from .nuts import N_ROWS, Target, drag, evaluate, n_halvings, nuts
 
@@ -74,7 +83,8 @@ class Plan(NamedTuple):
     moves : (move, 5)
         One sweep. A move is made on a history and a kind of event, or else on a coordinate. For
         NUTS, those columns say whether its step is local and give the greatest depth. For a run,
-        the kind is the number of moves that follow in it.
+        the kind is the number of moves that follow in it. For a crossing, they are the first of
+        the gaps to choose from, and their number.
     sweeps
         Every point has this many for each draw. After each, neighbours may swap places.
     n_observations
@@ -84,6 +94,8 @@ class Plan(NamedTuple):
         Otherwise the flatter chains would lose the modes that have more events.
     learning_rate
         Of the step sizes of NUTS. It is 0 after tuning.
+    pinned
+        The index of a gap that is not to be crossed, or -1.
     """
 
     moves: NDArray[np.int64]
@@ -92,6 +104,8 @@ class Plan(NamedTuple):
     event_cost: float = 2.0
     target_accept: float = 0.8
     learning_rate: float = 0.0
+    crossings: Crossings = NO_CROSSINGS
+    pinned: int = -1
 
 
 class Draws(NamedTuple):
@@ -139,6 +153,7 @@ def advance(
     powers, points, states, _ = replicas
     space, axes = np.empty((N_ROWS + 3, points.shape[1])), np.empty(points.shape[1], np.int64)
     spare, trial = np.empty_like(layout.fixed), np.empty(layout.fixed.shape[1:])
+    units = np.empty(replicas.moments.shape[2])
     for chain in range(len(powers)):
         found = evaluate(target, target.value, points[chain], 0.0)
         states[chain, PRIOR], states[chain, LIKELIHOOD] = found
@@ -147,7 +162,7 @@ def advance(
         for sweep in range(plan.sweeps):
             for chain in range(len(powers)):
                 latest = ALWAYS if chain else ONCE if sweep == plan.sweeps - 1 else COLD
-                work = histories, spare, trial, axes, space, statistics
+                work = histories, spare, trial, axes, space, units, statistics
                 _sweep(target, layout, plan, mixture, replicas, chain, latest, work, rng)
             # Even pairs and then odd ones, so that a point keeps its direction among the powers.
             for first in range(2):
@@ -181,7 +196,7 @@ def _sweep(
     work: tuple,
     rng: Generator,
 ) -> None:
-    histories, spare, trial, axes, space, statistics = work
+    histories, spare, trial, axes, space, units, statistics = work
     power, point, state = replicas.powers[chain], replicas.points[chain], replicas.states[chain]
     proposal, held, is_read = space[N_ROWS], space[N_ROWS + 1 :], False
     finest = 0.3 / math.sqrt(1 + power * plan.n_observations)
@@ -194,7 +209,7 @@ def _sweep(
         if plan.moves[index, WHEN] > latest:
             continue
         if move == moves.NUTS:
-            _nuts(target, plan, replicas, chain, which, kind, space, statistics, rng)
+            _nuts(target, plan, replicas, chain, which, kind, space, units, statistics, rng)
             is_read = False
             continue
         if move <= moves.REDRAW and not is_read:
@@ -218,11 +233,19 @@ def _sweep(
                 log_ratio = moves.in_history(move, kind, layout, which, spare[which], finest, rng)
             if log_ratio > -np.inf:
                 log_ratio += write(layout, spare[which], which, proposal, held, rng)
+        elif move == moves.CROSS:
+            log_ratio = cross(plan.crossings, which + below(kind, rng), layout, proposal, rng)
         else:
             log_ratio = moves.in_point(move, layout, which, kind, proposal, finest, rng)
+        if plan.pinned >= 0 and (
+            part_of(plan.crossings, plan.pinned, proposal)
+            != part_of(plan.crossings, plan.pinned, point)
+        ):
+            continue
         if dragged and log_ratio > -np.inf:
-            units, step = replicas.moments[chain, UNITS], math.exp(state[LOG_STEP])
-            n_steps = 1 + int(min(state[N_LEAPFROGS], dragged))
+            copy(replicas.moments[chain, UNITS], units)
+            hold_still(plan.crossings, point, proposal, units)
+            step, n_steps = math.exp(state[LOG_STEP]), 1 + int(min(state[N_LEAPFROGS], dragged))
             log_ratio += drag(target, point, proposal, power, units, step, n_steps, space, rng)
             statistics[_EVALUATIONS] += 2 * n_steps
         if not abs(log_ratio) < np.inf:
@@ -253,6 +276,7 @@ def _nuts(
     is_local: int,
     deepest: int,
     space: NDArray,
+    units: NDArray,
     statistics: NDArray,
     rng: Generator,
 ) -> None:
@@ -260,18 +284,21 @@ def _nuts(
 
     A local step is halved as often as the curvature asks, since a rare mode may be far narrower
     than the one in which it was learned. The transition then stands only if the same step would be
-    chosen at its end, which keeps it reversible.
+    chosen at its end, which keeps it reversible. Likewise it must not cross a gap in the prior,
+    since the units differ between its sides.
     """
     power, point, state = replicas.powers[chain], replicas.points[chain], replicas.states[chain]
     moments, longest, start = replicas.moments[chain], math.exp(state[LOG_STEP]), space[N_ROWS]
-    units, halvings = moments[UNITS], 0
-    if is_local:
-        halvings = n_halvings(target, point, power, units, longest, space)
-        copy(point, start)
+    copy(point, start)
+    copy(moments[UNITS], units)
+    limit_units(plan.crossings, point, units)
+    halvings = n_halvings(target, point, power, units, longest, space) if is_local else 0
     step = longest / 2**halvings
     found = nuts(target, point, power, units, step, deepest, space, rng)
     accepted, energy, n_steps, depth, diverged = found
-    if is_local and n_halvings(target, point, power, units, longest, space) != halvings:
+    if not in_same_parts(plan.crossings, start, point) or (
+        is_local and n_halvings(target, point, power, units, longest, space) != halvings
+    ):
         copy(start, point)
     address = target.gradient if plan.learning_rate else target.value
     state[PRIOR], state[LIKELIHOOD] = evaluate(target, address, point, power)

@@ -14,7 +14,8 @@ from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
 from ...sampling.density import unconstrained
-from ..draws import DrawFunction, free_draws
+from ...sampling.draw_function import DrawFunction
+from ..draws import free_draws
 from .normalisation import log_prior_correction
 
 

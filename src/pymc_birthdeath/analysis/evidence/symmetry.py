@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import gammaln
 
-from ...priors.slots import slots_of
 from ...process.abrupt import sets_abrupt_age
 from ...process.events import sets_gradual_age
+from ...sampling.structure import slots_of
 from .density import JointDensity
 
 # An exchange must leave the density as it is at one draw, and then at this many.
