@@ -32,6 +32,8 @@ verify: $(VENV)/.installed-test
 	$(BIN)/python verification/three_events.py
 	$(BIN)/python verification/several_events.py
 	$(BIN)/python verification/discrete_priors.py
+	$(BIN)/python verification/prior_gaps.py
+	$(BIN)/python verification/user_models.py
 	$(BIN)/python verification/default_fits.py
 	$(BIN)/python verification/simulators.py
 	$(BIN)/python verification/fossil_grid.py

@@ -27,6 +27,7 @@ CONTENTS = {
         "docs/geological-time",
         "docs/sampling",
         "docs/checking",
+        "docs/arviz",
         "docs/comparison",
         "docs/many-trees",
         "docs/simulation",
