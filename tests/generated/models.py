@@ -97,7 +97,8 @@ class UserModel:
         found = []
         for index in range(int(data.replace("three", "3").split()[0])):
             tree = bd.DatedTree([*rng.exponential(2.5, 1 + 4 * (data != "34 clades")) % 9, CROWN])
-            factor = m.draw("LogNormal", f"factor_{index}", 0, 0.1)
+            # Importance sampling needs a prior that suits clades of three tips.
+            factor = m.draw("LogNormal", f"factor_{index}", -1.0 * (tree.n_tips == 3), 0.1)
             own = vars(process) | {"speciation": factor * process.speciation}
             found.append((tree, Process(**own)))
         return found

@@ -22,7 +22,7 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::pymc_birthdeath.ConvergenceWarning"),
 ]
 
-FITS = Path(__file__).parents[1] / "release" / "fits"
+FITS = Path(__file__).parents[1] / "release" / "011ddfd" / "fits"
 
 
 @pytest.fixture(scope="module")

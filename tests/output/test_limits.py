@@ -13,7 +13,7 @@ from twin import UNCOMPILED
 import pymc_birthdeath as bd
 from pymc_birthdeath import limits
 
-FITS = Path(__file__).parents[1] / "release" / "fits"
+FITS = Path(__file__).parents[1] / "release" / "011ddfd" / "fits"
 TREE = bd.DatedTree([1, 2, 3])
 
 

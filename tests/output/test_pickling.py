@@ -21,7 +21,7 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::pymc_birthdeath.ConvergenceWarning"),
 ]
 
-FITS = Path(__file__).parents[1] / "release" / "fits"
+FITS = Path(__file__).parents[1] / "release" / "011ddfd" / "fits"
 TREE = bd.read_tree("(((A:1,B:1):2,(C:2,D:2):1):2,(E:4,F:4):1);")
 COPIERS = [
     lambda fit: pickle.loads(pickle.dumps(fit)),

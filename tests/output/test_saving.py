@@ -22,7 +22,7 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::pymc_birthdeath.ConvergenceWarning"),
 ]
 
-FITS = Path(__file__).parents[1] / "release" / "fits"
+FITS = Path(__file__).parents[1] / "release" / "011ddfd" / "fits"
 FILES = ["posterior.nc", "rates.csv", "report.html"]
 ODD = "Fran\udce7ois"  # As Python gives a name in Latin-1.
 MANY = ["two.trees", "--model", "yule", "--workers", "0", "--quiet"]

@@ -1,12 +1,14 @@
 """What was written against, or saved by, a release still works.
 
-The files beside this one were made by commit 011ddfd, and must never be regenerated. Each folder of
-`fits` is as that version saved it, without its report. `summary.csv` and `expected.json` hold what
-that version gave on opening it.
+Each folder beside this file was made by the commit of its name, and must never be regenerated. Each
+folder of its `fits` is as that version saved it, without its report. `summary.csv` and
+`expected.json` hold what that version gave on opening it.
 """
 
 import json
 import pickle
+import sys
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -14,16 +16,26 @@ import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
-from release import interface
+from release import interface, models
 from twin import UNCOMPILED
 
 import pymc_birthdeath as bd
+from pymc_birthdeath.report import page
 
 HERE = Path(__file__).parent
-NAMES, COMMANDS = (json.loads((HERE / f"{x}.json").read_text()) for x in ("names", "commands"))
-FOLDERS = sorted((HERE / "fits").iterdir())
+RELEASES = "011ddfd", "59a7b4a"
+NAMES, COMMANDS = (
+    {release: json.loads((HERE / release / f"{x}.json").read_text()) for release in RELEASES}
+    for x in ("names", "commands")
+)
+FOLDERS = sorted(HERE.glob("*/fits/*"))
 POOLED = [folder for folder in FOLDERS if folder.name.startswith("many")]
 SINGLE = [folder for folder in FOLDERS if folder not in POOLED]
+REBUILT = [x for x in SINGLE if '"log_densities"' in (x / "expected.json").read_text("utf-8")]
+
+
+def name_of(folder):
+    return f"{folder.parents[1].name}-{folder.name}"
 
 
 def still_takes(now, then):
@@ -54,17 +66,17 @@ def test_only_optional_additions_count_as_compatible(now, compatible):
     assert still_takes(interface.parameters(now), then) == compatible
 
 
-@pytest.mark.parametrize("path", NAMES)
-def test_a_released_name_keeps_its_members_and_signatures(path):
-    now = interface.describe(path)
-    assert set(NAMES[path]) - set(now) == set()
-    assert [name for name, then in NAMES[path].items() if not still_takes(now[name], then)] == []
+@pytest.mark.parametrize(("release", "path"), [(x, y) for x in RELEASES for y in NAMES[x]])
+def test_a_released_name_keeps_its_members_and_signatures(release, path):
+    now, members = interface.describe(path), NAMES[release][path]
+    assert set(members) - set(now) == set()
+    assert [name for name, then in members.items() if not still_takes(now[name], then)] == []
 
 
-@pytest.mark.parametrize("command", COMMANDS)
-def test_a_released_command_keeps_its_flags(command):
+@pytest.mark.parametrize(("release", "command"), [(x, y) for x in RELEASES for y in COMMANDS[x]])
+def test_a_released_command_keeps_its_flags(release, command):
     now = json.loads(json.dumps(interface.commands()[command]))
-    for flag, then in COMMANDS[command].items():
+    for flag, then in COMMANDS[release][command].items():
         found = now.pop(flag)
         assert set(found["choices"]) >= set(then["choices"]), flag
         assert found | {"choices": then["choices"]} == then, flag
@@ -72,7 +84,8 @@ def test_a_released_command_keeps_its_flags(command):
 
 
 def test_there_is_a_saved_fit_of_every_released_model():
-    assert set(COMMANDS["fit"]["--model"]["choices"]) <= {folder.name for folder in SINGLE}
+    released = {x for each in COMMANDS.values() for x in each["fit"]["--model"]["choices"]}
+    assert released <= {folder.name for folder in SINGLE}
 
 
 def assert_table(found, path, index=None, **options):
@@ -82,24 +95,31 @@ def assert_table(found, path, index=None, **options):
     )
 
 
-@pytest.mark.parametrize("folder", SINGLE, ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", SINGLE, ids=name_of)
 def test_a_saved_fit_gives_the_same_results(folder):
     fit, expected = bd.load_fit(folder), json.loads((folder / "expected.json").read_text("utf-8"))
     assert_table(fit.summary(), folder / "summary.csv", 0)
     assert_table(fit.rates(), folder / "rates.csv")
-    assert str(fit).splitlines() == [*expected["printed"], *fit.convergence.cautions]
+    added = [x for x in fit.convergence.cautions if x not in expected["printed"]]
+    assert str(fit).splitlines() == [*expected["printed"], *added]
     assert json.loads(json.dumps(fit._record.description.parameters)) == expected["parameters"]
-    assert fit.tree.n_tips == 25
+    assert [x.n_tips for x in fit._record.description.trees] == expected.get("n_tips", [25])
     assert fit.accuracy.ok
     assert fit.convergence.problems
-    assert isinstance(fit.process, bd.BirthDeath)
+    assert np.isfinite(next(iter(fit.idata.log_likelihood.data_vars.values()))).all()
+    assert fit.missing == ()
     if (folder / "events.csv").exists():
         for name, saved in pd.read_csv(folder / "events.csv").groupby("event"):
             found, seen = bd.event_support(fit, name=name).bins, saved["probability"].values > 0
             assert_allclose(found["probability"], saved["probability"])
             assert_allclose(found["two_log_bf"][seen], saved["two_log_bf"][seen])
 
-    # The model is rebuilt from the settings, so each prior must be the one that was sampled.
+
+@pytest.mark.parametrize("folder", REBUILT, ids=name_of)
+def test_a_model_that_is_rebuilt_from_its_settings_has_the_priors_that_were_sampled(folder):
+    fit, expected = bd.load_fit(folder), json.loads((folder / "expected.json").read_text("utf-8"))
+    assert isinstance(fit.process, bd.BirthDeath)
+    assert [fit.tree.n_tips] == expected.get("n_tips", [25])
     model, posterior = fit.model, fit.idata.posterior
     assert [x.name for x in model.basic_RVs] == list(expected["log_densities"])
     values = [model.rvs_to_values[x] if x.name == "tree" else x for x in model.basic_RVs]
@@ -114,7 +134,14 @@ def test_a_saved_fit_gives_the_same_results(folder):
     assert_allclose(found, saved, rtol=0, atol=1e-6 if pm.__version__[0] == "5" else 1e-9)
 
 
-@pytest.mark.parametrize("folder", POOLED, ids=lambda folder: folder.name)
+@pytest.mark.parametrize("name", models.OWN)
+def test_a_user_s_saved_fit_knows_its_model_again(name):
+    fit = bd.load_fit(HERE / "59a7b4a" / "fits" / name, model=(model := models.OWN[name]()))
+    assert bd.check_accuracy(fit).ok
+    assert set(fit.idata.log_prior.data_vars) == {x.name for x in model.free_RVs}
+
+
+@pytest.mark.parametrize("folder", POOLED, ids=name_of)
 def test_a_saved_run_gives_the_same_results(folder):
     pooled, expected = bd.load_fit(folder), json.loads((folder / "expected.json").read_text())
     assert_table(pooled.summary(), folder / "summary.csv", 0)
@@ -128,7 +155,32 @@ def test_a_saved_run_gives_the_same_results(folder):
 
 
 def test_pickled_data_still_open():
-    saved = pickle.loads((HERE / "data-types.pickle").read_bytes())
+    saved = pickle.loads((HERE / "011ddfd" / "data-types.pickle").read_bytes())
     assert saved["tree"].to_newick() == bd.read_tree("((A:1,B:1):1,C:2):0.5;").to_newick()
     assert saved["covariate"].ages.tolist() == [0, 3, 8, 20]
     assert [x.tolist() for x in saved["clades"].resolve(saved["tree"])] == [[1], [3]]
+
+
+def test_pickled_trees_still_open():
+    saved = pickle.loads((HERE / "59a7b4a" / "trees.pickle").read_bytes())
+    assert saved["tree"].to_newick() == models.tree().to_newick()
+    assert saved["fossil tree"].to_newick() == models.fossil_tree().to_newick()
+    assert saved["ages"].ages.tolist() == models.tree().ages.tolist()
+    assert [type(x) for x in saved["complete"]] == [bd.CompleteTree]
+
+
+@pytest.mark.parametrize("name", ["ready-made", "fossils", "own", "pooled"])
+def test_a_pickled_fit_still_opens(name, tmp_path, monkeypatch):
+    saved = pickle.loads((HERE / "59a7b4a" / f"fits-pymc{pm.__version__[0]}.pickle").read_bytes())
+    then = {x: y.split(".")[:2] for x, y in saved["versions"].items()}
+    if changed := [x for x in then if version(x).split(".")[:2] != then[x]]:
+        pytest.skip(f"it holds objects of other versions of {', '.join(changed)}")
+    fit = pickle.loads(saved["fits"][name])
+    assert str(fit) == saved["printed"][name]
+    assert "speciation" in fit.idata.posterior
+    # A user's model holds bytecode, which only the same Python can run.
+    if name != "pooled" and (name != "own" or saved["python"] == list(sys.version_info[:2])):
+        assert bd.check_accuracy(fit).ok
+        assert fit.idata.log_likelihood.sizes["node"] == (1 if name == "fossils" else 9)
+    monkeypatch.setattr(page, "attempt", lambda section, fit: {"error": "Left out."})
+    assert bd.load_fit(fit.save(tmp_path)).summary().equals(fit.summary())
