@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs notebooks verify bench clean
+.PHONY: demo test test-slow lint hooks docs notebooks verify bench clean
 
 demo: $(VENV)/.installed
 	$(BIN)/birthdeath fit --example anoles --model constant --seed 1 --out demo-output
@@ -18,6 +18,9 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+hooks: $(VENV)/.installed-hooks
+	$(BIN)/pre-commit install
 
 docs: $(VENV)/.installed-docs
 	$(BIN)/python -m sphinx --fail-on-warning --fresh-env --quiet --conf-dir docs --doctree-dir build/doctrees . build/site

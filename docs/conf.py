@@ -36,12 +36,20 @@ CONTENTS = {
     ],
     "Course": ["notebooks/README", "notebooks/0*"],
     "Reference": ["docs/site/api", "docs/site/commands", "src/pymc_birthdeath/data/README"],
-    "Project": ["docs/validation", "docs/performance", "docs/architecture"],
+    "Project": [
+        "docs/validation",
+        "docs/performance",
+        "docs/architecture",
+        "CONTRIBUTING",
+        "CHANGELOG",
+    ],
 }
 
 root_doc = "README"
 include_patterns = [
     "README.md",
+    "CHANGELOG.md",
+    "CONTRIBUTING.md",
     "docs/**",
     "notebooks/README.md",
     "notebooks/0*.ipynb",

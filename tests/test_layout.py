@@ -72,6 +72,30 @@ def test_storage_reports_and_plots_touch_no_private_member():
     assert [x for file in files for x in private.findall(file.read_text(encoding="utf-8"))] == []
 
 
+@pytest.mark.parametrize(
+    ("pattern", "file", "bounded"),
+    [
+        (
+            r"numba\.core|_nrt\b|no_c\w+_wrapper|\._cache\b|\._re(build|duce)\(",
+            "caching.py",
+            "numba",
+        ),
+        (
+            r"pytensor\.link\.numba\.|jit_fn|_vectorize_node|\._fn\b",
+            "pytensor_internals.py",
+            "pytensor",
+        ),
+        (r"f_locals", "pymc_call.py", None),
+    ],
+)
+def test_a_dependency_s_private_interfaces_are_used_in_one_file(pattern, file, bounded):
+    using = [x.name for x in SOURCE.rglob("*.py") if re.search(pattern, x.read_text("utf-8"))]
+    assert using == [file]
+    if bounded:
+        project = (PAGE.parents[1] / "pyproject.toml").read_text("utf-8")
+        assert re.search(rf'"{bounded}>=[\d.]+,<\d+\.\d+"', project)
+
+
 def test_both_kinds_of_fit_have_the_same_verbs():
     one, many = (
         {name for name in dir(kind) if name[0] != "_" and callable(getattr(kind, name))}

@@ -18,7 +18,7 @@ import pymc_birthdeath as bd
 from pymc_birthdeath.cli import main
 
 README = ROOT / "README.md"
-PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [README, ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 # Blocks in other languages are not ours to run. Any language not listed is a mistake.
 NOT_RUN = {"math", "r", "text"}

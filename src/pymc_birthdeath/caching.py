@@ -3,6 +3,8 @@
 Numba's own cache notices changes only to a function's file, fails on a damaged entry, and refuses
 to start without a folder that it can write. Here an entry is named by all that its code depends on
 and carries a checksum. One that cannot be read or written is simply compiled.
+
+This is the one module that uses Numba's private interfaces. `pyproject.toml` bounds its version.
 """
 
 import hashlib
@@ -19,7 +21,6 @@ import llvmlite
 import numba
 import numpy as np
 import pytensor
-import pytensor.link.numba.cache  # It keeps the symbols of different processes apart.
 from numba.core import serialize
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
@@ -27,10 +28,16 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 
+from . import pytensor_internals  # noqa: F401  It keeps the symbols of processes apart.
 from .interrupts import write_whole
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _WITHOUT_EFFECT = {"NUMBA_CACHE_DIR", "NUMBA_NUM_THREADS"}
+
+# For functions that allocate nothing, and that only compiled code calls: from Python they crash.
+compiled = numba.njit(
+    error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True
+)
 
 
 def _read_sources() -> str:
@@ -82,8 +89,9 @@ class DiskCache(NullCache):
         return folder() / hashlib.sha256(repr(identity).encode()).hexdigest()
 
 
-def kept_on_disk(dispatcher: Any) -> Any:
-    """Decorate a function of this package that `numba.njit` has decorated."""
+def kept_on_disk(function: Callable) -> Any:
+    """Compile a function of this package when it is first called. It releases Python's lock."""
+    dispatcher = numba.njit(function, nogil=True, no_cfunc_wrapper=True, error_model="numpy")
     dispatcher._cache = DiskCache(dispatcher.__module__, dispatcher.__qualname__)
     return dispatcher
 

@@ -36,7 +36,7 @@ def draw_with(sampler: Any, *parameters: Any, **kwargs: Any) -> tuple[Variable, 
 
 def inner_graph(op: Any) -> tuple[list[Variable], list[Variable]]:
     """The inputs and outputs of an `OpFromGraph`, in a form that can be compiled."""
-    graph = op.fgraph.unfreeze() if _NEW_GENERATION else op.fgraph
+    graph = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
     return graph.inputs, graph.outputs
 
 

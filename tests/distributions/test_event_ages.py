@@ -13,6 +13,7 @@ from twin import UNCOMPILED
 
 import pymc_birthdeath as bd
 from pymc_birthdeath.process.abrupt import mark_abrupt
+from pymc_birthdeath.sampling import pymc_call
 from pymc_birthdeath.sampling.step import EventStep
 from pymc_birthdeath.steps import EventAgeStep
 
@@ -83,6 +84,12 @@ def test_an_age_that_has_its_step_leaves_the_rest_to_pymc():
     with model_with(shift) as model:
         step = pm.Slice([model["age"]], compile_kwargs={"mode": UNCOMPILED})
     assert list(assign_step_methods(model, step)[1]) == [pm.NUTS]
+
+
+def test_where_pymc_s_call_cannot_be_seen_the_ages_still_get_their_step(monkeypatch):
+    monkeypatch.setattr(pymc_call, "_MODULE", "pymc.elsewhere")
+    with pytest.warns(bd.ConvergenceWarning, match="does not let pymc-birthdeath see the model"):
+        assert assigned(model_with(shift)) == {"rate": pm.NUTS, "age": EventStep}
 
 
 def test_a_copy_gets_the_sampler_that_its_own_ages_need():

@@ -3,6 +3,7 @@
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 import two_boundaries
@@ -203,6 +204,20 @@ def test_a_link_that_folds_the_posterior_is_crossed():
     rates = likelihood.ppf(np.linspace(0.001, 0.999, 999))
     positive, negative = (stats.norm(0.5).pdf(sign * rates).sum() for sign in (1, -1))
     assert_share(fit.idata.posterior["x"].values > 0, positive / (positive + negative))
+
+
+@pytest.mark.slow
+def test_a_count_is_followed_into_its_tail_and_doubted_beyond_what_is_known_of_that():
+    step = pytensor.shared(0.03)
+
+    def counted():
+        return pm.LogNormal("rate", pt.log(step * (1 + pm.Poisson("count", 1))), 0.001)
+
+    model, options = yule(counted, large_tree()[0]), {"draws": 500, "tune": 400, **QUIET}
+    assert bd.sample(model, **options).summary().loc["count", "median"] == 9
+    step.set_value(0.003)
+    with pytest.warns(bd.ConvergenceWarning, match="cannot vouch for the posterior of count"):
+        bd.sample(model, **options)
 
 
 @pytest.mark.slow

@@ -33,6 +33,7 @@ from ..process.parameters import (
 from ..process.recorded import record_of
 from ..process.stepwise.op import Steps
 from ..process.timeline import Timeline
+from ..pytensor_internals import set_inner_function
 from ..trees.fossil_tree import Tree, all_ages
 
 _require_valid = CheckAndRaise(
@@ -92,7 +93,8 @@ class ProcessVariable(SymbolicRandomVariable):
     def make_thunk(self, *args: Any, **kwargs: Any) -> Any:
         """Skip compiling in an unoptimised graph, as when `model_to_graphviz` asks for a shape."""
         inputs, outputs = inner_graph(self)
-        self._fn = pytensor.function(inputs, outputs, mode=UNCOMPILED, on_unused_input="ignore")
+        function = pytensor.function(inputs, outputs, mode=UNCOMPILED, on_unused_input="ignore")
+        set_inner_function(self, function)
         return super().make_thunk(*args, **kwargs)
 
     def support_shape(self, parts: "Parts") -> tuple[TensorVariable, ...]:

@@ -24,6 +24,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
 from ..caching import c_function
+from ..pytensor_internals import numba_function_of
 from ..sampling.density import as_constant, shared_tensors
 from ..sampling.gaps import PriorMap
 
@@ -132,9 +133,9 @@ def _define(
     for x in shared_tensors([logp, gradient]):
         replacements[x] = given if x is data else as_constant(x)
     outputs = graph_replace([logp, gradient], replacements)
-    function = compile_function(
-        [point, given], outputs, mode="NUMBA", on_unused_input="ignore"
-    ).vm.jit_fn
+    function = numba_function_of(
+        compile_function([point, given], outputs, mode="NUMBA", on_unused_input="ignore")
+    )
 
     def density(size: Any, point: Any, gradient: Any, value: Any, data: Any) -> int:
         """nutpie takes a result above 0 for a divergence."""

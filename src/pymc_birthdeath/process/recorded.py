@@ -15,13 +15,13 @@ from pytensor.compile.mode import optdb
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
-from pytensor.graph.replace import _vectorize_node
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.rewriting.basic import register_canonicalize
 
 from ..compat import WithPullback
+from ..pytensor_internals import register_vectorize
 from .abrupt import OffersStep
 from .parameters import present_value
 
@@ -121,7 +121,7 @@ def record_of(variable: Variable) -> Apply | None:
     return node if node is not None and isinstance(node.op, Recorded) else None
 
 
-@_vectorize_node.register(Recorded)
+@register_vectorize(Recorded)
 def _vectorize(op: Recorded, node: Apply, value: TensorVariable, *_: Any) -> Apply:
     return pt.tensor_copy(value).owner
 

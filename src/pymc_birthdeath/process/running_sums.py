@@ -18,12 +18,15 @@ from pytensor.compile import optdb
 from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
-from pytensor.graph.replace import _vectorize_node
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 from pytensor.tensor import TensorVariable
 
 from ..compat import WithPullback
+from ..pytensor_internals import (
+    numba_njit,
+    register_funcify_default_op_cache_key,
+    register_vectorize,
+)
 from .logspace import LOG_ZERO, SMALLEST, log_add
 from .shapes import length, prepend, static_shape, with_last_axes
 
@@ -104,7 +107,7 @@ def _accumulate(x: NDArray, first: float) -> NDArray:
         return np.logaddexp.accumulate(terms, axis=-1, out=terms)
 
 
-@_vectorize_node.register(_ByRow)
+@register_vectorize(_ByRow)
 def _with_batch_axes(op: _ByRow, node: Apply, *inputs: TensorVariable) -> Apply:
     size = length(node.inputs[0])
     return op.make_node(*(with_last_axes(x, size) for x in pt.broadcast_arrays(*inputs)))

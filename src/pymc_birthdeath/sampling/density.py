@@ -11,7 +11,6 @@ import numba
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from numba.core.errors import NumbaError
 from numpy.typing import NDArray
 from pymc import Model
 from pymc.blocking import PointType
@@ -29,6 +28,7 @@ from ..caching import c_function
 from ..process.evaluation import numpy_function
 from ..process.parameters import is_random
 from ..process.shapes import length
+from ..pytensor_internals import numba_function_of
 from .structure import Structure, is_continuous
 
 # The arguments are the point, the data, a power, and room for the results.
@@ -212,10 +212,10 @@ class ModelDensity:
                     key,
                     _SIGNATURE,
                     lambda: _native(
-                        function(mode="NUMBA").vm.jit_fn, self.size, name == "gradient"
+                        numba_function_of(function(mode="NUMBA")), self.size, name == "gradient"
                     ),
                 )
-            except (NumbaError, NotImplementedError):
+            except (numba.NumbaError, NotImplementedError):
                 mode = pytensor.config.mode
         callback = _through_python(function(mode=get_mode(mode)), self.size, self._errors)
         return ctypes.cast(callback, ctypes.c_void_p).value or 0, callback

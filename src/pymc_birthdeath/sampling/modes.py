@@ -18,7 +18,8 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy.special import gammaln, ndtri, softmax
 
-from ..process.stepwise.history import AGE, MASS, SIZE, compiled
+from ..caching import compiled
+from ..process.stepwise.history import AGE, MASS, SIZE
 from .history import (
     ABOUT,
     COUNTER,

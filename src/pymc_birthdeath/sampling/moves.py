@@ -11,6 +11,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
+from ..caching import compiled
 from ..process.stepwise.history import (
     AGE,
     EXTINCTION,
@@ -19,7 +20,6 @@ from ..process.stepwise.history import (
     SIZE,
     SPECIATION,
     History,
-    compiled,
 )
 from .history import (
     ABOUT,

@@ -10,7 +10,7 @@ from numba.extending import intrinsic
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from ..process.stepwise.history import compiled
+from ..caching import compiled
 from .history import copy
 
 DEEPEST = 12

@@ -23,6 +23,9 @@ from .density import ModelDensity, unconstrained
 from .draw_function import DrawFunction
 from .structure import is_continuous, slots_of
 
+# A whole number takes at least this many of its values, however rare, if it has so many.
+_NEAR_VALUES = 48
+
 _Drawn = dict[TensorVariable, NDArray]
 
 
@@ -49,7 +52,7 @@ def spread_points(density: ModelDensity, start: NDArray, number: int) -> NDArray
         for variable, fallback in zip(model.free_RVs, at_start, strict=True):
             try:
                 found = _draw(model, _with_equal_weights(variable), drawn, number, rng)
-                drawn[variable] = _in_order(model, variable, _evened(variable, found, rng))
+                drawn[variable] = _in_order(model, variable, _evened(variable, found, drawn, rng))
             except Exception:  # A user's own distribution may raise anything.
                 drawn[variable] = np.repeat(fallback, number, axis=0)
         variables = list(density.places)
@@ -106,13 +109,21 @@ def _with_equal_weights(variable: TensorVariable) -> TensorVariable:
     return op.make_node(*inputs).outputs[variable.index]
 
 
-def _evened(variable: TensorVariable, draws: NDArray, rng: np.random.Generator) -> NDArray:
-    """For a whole number: half of the draws are replaced by any of the values that were seen."""
+def _evened(
+    variable: TensorVariable, draws: NDArray, drawn: _Drawn, rng: np.random.Generator
+) -> NDArray:
+    """For a whole number: half of the draws become any value that was seen, or one near those."""
     if is_continuous(variable) or slots_of(variable) or getattr(variable.owner.op, "ndim_supp", 1):
         return draws
+    offsets = np.r_[0, np.outer(np.arange(1, _NEAR_VALUES), [1, -1]).ravel()]
+    near = np.add.outer(offsets, np.median(draws, axis=0)).astype(draws.dtype)
+    given = substitute(variable, {x: pt.constant(y[0], dtype=x.dtype) for x, y in drawn.items()})
+    possible = np.isfinite(pm.logp(given, near).eval(mode=UNCOMPILED))
     table = draws.reshape(len(draws), -1).copy()
-    for column in table.T:
-        column[::2] = rng.choice(np.unique(column), len(column[::2]))
+    columns = (x.reshape(len(x), -1).T for x in (table, near, possible))
+    for column, values, allowed in zip(*columns, strict=True):
+        choices = np.union1d(column, values[allowed][:_NEAR_VALUES])
+        column[::2] = rng.choice(choices, len(column[::2]))
     return table.reshape(draws.shape)
 
 

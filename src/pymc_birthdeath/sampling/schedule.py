@@ -41,6 +41,7 @@ class Schedule:
     def __init__(self, layout: Layout, n_smooth: int, prior: PriorMap) -> None:
         self._layout, self._n_smooth, self.wide = layout, n_smooth, n_smooth > FEW
         self._n_gaps, self._jagged, self._uneven = len(prior.gaps), prior.jagged, prior.uneven
+        self._crossed = [axis for gap in prior.gaps for axis in np.flatnonzero(gap.weights)]
         self._loose = layout.others[layout.others < n_smooth].tolist()
         self.rough = layout.others[layout.others >= n_smooth].tolist()
         self.needs_gradient = self.wide or bool(self._loose)
@@ -51,7 +52,6 @@ class Schedule:
     def sweep(self, counts: NDArray, deepest: int | None) -> list[Move]:
         """All moves. `deepest` is the greatest depth of NUTS, or None to do without it."""
         rows = [*self.of_sizes(counts), *self.of_ages(counts, far=True), *self._jumps()]
-        rows += [(moves.CROSS, gap, 1) for gap in range(self._n_gaps)]
         rows += [(moves.HOP, axis, 1) for axis in self._uneven]
         if not self.wide:
             rows += [(moves.REDRAW, 0, 0, COLD)] * 3
@@ -113,11 +113,12 @@ class Schedule:
             yield moves.WALK, axis, 1
         if far:
             yield from self._hops()
+            yield from ((moves.CROSS, gap, 1) for gap in range(self._n_gaps))
 
     def _hops(self) -> Iterator[Move]:
         """They serve a prior that is far from uniform."""
         ages = self._layout.places[self.owned & (self.counters < 0)][:, AGE]
-        axes = np.union1d(ages[ages >= 0], self.rough).astype(int)
+        axes = np.union1d(ages[ages >= 0], np.setdiff1d(self.rough, self._crossed)).astype(int)
         for run in np.split(axes, np.flatnonzero(np.diff(axes) > 1) + 1) if len(axes) else ():
             yield from [(moves.HOP, run[0], len(run))] * (1 + (len(run) - 1) // 3)
 

@@ -3,7 +3,6 @@
 import inspect
 import os
 import warnings
-from types import FrameType
 from typing import Any, ClassVar
 from weakref import WeakKeyDictionary
 
@@ -24,6 +23,7 @@ from .chain import Chain
 from .chains import OF_AGES, OF_NUTS, OF_SCANS, OF_TEMPERING, TYPES
 from .density import ModelDensity, starting_point
 from .gaps import has_valleys
+from .pymc_call import StepRequest, step_request
 from .sampler import Sampler
 from .structure import Structure, is_continuous
 from .tempering import STATISTICS
@@ -43,6 +43,12 @@ _UNSOUGHT = (
 _UNCROSSED = (
     "This model's prior has separate parts, as a mixture has, and NUTS may keep to one of them "
     "without any sign of it. Call bd.sample(), or pm.sample() without `nuts_sampler`."
+)
+
+_UNSEEN = (
+    "This version of PyMC does not let pymc-birthdeath see the model in pm.sample. Unknown ages "
+    "still get their step, but discrete and mixture priors do not, and may be sampled wrongly. Use "
+    "bd.sample(), or upgrade pymc-birthdeath."
 )
 
 _answers: WeakKeyDictionary[Model, tuple[set | None, set]] = WeakKeyDictionary()
@@ -150,19 +156,16 @@ class EventStep(BlockedStep):
 
     @staticmethod
     def competence(var: TensorVariable, has_grad: bool) -> Competence:
-        """PyMC tells a step nothing of the model, so this looks at the call that is asking.
+        """Claim the variables that this step serves, by the model that `pm.sample` was given.
 
-        Should it ever find nothing there, it takes only the ages, and leaves the rest to PyMC.
+        Where that model cannot be seen, it claims only the ages, and leaves the rest to PyMC.
         """
-        if (frame := _waiting("assign_step_methods")) is None:
+        if (request := step_request()) is None:
+            _warn(_UNSEEN)
             taken = not has_grad and sets_abrupt_age(var)
-        else:
-            taken = var in _claimed(frame.f_locals["model"], frame.f_locals["assigned_vars"])
-        if not taken:
-            return Competence.INCOMPATIBLE
-        if sampler := _external_sampler():
+        elif (taken := var in _claimed(request)) and (sampler := request.external_sampler):
             raise ValueError(f"nuts_sampler={sampler!r} cannot sample this model. {ADVICE}")
-        return Competence.IDEAL
+        return Competence.IDEAL if taken else Competence.INCOMPATIBLE
 
     def _follow(self, chain: Chain, point: PointType) -> None:
         """Go on from this point, if another step has moved it."""
@@ -256,23 +259,9 @@ def _nuts_options(options: dict[str, Any]) -> dict[str, Any]:
     return {name: options[name] for name in ("target_accept", "max_treedepth") if name in options}
 
 
-def _waiting(function: str) -> FrameType | None:
-    """The call of a function of `pymc.sampling.mcmc` that has led here."""
-    frame, wanted = inspect.currentframe(), ("pymc.sampling.mcmc", function)
-    while frame is not None and (frame.f_globals.get("__name__"), frame.f_code.co_name) != wanted:
-        frame = frame.f_back
-    needed = {"model", "assigned_vars"} if function == "assign_step_methods" else set()
-    return frame if frame is not None and needed <= set(frame.f_locals) else None
-
-
-def _external_sampler() -> str | None:
-    """The `nuts_sampler` that the call of `pm.sample` asks for, unless it is PyMC's own."""
-    sampler = (frame := _waiting("sample")) and frame.f_locals.get("nuts_sampler")
-    return None if sampler in (None, "pymc") else str(sampler)
-
-
-def _claimed(model: Model, assigned: set[TensorVariable]) -> set[TensorVariable]:
+def _claimed(request: StepRequest) -> set[TensorVariable]:
     """If any event is still without a step: the events' variables, and all continuous ones."""
+    model, assigned, external_sampler = request
     # PyMC asks about each variable in turn, with the same set.
     asked, found = _answers.get(model, (None, set()))
     if asked is not assigned:
@@ -284,7 +273,7 @@ def _claimed(model: Model, assigned: set[TensorVariable]) -> set[TensorVariable]
             and structure.linked
             and has_valleys(structure, lambda: starting_point(model))
         ):
-            if _external_sampler():
+            if external_sampler:
                 _warn(_UNCROSSED)
             else:
                 events = set(structure.linked)

@@ -12,7 +12,8 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from ..process.stepwise.history import AGE, MASS, SIZE, History, compiled
+from ..caching import compiled
+from ..process.stepwise.history import AGE, MASS, SIZE, History
 from ..process.stepwise.kernel import log_density
 from .history import (
     ABOUT,

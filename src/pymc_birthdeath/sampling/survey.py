@@ -15,6 +15,7 @@ from ..trees.errors import first_few
 from . import moves
 from .crossing import CENTRE, LONGEST_UNIT, SPREAD
 from .gaps import Gap
+from .history import HIGH, LOW
 from .modes import Mixture
 from .sampler import Sampler
 from .schedule import Move
@@ -117,6 +118,8 @@ class Survey:
         """At the end of tuning, find the gaps that are `doubted`."""
         for index, gap in enumerate(self._gaps):
             visited = _visited(gap, draws)
+            if self._is_held_at_an_end(gap, draws):
+                self.doubted.append(index)
             for part in set(range(len(gap.cuts))) - visited:
                 if (index, part) not in self._left and (index, part) not in self._modes:
                     self._try(index, part, visited, plan, replicas, mixture)
@@ -130,6 +133,21 @@ class Survey:
                 if not mode.log_mass < home.log_mass - _NEGLIGIBLE:
                     self.doubted.append(index)
                     break
+
+    def _is_held_at_an_end(self, gap: Gap, draws: Draws) -> bool:
+        """Whether a whole number stays at its last known value, though the prior goes further."""
+        sampler, [axis, *others] = self._sampler, np.flatnonzero(gap.weights)
+        if others or not sampler.density.whole[axis]:
+            return False
+        values, known = draws.points[:, axis], sampler.prior.points[:, axis]
+        for side in -1, 1:
+            end, beyond = side * (side * known).max(), draws.points[-1].copy()
+            beyond[axis] = end + side
+            if np.median(values) == end and beyond[axis] not in values:
+                low, high = sampler.layout.properties[axis, [LOW, HIGH]]
+                if low <= beyond[axis] <= high and sampler.evaluate(beyond[None])[0, 0] > -np.inf:
+                    return True
+        return False
 
     def _try(
         self,

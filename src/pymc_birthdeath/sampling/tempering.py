@@ -8,8 +8,7 @@ from numba import njit
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from ..caching import kept_on_disk
-from ..process.stepwise.history import compiled
+from ..caching import compiled, kept_on_disk
 from . import moves, surrogate
 from .crossing import (
     NO_CROSSINGS,
@@ -139,7 +138,6 @@ _inlined = njit(inline="always")
 
 
 @kept_on_disk
-@njit(nogil=True, no_cfunc_wrapper=True, error_model="numpy")
 def advance(
     target: Target,
     layout: Layout,

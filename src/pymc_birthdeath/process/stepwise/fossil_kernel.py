@@ -16,6 +16,7 @@ import numpy as np
 from numba import carray
 from numpy.typing import NDArray
 
+from ...caching import compiled
 from ..fossil_timeline import LARGEST_DECAY
 from ..logspace import LOG_ZERO, SMALLEST
 from . import fossil_table as layout
@@ -28,7 +29,6 @@ from .history import (
     SIZE,
     SPECIATION,
     History,
-    compiled,
     count_sizes,
     pack,
     unpack,

@@ -8,8 +8,9 @@ replaces all but the events' ages by the derivatives by them.
 from typing import cast
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
+
+from ...caching import compiled
 
 # ``history[kind, AGE]`` holds ascending ages and then infinities. ``history[kind, SIZE]`` holds the
 # rate in each epoch, youngest first, or the chance of surviving each mass extinction. The last kind
@@ -17,9 +18,6 @@ from numpy.typing import NDArray
 History = NDArray[np.float64]
 SPECIATION, EXTINCTION, MASS, FOSSILIZATION = cast(list[int], np.arange(4))
 AGE, SIZE = cast(list[int], np.arange(2))
-
-# For functions that allocate nothing, and that only compiled code calls: from Python they crash.
-compiled = njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 @compiled

@@ -13,20 +13,10 @@ import numpy as np
 from numba import carray
 from numpy.typing import NDArray
 
+from ...caching import compiled
 from ..logspace import LOG_ZERO, SMALLEST
 from . import table as layout
-from .history import (
-    AGE,
-    EXTINCTION,
-    MASS,
-    SIZE,
-    SPECIATION,
-    History,
-    compiled,
-    count_sizes,
-    pack,
-    unpack,
-)
+from .history import AGE, EXTINCTION, MASS, SIZE, SPECIATION, History, count_sizes, pack, unpack
 from .table import BLOCK, CENTRE, HEADER, LARGEST_RATE
 
 # The tape has a row for each epoch. It begins with the number of younger events of each

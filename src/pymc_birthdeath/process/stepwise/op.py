@@ -16,12 +16,11 @@ from pytensor.gradient import DisconnectedType, grad_undefined
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
-from pytensor.link.numba.cache import compile_numba_function_src
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor import TensorVariable
 
 from ...caching import SOURCES, c_function
 from ...compat import WithPullback
+from ...pytensor_internals import function_from_source, numba_njit, register_funcify_and_cache_key
 from ..abrupt import ADVICE
 from ..events import MassExtinctions, sort_ages
 from ..lowering import lower
@@ -277,9 +276,7 @@ def _in_numba(op: StepwiseDensity, node: Apply, **_: Any) -> tuple[Any, str]:
     ]
     source = "\n    ".join(lines)
     evaluate = numba.types.ExternalFunction(symbol, numba.float64(numba.uintp, numba.uintp))
-    function = compile_numba_function_src(
-        source, "stepwise_density", {"np": np, "evaluate": evaluate}
-    )
+    function = function_from_source(source, "stepwise_density", {"np": np, "evaluate": evaluate})
     key = hashlib.sha256(f"{symbol} {source}".encode()).hexdigest()
     return numba_njit(function, fastmath=False), key
 
