@@ -21,7 +21,8 @@ NODES = [*np.linspace(0.2, 2.4, 9), 3.3, 4.5, 6.0, 8.5, CROWN]
 FOSSILS = {"fossil_ages": [0.7, 2.8, 5.2, 5.5], "ancestor_ages": [1.2, 4.4]}
 
 # Importance sampling goes on, in batches, until it has this many effective draws or that many.
-_BATCH, _WANTED, _MOST = 20_000, 5000, 1_000_000
+# With too few effective ones its own error cannot be estimated.
+_BATCH, _WANTED, _MOST, _FEWEST = 20_000, 5000, 1_000_000, 400
 
 # Among 60 models there are some 3,000 comparisons. A right sampler passes all 998 times in 1,000.
 LARGEST_SCORE = 5.0
@@ -137,6 +138,7 @@ class UserModel:
     def worst_error(self, posterior):
         """In the shares of draws below the reference's quantiles, for up to three elements."""
         draws, weights = self.reference
+        assert 1 / (weights @ weights) > _FEWEST, "The reference is too rough to judge by."
         scores = {}
         for name, values in draws.items():
             ours = posterior[name].values.reshape(*posterior[name].shape[:2], -1)

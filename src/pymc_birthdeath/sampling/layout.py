@@ -32,6 +32,9 @@ _LARGEST_RISE = 50.0
 # The largest error of the surrogate's sum over one block of nodes.
 _SURROGATE_ERROR = 3e-3
 
+# In a model of up to this size, all priors that depend on each other are described by their draws.
+_MOST_DRAWN = 40
+
 # The table of an uneven prior follows this many quantiles of its draws, for this share of its mass.
 _QUANTILES, _SHARE_DRAWN = 101, 0.8
 
@@ -132,7 +135,10 @@ class _Finder:
 
     def _prior_table(self, axis: int) -> tuple[NDArray, float]:
         """The table of a coordinate's prior, with the others at the start, and its spread."""
-        if axis in self._prior.dependent and np.ptp(self._prior.points[:, axis]):
+        prior, density = self._prior, self._density
+        # In a large model only NUTS moves a smooth coordinate far, and it needs no table.
+        is_drawn = axis >= density.n_smooth or density.size <= _MOST_DRAWN or axis in prior.jagged
+        if is_drawn and axis in prior.dependent and np.ptp(prior.points[:, axis]):
             return self._marginal_table(axis)
         centre, scale = self._start[axis], max(1.0, abs(self._start[axis]) / 10)
         heights = self._log_prior(axis, centre + _OFFSETS)
