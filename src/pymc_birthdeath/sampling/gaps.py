@@ -1,6 +1,7 @@
 """Finding the gaps in a model's prior: its discrete variables, and the valleys of its densities."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -24,8 +25,9 @@ _FEW_DRAWS, MANY_DRAWS = 200, 3000
 # of up to this many combinations.
 _MOST_VALUES, _MOST_COMBINATIONS = 128, 36
 
-# A difference between parts counts from this many standard errors.
-_SIGNIFICANT = 4.5
+# A difference between parts counts from this many standard errors. A part needs this many draws
+# to have a spread of its own.
+_SIGNIFICANT, _FEWEST_IN_PART = 4.5, 10
 
 # The prior density is scanned for valleys along up to this many coordinates.
 _MOST_SCANNED = 64
@@ -47,20 +49,26 @@ class Gap:
 
     @classmethod
     def between(
-        cls, weights: NDArray, cuts: NDArray, draws: Mapping[int, NDArray], density: ModelDensity
+        cls,
+        weights: NDArray,
+        cuts: NDArray,
+        draws: Mapping[int, NDArray],
+        whole: NDArray,
+        related: NDArray,
     ) -> "Gap":
-        """From draws by part, of which only the significant differences are kept."""
-        shapes = np.tile([[0.0], [1.0], [np.inf]], (len(cuts), 1, density.size))
-        parts, whole = list(draws), density.whole
+        """From draws by part. Only significant differences in `related` coordinates are kept."""
+        shapes, parts = np.tile([[0.0], [1.0], [np.inf]], (len(cuts), 1, len(whole))), list(draws)
         clipped = [x.clip(*np.quantile(x, [0.01, 0.99], axis=0)) for x in draws.values()]
         means, spreads = (np.array([f(x, axis=0) for x in clipped]) for f in (np.mean, np.std))
         sizes = np.array([[len(x)] for x in clipped])
+        is_fixed = whole & ~spreads.any(axis=0)
+        spreads = np.where(sizes < _FEWEST_IN_PART, spreads.max(axis=0), spreads)
         with np.errstate(all="ignore"):
             moves = _differ(means, spreads / np.sqrt(sizes))
             stretches = _differ(np.log(spreads), np.sqrt(1 / sizes))
         # A whole number goes along only if each part fixes it.
-        moves = np.where(whole, ~spreads.any(axis=0) & (np.ptp(means, axis=0) > 0), moves)
-        stretches &= ~whole & spreads.all(axis=0)
+        moves = related & np.where(whole, is_fixed & (np.ptp(means, axis=0) > 0), moves)
+        stretches &= related & ~whole & spreads.all(axis=0)
         shapes[parts, CENTRE] = np.where(moves | stretches, means, 0)
         shapes[parts, SPREAD] = np.where(stretches, spreads, 1)
         limited = (moves | stretches) & ~whole & (spreads > 0)
@@ -118,14 +126,8 @@ class PriorMap:
         points = spread_points(self._density, self._start, number)
         scanned = [(x, axis) for x in self._uneven for axis in self._axes([x])][:_MOST_SCANNED]
         for variable in dict(scanned):
-            terms = [self._model.logp([variable, *self._potentials])]
-            heights = partial(self._heights, DrawFunction(self._model, terms, unconstrained=True))
-            candidates = np.vstack([self._start, points[:50]])
-            base = candidates[heights(candidates).argmax()]
-            for axis in (axis for x, axis in scanned if x is variable):
-                found = across_valleys(partial(along, heights, base, axis), points[:, axis], number)
-                if found is not None and len(valleys_of(found)) > len(valleys_of(points[:, axis])):
-                    points[:, axis] = found
+            with suppress(NotImplementedError, ValueError):  # Not every density runs on NumPy.
+                self._scan(variable, [axis for x, axis in scanned if x is variable], points)
         for axis, draws in self._valleys.items():
             points[:, axis] = draws
         return points
@@ -140,7 +142,9 @@ class PriorMap:
             _, firsts = np.unique(parts, return_index=True)
             if len(cuts) > 1 and (key := firsts[parts].tobytes()) not in found:
                 draws = {part: self.points[parts == part] for part in range(len(cuts))}
-                found[key] = Gap.between(weights, cuts, draws, self._density)
+                groups = map(self._axes, self._density.structure.prior_groups)
+                related = np.isin(range(len(weights)), next(x for x in groups if weights[x].any()))
+                found[key] = Gap.between(weights, cuts, draws, self._density.whole, related)
         return list(found.values())
 
     @cached_property
@@ -163,6 +167,19 @@ class PriorMap:
             if (possible := np.isfinite(heights)).any():
                 return points[possible][heights[possible].argmax()]
         return None
+
+    def _scan(self, variable: TensorVariable, axes: list[int], points: NDArray) -> None:
+        """Spread some of a variable's coordinates over any peaks that their draws have missed."""
+        terms = [self._model.logp([variable, *self._potentials])]
+        heights = partial(self._heights, DrawFunction(self._model, terms, unconstrained=True))
+        candidates = np.vstack([self._start, points[:50]])
+        base = candidates[heights(candidates).argmax()]
+        for axis in axes:
+            found = across_valleys(
+                partial(along, heights, base, axis), points[:, axis], len(points)
+            )
+            if found is not None and len(valleys_of(found)) > len(valleys_of(points[:, axis])):
+                points[:, axis] = found
 
     def _divisions(self) -> Iterator[tuple[NDArray, NDArray]]:
         """The weights and the inner cuts of each gap that there may be."""
@@ -195,9 +212,8 @@ class PriorMap:
 
 def has_valleys(structure: Structure, start: Callable[[], PointType]) -> bool:
     """Whether NUTS could miss a part of a continuous prior: a mixture's, or any beyond a gap."""
-    if not (uneven := _uneven(structure)) or any(
-        isinstance(x.owner.op, pm.Mixture) for x in uneven
-    ):
+    uneven = _uneven(structure)
+    if not uneven or any(isinstance(x.owner.op, pm.Mixture) for x in uneven):
         return bool(uneven)
     density = ModelDensity(structure, point := start())
     return bool(PriorMap(density, density.vector_of(point)).gaps)

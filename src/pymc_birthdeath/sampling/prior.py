@@ -1,7 +1,7 @@
 """Draws from a model's prior, without compiling: exact ones, and ones that visit all its parts."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import pymc as pm
@@ -50,11 +50,12 @@ def spread_points(density: ModelDensity, start: NDArray, number: int) -> NDArray
     with _uncompiled():
         at_start = constrain([values[x.name] for x in model.value_vars])
         for variable, fallback in zip(model.free_RVs, at_start, strict=True):
-            try:
+            found = np.repeat(fallback, number, axis=0)
+            with suppress(Exception):  # A user's own distribution may raise anything.
                 found = _draw(model, _with_equal_weights(variable), drawn, number, rng)
-                drawn[variable] = _in_order(model, variable, _evened(variable, found, drawn, rng))
-            except Exception:  # A user's own distribution may raise anything.
-                drawn[variable] = np.repeat(fallback, number, axis=0)
+            with suppress(Exception):
+                found = _evened(variable, found, drawn, rng)
+            drawn[variable] = _in_order(model, variable, found)
         variables = list(density.places)
         columns = DrawFunction(model, unconstrained(model, variables))(list(drawn.values()))
     points = np.hstack([x.reshape(number, -1) for x in columns], dtype=float)

@@ -78,7 +78,9 @@ class Survey:
         sampler = self._sampler
         found = np.zeros(sampler.density.size, bool)
         for axis in sampler.prior.discrete:  # The prior may allow only one.
-            found[axis] = not np.ptp(sampler.prior.points[:, axis])
+            values = np.unique(sampler.prior.points[:, axis])
+            beside = (self._allows(sampler.start, axis, values[0] + side) for side in (-1, 1))
+            found[axis] = len(values) == 1 and not any(beside)
         for gap in self._gaps:
             found |= gap.moved
         for index in self.doubted:
@@ -136,18 +138,22 @@ class Survey:
 
     def _is_held_at_an_end(self, gap: Gap, draws: Draws) -> bool:
         """Whether a whole number stays at its last known value, though the prior goes further."""
-        sampler, [axis, *others] = self._sampler, np.flatnonzero(gap.weights)
+        sampler, [axis, *others] = self._sampler, np.flatnonzero(gap.weights).tolist()
         if others or not sampler.density.whole[axis]:
             return False
         values, known = draws.points[:, axis], sampler.prior.points[:, axis]
         for side in -1, 1:
-            end, beyond = side * (side * known).max(), draws.points[-1].copy()
-            beyond[axis] = end + side
-            if np.median(values) == end and beyond[axis] not in values:
-                low, high = sampler.layout.properties[axis, [LOW, HIGH]]
-                if low <= beyond[axis] <= high and sampler.evaluate(beyond[None])[0, 0] > -np.inf:
-                    return True
+            end = side * (side * known).max()
+            is_held = np.median(values) == end and end + side not in values
+            if is_held and self._allows(draws.points[-1], axis, end + side):
+                return True
         return False
+
+    def _allows(self, point: NDArray, axis: int, value: float) -> bool:
+        """Whether the prior allows a point with this value of a whole number."""
+        changed, (low, high) = point.copy(), self._sampler.layout.properties[axis, [LOW, HIGH]]
+        changed[axis] = value
+        return bool(low <= value <= high and self._sampler.evaluate(changed[None])[0, 0] > -np.inf)
 
     def _try(
         self,
@@ -209,7 +215,9 @@ class Survey:
         """Every smooth coordinate moves, since small changes of many can add up to a large one."""
         density = self._sampler.density
         draws = {part: mode.points for part, mode in modes.items()}
-        fitted = Gap.between(gap.weights, gap.cuts, draws, density)
+        fitted = Gap.between(
+            gap.weights, gap.cuts, draws, density.whole, gap.moved | ~density.whole
+        )
         shapes, smooth = fitted.shapes.copy(), slice(density.n_smooth)
         for part, points in draws.items():
             shapes[part, CENTRE, smooth] = points[:, smooth].mean(axis=0)
