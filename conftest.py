@@ -1,11 +1,25 @@
 """The names that docstring examples take for granted, and the setting that examples run in."""
 
+import gc
+import os
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import pytest
+
+
+def pytest_configure() -> None:
+    """Most tests build graphs, and noting where each tensor was made is much of that work."""
+    flags = os.environ.get("PYTENSOR_FLAGS")
+    os.environ["PYTENSOR_FLAGS"] = ",".join(filter(None, ["traceback__limit=0", flags]))
+
+
+def pytest_collection_finish() -> None:
+    """The collector would otherwise walk through every imported module, again and again."""
+    gc.freeze()
+    gc.set_threshold(100_000)
 
 
 def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:

@@ -72,7 +72,7 @@ def apply() -> None:
     pm.sample = sample_the_prior
     _replace(fitting, "sample", _sample_ready_made)
     _replace(own, "sample", lambda compiled, *_, **__: sample_the_prior(model=compiled.model))
-    accurate = Accuracy(0.0, 0.0, True, True, n_draws=0)
+    accurate = Accuracy(0.0, 0.0, True, True, n_draws=1)
     _replace(fitting, "_accuracy", lambda *_: accurate)
     _replace(own, "check_accuracy", lambda *_, **__: accurate)
     _replace(attempts, "log_densities", lambda *_: [])
