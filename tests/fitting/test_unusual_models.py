@@ -29,6 +29,7 @@ def test_a_model_may_have_any_number_of_terms():
         process = bd.BirthDeath(pt.add(*rates) / 70, 0.1 * pt.mul(*rates))
         bd.ReconstructedTree("tree", process, observed=TREE)
         fit = bd.sample(chains=2, draws=10)
+    assert fit.idata.log_likelihood["tree"].values.shape == (2, 10, 8)
     assert (fit.missing, len(fit.summary()), fit.accuracy.ok) == ((), 70, True)
 
 

@@ -15,7 +15,7 @@ from stand_ins import prior_as_posterior
 
 import pymc_birthdeath as bd
 from pymc_birthdeath.analysis.process_variables import log_density
-from pymc_birthdeath.fitting import own
+from pymc_birthdeath.fitting import own, samplers
 from pymc_birthdeath.sampling import survey
 from pymc_birthdeath.sampling.density import ModelDensity, starting_point
 from pymc_birthdeath.sampling.draw_function import DrawFunction
@@ -114,6 +114,21 @@ def test_an_external_sampler_is_allowed_a_mixture_with_a_warning(monkeypatch):
         assert pm.sample(model=yule(mixture), nuts_sampler="nutpie") == "sampled"
 
 
+@pytest.mark.parametrize("model", ["constant", "exponential"])
+@pytest.mark.parametrize("mixed", [False, True])
+def test_a_ready_made_model_is_tempered_only_for_a_prior_with_gaps(monkeypatch, model, mixed):
+    def stop(compiled, *_, **__):
+        is_likelihood = Structure(compiled.model).prior_potentials == []
+        raise LookupError(compiled.needs_tempering, is_likelihood or not mixed)
+
+    monkeypatch.setattr(samplers, "sample", stop)
+    parts = [pm.LogNormal.dist(x, 0.02) for x in (-2, -1)]
+    prior = pm.Mixture.dist([0.5, 0.5], parts) if mixed else parts[0]
+    with pytest.raises(LookupError) as caught:
+        bd.fit(TREE, model, priors={"speciation": prior})
+    assert caught.value.args == (mixed, True)
+
+
 def test_a_valley_of_the_posterior_counts_only_if_it_hides_mass_and_is_not_crossed():
     rng = np.random.default_rng(1)
     prior, one_side = rng.normal(0, 2, (200, 1)), rng.normal(1, 0.05, (2, 500, 1))
@@ -195,6 +210,18 @@ def test_an_invisible_event_beside_a_horseshoe_keeps_its_prior():
 def large_tree():
     [tree] = bd.simulate(bd.BirthDeath(0.3), crown_age=20, n_tips=2000, random_seed=1)
     return tree, stats.gamma(tree.n_tips - 1, scale=1 / (tree.ages.sum() + tree.crown_age))
+
+
+@pytest.mark.slow
+def test_a_ready_made_model_weighs_the_parts_of_a_mixture():
+    tree, likelihood = large_tree()
+    places = np.log(likelihood.ppf([0.0005, 0.999]))
+    prior = pm.Mixture.dist([0.5, 0.5], [pm.LogNormal.dist(x, 0.002) for x in places])
+    fit = bd.fit(tree, "yule", priors={"speciation": prior}, **QUIET)
+    scores = 0.002 * stats.norm.ppf(np.linspace(0.001, 0.999, 999))
+    low, high = (likelihood.pdf(np.exp(x + scores)).sum() for x in places)
+    assert fit.convergence.ok
+    assert_share(fit.idata.posterior["speciation"].values > likelihood.mean(), high / (low + high))
 
 
 @pytest.mark.slow

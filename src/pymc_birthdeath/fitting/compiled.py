@@ -54,13 +54,18 @@ class CompiledModel:
         )
 
     @property
+    def has_valleys(self) -> bool:
+        """Whether a continuous prior has parts between which NUTS may not pass."""
+        return has_valleys(self._structure, self.start)
+
+    @property
     def may_have_mirror(self) -> bool:
         return self._structure.may_have_mirror
 
     @property
     def needs_tempering(self) -> bool:
         """The search for a mirrored mode needs a small model, and is slow with smooth rates."""
-        if self.has_events or has_valleys(self._structure, self.start):
+        if self.has_events or self.has_valleys:
             return True
         is_small = self.may_have_mirror and sum(map(math.prod, self._shapes)) <= FEW
         return is_small and bool(self._structure.stepwise_terms())

@@ -1,6 +1,6 @@
 """A ready-made model of one tree."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pytensor.tensor as pt
@@ -14,6 +14,9 @@ from ..process.abrupt import sets_abrupt_age
 from ..process.fossil_density import FossilDensity
 from ..process.origin import warn_of_older_events
 from ..process.sampling import Scheme, plain_sampling
+from ..sampling.density import starting_point
+from ..sampling.gaps import has_valleys
+from ..sampling.structure import Structure
 from ..trees import FossilTree
 from ..trees.fossil_tree import Tree, fossil_counts
 from .covariates import by_name
@@ -76,12 +79,18 @@ class ReadyModel:
         fossils = fossil_counts(self.tree)
         return FossilDensity(settings.start, settings.condition, "ages", settings.compress, fossils)
 
+    @cached_property
+    def has_valleys(self) -> bool:
+        """Whether a replaced prior has parts between which NUTS may not pass, as a mixture has."""
+        start = partial(starting_point, self._model)
+        return bool(self.settings.priors) and has_valleys(Structure(self._model), start)
+
     @property
     def has_template(self) -> bool:
-        """A smooth rate has none beside unknown ages or fossils: that density holds the nodes."""
+        """A smooth rate has none with fossils or under tempering: that density holds the nodes."""
         if self.settings.fossils:
             return self.process._fossil_steps is not None
-        return not self.has_events or self.process._steps is not None
+        return self.process._steps is not None or not (self.has_events or self.has_valleys)
 
     @property
     def prior_model(self) -> Model:

@@ -61,7 +61,7 @@ class Template(CompiledModel):
 
     def __init__(self, ready: ReadyModel) -> None:
         settings = self._settings = ready.settings
-        self._fixed_ages = not ready.has_events
+        self._fixed_ages, self._has_valleys = not ready.has_events, ready.has_valleys
         self._packed = Packed(_numbers(ready))
         data = self._packed.parts
         sampling = [holder for name, holder in data.items() if name.startswith("sampling")]
@@ -128,6 +128,10 @@ class Template(CompiledModel):
     @property
     def has_events(self) -> bool:
         return not self._fixed_ages
+
+    @property
+    def has_valleys(self) -> bool:
+        return self._has_valleys
 
     @property
     def may_have_mirror(self) -> bool:

@@ -163,7 +163,7 @@ def sensitivity(fit: FitRecord) -> dict[str, Any]:
     if table is None:
         return {"table": None, "sensitive": []}
     to_prior, to_likelihood = (table[part] >= _SENSITIVE for part in ("prior", "likelihood"))
-    readings = ["Prior and tree pull against each other", "The prior is strong, or the tree weak"]
+    readings = ["Prior and tree may conflict", "The prior is strong, or the tree weak"]
     table["reading"] = np.select([to_prior & to_likelihood, to_prior], readings, "")
     return {"table": table, "sensitive": list(table.index[to_prior]), "limit": _SENSITIVE}
 
