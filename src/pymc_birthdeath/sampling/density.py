@@ -5,6 +5,7 @@ import math
 import threading
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import groupby
 from typing import Any
 
 import numba
@@ -30,6 +31,9 @@ from ..process.parameters import is_random
 from ..process.shapes import length
 from ..pytensor_internals import numba_function_of
 from .structure import Structure, is_continuous
+
+# Of more vectors than the first number, those up to the second in length are joined as scalars.
+_MOST_JOINED, _SHORT = 32, 4
 
 # The arguments are the point, the data, a power, and room for the results.
 _DOUBLES = numba.types.CPointer(numba.float64)
@@ -184,7 +188,7 @@ class ModelDensity:
     def _value_graph(self, power: TensorVariable) -> list[TensorVariable]:
         fields = [pt.atleast_1d(x) for node in self._stepwise for x in node.op.arguments(node)]
         fields = [x for x in fields if length(x)] or [pt.constant(np.zeros(0))]
-        return [*self._terms, *self.structure.model.replace_rvs_by_values([pt.concatenate(fields)])]
+        return [*self._terms, *self.structure.model.replace_rvs_by_values([_joined(fields)])]
 
     def _gradient_graph(self, power: TensorVariable) -> list[TensorVariable]:
         prior, likelihood = rewrite_pregrad(self._terms)
@@ -258,6 +262,16 @@ def shared_tensors(outputs: Sequence[TensorVariable]) -> list[SharedVariable]:
 
 def as_constant(shared: SharedVariable) -> TensorVariable:
     return shared.type.filter_variable(pt.constant(shared.get_value()))
+
+
+def _joined(vectors: list[TensorVariable]) -> TensorVariable:
+    """`pt.concatenate`. Numba takes many minutes over that of hundreds, as many clades have."""
+    if len(vectors) <= _MOST_JOINED:
+        return pt.concatenate(vectors)
+    parts = []
+    for is_short, run in groupby(vectors, lambda x: length(x) <= _SHORT):
+        parts += [pt.stack([x[k] for x in run for k in range(length(x))])] if is_short else [*run]
+    return pt.concatenate(parts)
 
 
 def _derivatives(total: TensorVariable, values: list[TensorVariable]) -> list[TensorVariable]:
