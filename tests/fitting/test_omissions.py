@@ -55,6 +55,7 @@ STEPS = [
     (CompiledModel, "_free", "its draws on their own scales"),
     (CompiledModel, "_deterministics", "its deterministic variables"),
     (own, "check_accuracy", "the check of accuracy"),
+    (own, "_without_constants", "the list of its constants"),
     (StoredProcesses, "of", "the processes"),
     (attempts, "prior_draws", "draws from the prior"),
     (attempts, "log_densities", "the log densities"),
@@ -87,8 +88,9 @@ def test_the_draws_survive(model, monkeypatch, tmp_path, owner, step, words):
     assert f"This fit lacks {words}" in told
     assert "RuntimeError: injected" in told
     assert all(b"an earlier fit" not in x.read_bytes() for x in tmp_path.iterdir())
-    if owner is record and step in ("summarize", "support_of", "verdict_on"):
+    if step in ("_free", "summarize", "support_of", "verdict_on"):
         assert "could not be checked" in str(fit.convergence)
+    assert ("did not finish" in str(fit.convergence)) == (step == "uncrossed_valleys")
     assert fit.accuracy.ok == (step not in ("check_accuracy", "_free"))
 
     with warnings.catch_warnings(action="ignore"):
@@ -96,6 +98,14 @@ def test_the_draws_survive(model, monkeypatch, tmp_path, owner, step, words):
     for posterior in (x.posterior for x in (idata, *copies)):
         found = posterior["rate_log__"] if step == "_free" else np.log(posterior["rate"])
         np.testing.assert_allclose(found, RATES)
+
+
+def test_coordinates_that_do_not_fit_the_draws_are_left_out(model):
+    with model:
+        model.add_coord("side", ["left", "right"])
+        pm.Deterministic("sides", model["rate"] * np.ones(3), dims="side")
+    with pytest.warns(UserWarning, match="lacks the model's dims and coords"):
+        assert bd.sample(model, **RUN).idata.posterior["sides"].shape == (2, 100, 3)
 
 
 def test_nothing_is_missing_without_a_fault(model):

@@ -95,34 +95,41 @@ def record_of(
     is_rebuilt: bool,
     file_name: str | None,
     notes: Sequence[str],
+    revise: Callable[[], Description] | None = None,
 ) -> FitRecord:
     """The record of some draws. Whatever cannot be made for it is left out, and named.
 
     Unless its model `is_rebuilt` from settings, it also gets what it needs once that is gone.
+    `revise` gives the description as the draws have changed it.
     """
-    missing, posterior, portable = Omissions(), posterior_of(idata), None
+    missing, portable = Omissions(), None
     accuracy = missing.attempt("the check of accuracy", check, UNCHECKED)
+    if revise is not None:
+        description = missing.attempt("the list of its constants", revise, description)
     if not is_rebuilt:
-        model, rng = source.model, np.random.default_rng([run.random_seed, 1])
-        steps: dict[str, Callable[[], Any]] = {
-            "the processes that a saved copy is analysed by": lambda: StoredProcesses.of(
-                model, posterior
-            ),
-            "draws from the prior": lambda: prior_draws(idata, model, description, rng),
-            "the log densities that identify its model": lambda: log_densities(model, posterior),
-            "the log likelihood of data other than trees": lambda: other_terms(model, posterior),
-            "the group log_prior": lambda: with_groups(
-                idata, {"log_prior": log_prior(model, posterior)}
-            ),
-        }
-        processes, prior, heights, others, with_prior = (
-            missing.attempt(*x, None) for x in steps.items()
-        )
-        portable = Portable(processes, prior, heights or [], others)
-        idata = idata if with_prior is None else with_prior
+        idata, portable = _portable(source.model, idata, description, run.random_seed, missing)
     versions = missing.attempt("the versions of its software", _versions, {})
     provenance = Provenance(file_name, tuple(notes), dict(versions), missing=tuple(missing))
     return FitRecord(description, run, idata, accuracy, provenance, source, portable)
+
+
+def _portable(
+    model: Model, idata: Any, description: Description, random_seed: int, missing: Omissions
+) -> tuple[Any, Portable]:
+    """The draws with their log prior, and what else a fit needs once its model is gone."""
+    posterior, rng = posterior_of(idata), np.random.default_rng([random_seed, 1])
+
+    def of_draws(what: str, function: Callable[[Model, xr.Dataset], Any]) -> Any:
+        return missing.attempt(what, partial(function, model, posterior), None)
+
+    prior = partial(prior_draws, idata, model, description, rng)
+    portable = Portable(
+        of_draws("the processes that a saved copy is analysed by", StoredProcesses.of),
+        missing.attempt("draws from the prior", prior, None),
+        of_draws("the log densities that identify its model", log_densities) or [],
+        of_draws("the log likelihood of data other than trees", other_terms),
+    )
+    return with_groups(idata, {"log_prior": of_draws("the group log_prior", log_prior)}), portable
 
 
 def _is_a_little_short(record: FitRecord) -> bool:

@@ -130,7 +130,7 @@ def fit_own(
         idata = attempts.thinned(idata, thinning)
         n_draws = attempts.n_draws_to_check(description)
         return attempts.record_of(
-            _without_constants(description, model, posterior_of(idata)),
+            description,
             used,
             idata,
             own,
@@ -138,6 +138,7 @@ def fit_own(
             is_rebuilt=False,
             file_name=source,
             notes=notes,
+            revise=lambda: _without_constants(description, model, posterior_of(idata)),
         )
 
     with without_input_warnings():

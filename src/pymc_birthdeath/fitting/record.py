@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -16,7 +16,7 @@ from ..analysis.draws import posterior_of, prior_of
 from ..analysis.events import ties_beside_events
 from ..analysis.process_draws import ProcessDraws
 from ..analysis.rates import rates_through_time
-from ..analysis.support import support_of
+from ..analysis.support import EventSupport, support_of
 from ..compat import group
 from ..geology.scale import TimeScale
 from ..geology.units import TimeUnit
@@ -97,28 +97,23 @@ class FitRecord:
     portable: Portable | None = None
 
     def __post_init__(self) -> None:
-        posterior, scans, attempt = (
-            posterior_of(self.idata),
-            self.description.scans,
-            self.omissions.attempt,
-        )
+        posterior, scans = posterior_of(self.idata), self.description.scans
         tried = json.loads(group(self.idata, "sample_stats").attrs.get(TRIED, "[]"))
         # The search and the tempered chains try a scan's other counts, or else raise a doubt.
         tried += [slots.count for slots in scans.values()]
-        names = list(self.description.parameters)
+        names, attempt = list(self.description.parameters), self.omissions.attempt
         if MISSING in posterior.attrs:
-            names = [name for name in names if name in posterior]
-        self.summary = attempt(
-            "its summary", lambda: summarize(posterior, names, tried), _NO_SUMMARY
-        )
-        self.scans = attempt(
-            "the support for its events",
-            lambda: {name: support_of(posterior, slots) for name, slots in scans.items()},
-            {},
-        )
+            names = [name for name in names if name in posterior] or names
+
+        def supports() -> dict[str, EventSupport]:
+            return {name: support_of(posterior, slots) for name, slots in scans.items()}
+
+        summary = partial(summarize, posterior, names, tried)
+        self.summary = attempt("its summary", summary, _NO_SUMMARY)
+        self.scans = attempt("the support for its events", supports, {})
         self.convergence = _UNJUDGED
         if not self.omissions:
-            self.convergence = attempt("a verdict", lambda: verdict_on(self), _UNJUDGED)
+            self.convergence = attempt("a verdict", partial(verdict_on, self), _UNJUDGED)
 
     @property
     def model(self) -> Model:

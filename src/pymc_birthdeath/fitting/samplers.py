@@ -76,6 +76,9 @@ def sample(
 
         if compiled.starts_apart and run.draws >= _FEWEST_FOR_VALLEYS:
             found = missing.attempt("the search for modes that it missed", across_valleys, found)
+    if missing:
+        doubts = found.statistics.attrs.get(DOUBTS), "The search for missed modes did not finish."
+        found.statistics.attrs[DOUBTS] = " ".join(filter(None, doubts))
     variables = compiled.variables_of(found.values, missing)
     posterior = missing.attempt(
         "the model's dims and coords", lambda: dataset(variables, compiled.model), None

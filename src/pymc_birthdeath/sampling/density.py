@@ -269,8 +269,9 @@ def _joined(vectors: list[TensorVariable]) -> TensorVariable:
     if len(vectors) <= _MOST_JOINED:
         return pt.concatenate(vectors)
     parts = []
-    for is_short, run in groupby(vectors, lambda x: length(x) <= _SHORT):
-        parts += [pt.stack([x[k] for x in run for k in range(length(x))])] if is_short else [*run]
+    for is_short, group in groupby(vectors, lambda x: length(x) <= _SHORT):
+        run = list(group)
+        parts += [pt.stack([x[k] for x in run for k in range(length(x))])] if is_short else run
     return pt.concatenate(parts)
 
 
