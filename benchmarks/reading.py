@@ -25,7 +25,10 @@ from typing import Any
 import numpy as np
 
 from pymc_birthdeath.readers import limits, read_tree, read_trees
-from pymc_birthdeath.trees import DatedTree, TreeError
+from pymc_birthdeath.simulation.lineages import in_preorder
+from pymc_birthdeath.trees import TreeError
+from pymc_birthdeath.trees.dated_tree import from_topology
+from pymc_birthdeath.trees.topology import Topology
 
 MEMORY_CAP = 2 * 10**9
 
@@ -79,9 +82,10 @@ def newick(n_tips: int, *, ladder: bool = False) -> bytes:
         parents = np.concatenate([inner - 1, inner, inner[-1:]])
     else:
         parents = (np.arange(2 * n_tips - 1) - 1) // 2
-    labels = [f"t{number}" for number in range(n_tips)]
-    tree = DatedTree._from_arrays(parents, np.append(ages, np.zeros(n_tips)), labels)
-    return tree.to_newick().encode() + b"\n"
+    labels = np.array([""] * (n_tips - 1) + [f"t{number}" for number in range(n_tips)], object)
+    [(parents, order)] = in_preorder(parents, np.zeros_like(parents))
+    topology = Topology(parents, np.append(ages, np.zeros(n_tips))[order], tuple(labels[order]))
+    return from_topology(topology, None).to_newick().encode() + b"\n"
 
 
 def write(path: Path, pieces: Iterable[bytes]) -> Path:

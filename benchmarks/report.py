@@ -18,7 +18,7 @@ import numpy as np
 import xarray as xr
 
 import pymc_birthdeath as bd
-from pymc_birthdeath.compat import as_inference_data
+from pymc_birthdeath._support.compat import as_inference_data
 from pymc_birthdeath.ready_made import fitting
 from pymc_birthdeath.report.single import render_report
 

@@ -16,10 +16,10 @@ import pytensor
 import xarray as xr
 
 from pymc_birthdeath import storage
+from pymc_birthdeath._support.compat import as_data_tree, as_inference_data
 from pymc_birthdeath.analysis.accuracy import Accuracy
 from pymc_birthdeath.analysis.draws import prior_of
 from pymc_birthdeath.analysis.evidence import estimate
-from pymc_birthdeath.compat import as_data_tree, as_inference_data
 from pymc_birthdeath.fitting import attempts, own
 from pymc_birthdeath.ready_made import fitting
 from pymc_birthdeath.trees.fossil_tree import all_ages

@@ -6,8 +6,8 @@ from agreement import ORIGIN
 from scipy import stats
 
 import pymc_birthdeath as bd
+from pymc_birthdeath.likelihood.fossil.likelihood import FossilLikelihood
 from pymc_birthdeath.process.evaluation import numpy_function
-from pymc_birthdeath.process.fossil_density import FossilDensity
 from pymc_birthdeath.process.logspace import safe_log
 
 PARAMETERS = "speciation", "extinction", "fossilization", "removal", "survival", "sampling"
@@ -75,7 +75,7 @@ def log_densities(build, start, condition):
     the same terms, and a test holds the two equal.
     """
     scales, ages = pt.dvector("scales"), pt.dvector("ages")
-    density = FossilDensity(start, condition, "oriented_tree", False, (0, 0))
+    density = FossilLikelihood(start, condition, "oriented_tree", False, (0, 0))
     timeline = build(scales)._fossil_timeline(pt.constant(ORIGIN))
     place = timeline.at(ages)
     state, removal = place.state, place.rate(timeline.removal)

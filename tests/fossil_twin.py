@@ -8,8 +8,8 @@ import pytensor.tensor as pt
 from scipy.integrate import solve_ivp
 
 import pymc_birthdeath as bd
-from pymc_birthdeath.process.fossil_density import FossilDensity
-from pymc_birthdeath.trees.fossil_tree import fossil_counts
+from pymc_birthdeath.likelihood.fossil.likelihood import FossilLikelihood
+from pymc_birthdeath.process.core import as_process
 
 SMALL = bd.FossilTree(
     [0.4, 1.0, 2.0, 3.5, 4.0, 7.0, 10.0],
@@ -23,8 +23,8 @@ def expression(process, tree, *, start="crown", condition="sampled", of="ages", 
     """`process.log_density` as the PyTensor expression, which defines the compiled loop."""
     if origin is None:
         origin = pt.constant(np.float64(tree.crown_age if start == "crown" else tree.stem_age))
-    density = FossilDensity(start, condition, of, False, fossil_counts(tree))
-    return density.log(process._fossil_timeline(origin), tree, origin)
+    density = FossilLikelihood.for_tree(tree, start=start, condition=condition, of=of)
+    return density.log(as_process(process).fossil_timeline(origin), tree, origin)
 
 
 @dataclass

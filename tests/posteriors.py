@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from pymc_birthdeath.compat import as_inference_data
+from pymc_birthdeath._support.compat import as_inference_data
 
 
 def draws_of(group="posterior", **values):

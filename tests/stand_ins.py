@@ -5,7 +5,7 @@ import pymc as pm
 import xarray as xr
 from twin import UNCOMPILED
 
-from pymc_birthdeath.compat import as_inference_data
+from pymc_birthdeath._support.compat import as_inference_data
 from pymc_birthdeath.fitting import own
 from pymc_birthdeath.fitting.samplers import dataset
 from pymc_birthdeath.ready_made import fitting, priors, template

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numba
 import pytest
 
-from pymc_birthdeath import caching
+from pymc_birthdeath._support import caching
 
 SIGNATURE = numba.float64(numba.float64)
 

@@ -13,7 +13,8 @@ from pytensor.compile.mode import Mode
 from scipy.integrate import solve_ivp
 
 import pymc_birthdeath as bd
-from pymc_birthdeath.process.tree_density import TreeDensity
+from pymc_birthdeath.likelihood.living.likelihood import LivingLikelihood
+from pymc_birthdeath.process.core import as_process
 
 UNCOMPILED = Mode(linker="py", optimizer=None)
 
@@ -26,8 +27,13 @@ def value(tensor):
 def expression(process, tree, *, start="crown", condition="survival", of="ages"):
     """`process.log_density` as the PyTensor expression, which defines the compiled loop."""
     origin = pt.constant(np.float64(tree.crown_age if start == "crown" else tree.stem_age))
-    density = TreeDensity(start, condition, of)
-    return density.log(process._timeline(origin), process._scheme, pt.constant(tree.ages), origin)
+    density = LivingLikelihood(start, condition, of)
+    return density.log(
+        as_process(process).timeline(origin),
+        as_process(process).scheme,
+        pt.constant(tree.ages),
+        origin,
+    )
 
 
 def steps(values, shift_ages):

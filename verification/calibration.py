@@ -25,8 +25,8 @@ from calibrating.cases import CASES, Case, n_samples
 from calibrating.likelihood import log_likelihood
 
 import pymc_birthdeath as bd
-from pymc_birthdeath.caching import SOURCES
-from pymc_birthdeath.compat import bulk_size
+from pymc_birthdeath._support.caching import SOURCES
+from pymc_birthdeath._support.compat import bulk_size
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent / "tests"))

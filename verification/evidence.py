@@ -17,9 +17,9 @@ import numpy as np
 import pymc as pm
 from scipy import stats
 
+from pymc_birthdeath._support.notices import without_noise
 from pymc_birthdeath.analysis.evidence.density import JointDensity
 from pymc_birthdeath.analysis.evidence.estimate import evidence_of
-from pymc_birthdeath.notices import without_noise
 
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT / "tests"))

@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 from scipy.linalg import expm
 
 import pymc_birthdeath as bd
-from pymc_birthdeath.analysis.fossil_replicates import _N_CELLS as CELLS_OF_CHECKS
+from pymc_birthdeath.likelihood.fossil.replicates import _N_CELLS as CELLS_OF_CHECKS
+from pymc_birthdeath.process.core import as_process
 from pymc_birthdeath.process.evaluation import numpy_function
 from pymc_birthdeath.simulation.fossil_rates import FossilRates
 from pymc_birthdeath.simulation.fossil_trees import N_CELLS
@@ -34,7 +35,7 @@ TOO_FEW_CELLS = 16
 
 def expected_curves(process: bd.BirthDeath, n_cells: int) -> NDArray:
     """The mean numbers of lineages at `AGES`, and of older fossils, from one founder."""
-    timeline = process._fossil_timeline(pt.constant(ORIGIN))
+    timeline = as_process(process).fossil_timeline(pt.constant(ORIGIN))
     tables = numpy_function([], [*timeline.living.tensors, *timeline.tensors])()
     rates = FossilRates.of([x[None] for x in tables], np.array([ORIGIN]), n_cells)
     edges = rates.ages[0]

@@ -8,5 +8,7 @@ from importlib.metadata import version
 
 import lazy_loader
 
+from ._support import moved as _moved  # noqa: F401
+
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 __version__ = version("pymc-birthdeath")

@@ -1,5 +1,6 @@
 from . import plots as plots
 from . import priors as priors
+from ._support.notices import ConvergenceWarning as ConvergenceWarning
 from .analysis.accuracy import check_accuracy as check_accuracy
 from .analysis.diversity import past_diversity as past_diversity
 from .analysis.evidence.comparison import compare as compare
@@ -33,7 +34,6 @@ from .modelling import PiecewiseLinear as PiecewiseLinear
 from .modelling import RateFunction as RateFunction
 from .modelling import ReconstructedTree as ReconstructedTree
 from .modelling import TipCount as TipCount
-from .notices import ConvergenceWarning as ConvergenceWarning
 from .readers import TreeSample as TreeSample
 from .readers import read_clade_counts as read_clade_counts
 from .readers import read_covariate as read_covariate

@@ -13,18 +13,18 @@ from typing import Any
 from pymc import Model, modelcontext
 
 from . import storage
+from ._support.notices import ConvergenceWarning, FailedTreesWarning, noting_warnings
 from .fitting.own import OwnModel, fit_own
 from .fitting.record import FitRecord
 from .fitting.run import Run, some_seed
 from .geology.scale import TimeScale, resolve_names
 from .geology.units import TimeUnit
+from .likelihood.origin import origin_of
 from .limits import check_sizes, within_limit
+from .many.models import OwnRunModel, ReadyRunModel
 from .many.plan import Job, Plan
-from .many.recipes import OwnRecipe, ReadyRecipe
 from .many.run import fit_many
-from .notices import ConvergenceWarning, noting_warnings
 from .process.conditions import USUAL, Condition, Start
-from .process.origin import origin_of
 from .process.parameters import whole_number
 from .process.sampling import Scheme
 from .readers.selection import Selection
@@ -33,9 +33,9 @@ from .ready_made.fitting import fit_one
 from .ready_made.model import ReadyModel
 from .ready_made.plain_settings import sampling_of
 from .ready_made.replacements import Replacement, replacements
-from .ready_made.settings import Settings, event_ages
+from .ready_made.settings import Settings, event_ages, has_fossils
 from .results import Fit, PooledFit
-from .trees import CladeCounts, FossilTree, TreeError, TreeWarning
+from .trees import CladeCounts, TreeError, TreeWarning
 
 
 def fit(
@@ -245,7 +245,7 @@ def sample(
 
 
 def load_fit(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit | PooledFit:
-    """Open a saved fit. Its tree has node ages but no topology.
+    """Open a saved fit. Its tree has its topology and labels, unless version 0.1.0 saved it.
 
     A damaged file is a ValueError. The folder of a run on many trees gives a `PooledFit` of those
     that have finished so far.
@@ -301,7 +301,7 @@ class _ManyTrees:
         plan = replace(self.plan, notes=notes)
         record = fit_many(self.job, plan, write_tables=storage.write_pooled, **self.options)
         if failures := record.failures():
-            warnings.warn(failures, TreeWarning, stacklevel=3)
+            warnings.warn(failures, FailedTreesWarning, stacklevel=3)
         if not record.convergence.ok:
             warnings.warn(str(record.convergence), ConvergenceWarning, stacklevel=3)
         return PooledFit(record)
@@ -345,9 +345,7 @@ def _parse(
             own = OwnModel.from_function(function, tree)
             run.check_for(own.model)
             return _OneModel(partial(fit_own, own, run, **said), scale)
-        settings = _settings(
-            isinstance(tree, FossilTree), sampling=sampling_of(tree, sampling), **model
-        )
+        settings = _settings(has_fossils(tree), sampling=sampling_of(tree, sampling), **model)
         if scale is not None:
             scale.check_within(origin_of(tree, settings.start))
         return _OneModel(partial(fit_one, ReadyModel(tree, settings), retry=retry, **said), scale)
@@ -355,10 +353,10 @@ def _parse(
     _check_for_many(folder, workers, client, cores)
     workers = cores or workers
     if run is not None:
-        job = Job(trees, OwnRecipe(function, run))
+        job = Job(trees, OwnRunModel(function, run))
     else:
         settings = _settings(_have_fossils(trees), sampling=1.0, **model)
-        job = Job(trees, ReadyRecipe(settings, sampling, len(trees.indices), retry))
+        job = Job(trees, ReadyRunModel(settings, sampling, len(trees.indices), retry))
     options = {"out": folder, "workers": workers, "client": client, "progressbar": progressbar}
     plan = replace(job.plan(), time_scale=scale)
     if scale is not None:
@@ -381,7 +379,7 @@ def _have_fossils(trees: Selection) -> bool:
     """Whether the first that can be read is a `FossilTree`."""
     for index in trees.indices:
         with suppress(TreeError):
-            return isinstance(trees.store.load(index)[0], FossilTree)
+            return has_fossils(trees.store.load(index)[0])
     return False
 
 

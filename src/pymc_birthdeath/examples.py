@@ -9,7 +9,7 @@ from .readers import TreeSample, read_tree, read_trees
 from .trees import DatedTree
 
 if TYPE_CHECKING:
-    from .process.birth_death import BirthDeath
+    from .birth_death import BirthDeath
 
 EXAMPLES = {
     "anoles": "anoles_ages.csv",

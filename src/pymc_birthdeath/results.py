@@ -10,31 +10,30 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import pandas as pd
 from matplotlib.axes import Axes
 from pymc import Model
 
 from . import storage
+from ._support.notices import without_input_warnings
+from ._support.packing import PackedModel
 from .analysis.convergence import SUMMARY_COLUMNS, Convergence, by_variable
 from .analysis.draws import posterior_of
 from .analysis.identifiability import check_identifiability
-from .analysis.process_variables import observed_trees
 from .analysis.support import EventSupport, choose_scan, support_of
-from .fitting.attempts import SAMPLED_AGAIN
+from .birth_death import BirthDeath, holder_of
+from .distributions.terms import observed_trees
 from .fitting.groups import for_arviz, without_derived
 from .fitting.omissions import Omissions
-from .fitting.record import FitRecord
+from .fitting.record import FitRecord, ModelSource
 from .geology.scale import TimeScale, restated
 from .geology.units import TimeUnit, with_unit
 from .many.pooling import tree_rates, tree_summaries
 from .many.result import PooledRecord
-from .notices import without_input_warnings
-from .packing import pack, unpack
 from .plots import pooled as pooled_plots
 from .plots import through_time
 from .plots.style import UnitOption
-from .priors.slots import Slots
-from .process.birth_death import BirthDeath
 from .ready_made.model import ReadyModel
 from .report.page import words_for
 from .trees.errors import first_few, plural
@@ -219,7 +218,7 @@ class Fit(_Result):
         """The tree, if the model has just one."""
         if isinstance(ready := self._record.source, ReadyModel):
             return ready.tree
-        return self._record.tree(self._only_tree())
+        return self._record.of(self._only_tree()).tree()
 
     @property
     def missing(self) -> tuple[str, ...]:
@@ -239,7 +238,7 @@ class Fit(_Result):
         process, *others = dict.fromkeys(tree.process for tree in observed_trees(self.model))
         if others:
             self._only_tree()
-        return process
+        return holder_of(process)
 
     def summary(self) -> pd.DataFrame:
         """A row for each parameter.
@@ -278,7 +277,9 @@ class Fit(_Result):
         return record
 
     def _with_bins(self, scan: EventSupport, bins: Any) -> EventSupport:
-        return support_of(posterior_of(self._record.idata), self._scans[scan.name], bins)
+        return support_of(
+            posterior_of(self._record.idata), self._record.description.scans[scan.name], bins
+        )
 
     def _only_tree(self) -> str:
         first, *others = (tree.name for tree in self._record.description.trees)
@@ -303,28 +304,17 @@ class Fit(_Result):
                 warnings.warn(words, stacklevel=3)
         return record.idata
 
-    @property
-    def _scans(self) -> dict[str, Slots]:
-        return self._record.description.scans
-
-    @property
-    def _stored_prior(self) -> Any:
-        return self._record._stored_prior
-
-    def _draws_and_model(self, model: Model | None, only_process: bool) -> tuple[Any, Model]:
-        return self._record._draws_and_model(model, only_process)
-
     def __getstate__(self) -> dict[str, Any]:
         """PyMC's models survive neither plain pickle nor deepcopy, so they travel packed."""
         record = copy(self._record)
         if self._has_pointwise:
             record.idata = without_derived(record.idata)
-        source, record.source = pack(record.source), None
+        source, record.source = _pack(record.source), None
         return vars(self) | {"_record": record, "_has_pointwise": False, "_source": source}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._record.source = unpack(vars(self).pop("_source"))
+        self._record.source = _unpack(vars(self).pop("_source"))
 
     def __repr__(self) -> str:
         record, trees = self._record, self._record.description.trees
@@ -348,7 +338,7 @@ class Fit(_Result):
             if imitation is not None and not imitation.ok:
                 lines.append(f"{tree.name}: " * (len(trees) > 1) + str(imitation))
         lines += record.cautions
-        lines += [note for note in record.provenance.notes if SAMPLED_AGAIN in note]
+        lines += record.provenance.reasons_for_repeats
         lines += [*record.missing, str(self.convergence)]
         return "\n".join(lines if self.accuracy.ok else [*lines, str(self.accuracy)])
 
@@ -496,3 +486,22 @@ class PooledFit(_Result):
         return "\n".join(
             [head, table, "", *self._named_ages(), *filter(None, findings), record.verdict()]
         )
+
+
+def _pack(source: ModelSource | None) -> bytes | PackedModel | None:
+    """A ready-made model is its tree and settings. Another is left out if it cannot be packed."""
+    if isinstance(source, ReadyModel):
+        return cloudpickle.dumps((source.tree, source.settings))
+    if source is None or isinstance(source, PackedModel):
+        return source
+    try:
+        return PackedModel(cloudpickle.dumps(source.model))
+    except Exception:  # The fit is then as a saved one is, and says so when it needs its model.
+        return None
+
+
+def _unpack(packed: bytes | PackedModel | None) -> ModelSource | None:
+    if not isinstance(packed, bytes):
+        return packed
+    with without_input_warnings():
+        return ReadyModel(*cloudpickle.loads(packed))

@@ -3,7 +3,7 @@
 import json
 import tempfile
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
@@ -13,11 +13,12 @@ import pandas as pd
 import xarray as xr
 from pymc import Model
 
-from . import netcdf
+from ._support import netcdf
+from ._support.compat import as_data_tree, as_inference_data, group, group_or_nothing
+from ._support.files import explained, left_behind, readable, replacing, write_elsewhere
+from ._support.notices import without_input_warnings, without_noise
 from .analysis.accuracy import Accuracy
 from .analysis.support import EventSupport
-from .compat import as_data_tree, as_inference_data, group
-from .files import explained, left_behind, readable, replacing, write_elsewhere
 from .fitting import possible
 from .fitting.description import Description
 from .fitting.groups import without_derived
@@ -27,20 +28,22 @@ from .fitting.record import FitRecord, Portable, Provenance
 from .fitting.run import Run
 from .fitting.stored import StoredProcesses
 from .geology.scale import TimeScale
+from .likelihood.kinds import likelihood_from, pack_trees, unpack_trees
 from .many.folder import MANIFEST, Folder, locked
 from .many.pooling import tree_summaries
 from .many.result import PooledRecord
-from .notices import without_input_warnings, without_noise
 from .ready_made.model import ReadyModel
 from .ready_made.plain_settings import plain_settings, settings_from
 from .report.pooled import render_pooled_report
 from .report.single import render_report
-from .trees.fossil_tree import fossil_counts, tree_from
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # The groups that stand in for a model which cannot be built again from its settings.
 _PROCESSES, _PRIOR, _TERMS = "birthdeath_processes", "birthdeath_prior", "birthdeath_terms"
+
+# The group and the array that hold the whole trees.
+_WHOLE_TREES, _BYTES = "birthdeath_trees", "npz"
 
 _POSTERIOR, _RATES, _REPORT = "posterior.nc", "rates.csv", "report.html"
 _EVENTS, _EVENTS_HEADER = "events.csv", b"event,young,old,probability,two_log_bf,"
@@ -115,6 +118,8 @@ def _write_draws(fit: FitRecord, directory: Path) -> None:
         for name, arrays in extra.items():
             if arrays is not None:
                 groups[name] = xr.DataTree(arrays)
+    if trees := _trees_of(fit):
+        groups[_WHOLE_TREES] = xr.DataTree(xr.Dataset({_BYTES: ("byte", pack_trees(trees))}))
     groups.attrs = {**groups.attrs, "birthdeath_format": FORMAT_VERSION}
     groups.attrs["birthdeath"] = json.dumps(_attributes(fit))
     netcdf.write(groups, directory / _POSTERIOR)
@@ -243,31 +248,54 @@ def _record(groups: xr.DataTree, verified: bool) -> FitRecord:
     saved, posterior = json.loads(groups.attrs["birthdeath"]), group(groups, "posterior")
     scale = TimeScale.from_plain(saved.get("time_scale"))
     notes, missing = tuple(saved["notes"]), tuple(saved.get("missing", ()))
-    provenance = Provenance(saved["source"], notes, saved["versions"], scale, missing)
+    provenance = Provenance(
+        saved["source"], notes, saved["versions"], scale, missing, saved.get("repeats")
+    )
     accuracy = Accuracy(**saved["accuracy"])
     if not verified:
         possible.check_bookkeeping(groups)
+    whole = group_or_nothing(groups, _WHOLE_TREES)
+    trees = unpack_trees(whole[_BYTES].values) if whole else []
+    idata = as_inference_data(
+        groups.drop_nodes([_PROCESSES, _PRIOR, _TERMS, _WHOLE_TREES], errors="ignore")
+    )
     if "settings" in saved:  # As every fit of format 1 has.
-        ages = group(groups, "observed_data")["tree"].values
-        tree = tree_from(ages, saved.get("fossils"), saved["stem_age"])
-        ready = ReadyModel(tree, settings_from(saved["settings"]))
+        settings = settings_from(saved["settings"])
+        [[tree]] = trees or [[_tree_of_format_2(groups, saved)]]
+        ready = ReadyModel(tree, settings)
         if not verified:
-            possible.check_ages(ages, fossil_counts(tree))
+            possible.check_ages(
+                group(groups, "observed_data")["tree"].values, ready.term.likelihood
+            )
             statistics = group(groups, "sample_stats")
-            possible.check_with_model(ready.model, posterior, statistics, accuracy)
-        idata = as_inference_data(groups)
+            possible.check_with_model(
+                ready.prior_model, ready.term, posterior, statistics, accuracy
+            )
         return FitRecord(ready.description, ready.settings.run, idata, accuracy, provenance, ready)
 
     description, run = Description.from_plain(saved["description"]), Run(**saved["run"])
     processes = saved["processes"] and StoredProcesses(
-        saved["processes"], group(groups, _PROCESSES)
+        saved["processes"], group(groups, _PROCESSES), trees
     )
     prior, terms = (group(groups, x) if x in groups.children else None for x in (_PRIOR, _TERMS))
     if not verified and processes:
         possible.check_without_model(description, posterior, processes, prior)
-    idata = as_inference_data(groups.drop_nodes([_PROCESSES, _PRIOR, _TERMS], errors="ignore"))
     portable = Portable(processes, prior, saved["log_densities"], terms)
     return FitRecord(description, run, idata, accuracy, provenance, None, portable)
+
+
+def _tree_of_format_2(groups: xr.DataTree, saved: dict[str, Any]) -> Any:
+    """Make a ready-made model's tree from its ages, which are all that formats 1 and 2 keep."""
+    plain = {"start": "stem", "condition": "none", "of": "ages", "fossils": saved.get("fossils")}
+    ages = group(groups, "observed_data")["tree"].values
+    return likelihood_from(plain).tree_from(ages, saved["stem_age"])
+
+
+def _trees_of(fit: FitRecord) -> Sequence[Sequence[Any]]:
+    if fit.portable is None:
+        assert isinstance(fit.source, ReadyModel)
+        return [[fit.source.tree]]
+    return fit.portable.processes.trees if fit.portable.processes else ()
 
 
 def _attributes(fit: FitRecord) -> dict[str, Any]:
@@ -275,11 +303,7 @@ def _attributes(fit: FitRecord) -> dict[str, Any]:
     if fit.portable is None:
         ready = fit.source
         assert isinstance(ready, ReadyModel)
-        return common | {
-            "settings": plain_settings(ready.settings),
-            "stem_age": ready.tree.stem_age,
-            "fossils": fossil_counts(ready.tree),
-        }
+        return common | {"settings": plain_settings(ready.settings)}
     return common | {
         "description": asdict(fit.description),
         "run": asdict(fit.run),

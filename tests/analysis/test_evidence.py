@@ -13,11 +13,11 @@ from scipy.special import betaln, gammaln, logsumexp
 from twin import UNCOMPILED
 
 import pymc_birthdeath as bd
+from pymc_birthdeath._support.compat import as_inference_data
 from pymc_birthdeath.analysis.evidence import estimate, normalisation
 from pymc_birthdeath.analysis.evidence.bridge import bridge
 from pymc_birthdeath.analysis.evidence.density import JointDensity
 from pymc_birthdeath.analysis.evidence.symmetry import Symmetry
-from pymc_birthdeath.compat import as_inference_data
 from pymc_birthdeath.process.abrupt import mark_abrupt
 
 SHAPE = 2, 400

@@ -10,8 +10,8 @@ from twin import value
 
 import pymc_birthdeath as bd
 from pymc_birthdeath.analysis.draws import prior_of
-from pymc_birthdeath.analysis.lineage_curves import count_as_extreme, gamma_of
-from pymc_birthdeath.analysis.replicates import GRID
+from pymc_birthdeath.likelihood.lineage_curves import count_as_extreme, gamma_of
+from pymc_birthdeath.likelihood.prediction import GRID
 
 TREE = bd.DatedTree([0.5, 1, 1.5, 2, 3.5, 4, 4.5, 5, 6], stem_age=7)
 ANOLES = bd.example_tree("anoles")

@@ -14,7 +14,7 @@ from twin import UNCOMPILED
 
 import pymc_birthdeath as bd
 from pymc_birthdeath import storage
-from pymc_birthdeath.compat import group
+from pymc_birthdeath._support.compat import group
 from pymc_birthdeath.fitting import groups
 
 TREE = bd.DatedTree([0.4, 1.0, 2.0, 3.5, 4.0, 7.0, 10.0], stem_age=12)

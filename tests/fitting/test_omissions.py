@@ -16,6 +16,7 @@ from pymc_birthdeath.cli import main
 from pymc_birthdeath.fitting import attempts, groups, own, record, samplers
 from pymc_birthdeath.fitting.compiled import CompiledModel
 from pymc_birthdeath.fitting.stored import StoredProcesses
+from pymc_birthdeath.likelihood.fossil import checks
 from pymc_birthdeath.ready_made import fitting
 from pymc_birthdeath.report import page
 
@@ -65,7 +66,7 @@ STEPS = [
     (record, "summarize", "its summary"),
     (record, "support_of", "the support for its events"),
     (record, "verdict_on", "a verdict"),
-    (record, "ties_beside_events", "the check for tied fossils"),
+    (checks, "ties_beside_events", "the check for tied fossils"),
     (results, "check_identifiability", "the check of identifiability"),
     (groups, "_log_likelihood", "the group log_likelihood"),
     (results, "for_arviz", "its groups for ArviZ"),

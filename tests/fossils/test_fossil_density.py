@@ -16,12 +16,11 @@ from scipy.optimize import minimize
 from twin import random_stepwise, steps
 
 import pymc_birthdeath as bd
+from pymc_birthdeath.likelihood.fossil.likelihood import FossilLikelihood
+from pymc_birthdeath.likelihood.fossil.loop import FossilLoop
+from pymc_birthdeath.likelihood.fossil.table import fossil_table
+from pymc_birthdeath.process.core import as_process
 from pymc_birthdeath.process.evaluation import numpy_function
-from pymc_birthdeath.process.fossil_density import FossilDensity
-from pymc_birthdeath.process.stepwise import fossil_op
-from pymc_birthdeath.process.stepwise.fossil_panels import fossil_log_density
-from pymc_birthdeath.process.stepwise.fossil_table import fossil_table
-from pymc_birthdeath.trees.fossil_tree import fossil_counts
 
 DATA = Path(__file__).parents[1] / "data"
 CASES = json.loads((DATA / "fossil_densities.json").read_text("utf-8"))
@@ -36,10 +35,15 @@ def values(*tensors):
 
 
 def has_loop(tensor):
-    return any(
-        isinstance(getattr(x.owner, "op", 0), fossil_op.StepwiseFossilDensity)
-        for x in ancestors([tensor])
-    )
+    return any(isinstance(getattr(x.owner, "op", 0), FossilLoop) for x in ancestors([tensor]))
+
+
+def by_loop(process, tree, origin, **options):
+    likelihood = FossilLikelihood.for_tree(tree, of="ages", **options)
+    inputs = likelihood.lower(as_process(process), origin)
+    density = likelihood.log_density(inputs, pt.constant(likelihood.values(tree)))
+    assert has_loop(density)
+    return density
 
 
 def built(case, request):
@@ -217,8 +221,7 @@ def differences(function, point):
 def test_gradients_of_the_loop_and_of_the_expression(start, condition):
     x = pt.vector(shape=USUAL.shape)
     origin, process = x[-1] if start == "stem" else pt.constant(np.float64(10)), of_vector(x)
-    density = FossilDensity(start, condition, "ages", False, fossil_counts(SMALL))
-    loop = fossil_op.log_density(density, SMALL, origin, process._fossil_steps)
+    loop = by_loop(process, SMALL, origin, start=start, condition=condition)
     defined = expression(process, SMALL, start=start, condition=condition, origin=origin)
     value = numpy_function([x], [loop])
     both = numpy_function([x], [loop, defined, pt.grad(loop, x), pt.grad(defined, x)])
@@ -241,12 +244,11 @@ def test_gradient_for_an_extinct_clade_long_after_its_last_fossil():
         assert_allclose(function(point)[1], differences(lambda y, f=function: f(y)[0], point), 1e-6)
 
 
-@pytest.mark.parametrize("by_loop", [True, pytest.param(False, marks=pytest.mark.slow)])
-def test_gradient_with_smooth_rates_and_by_the_stem_age(by_loop):
+@pytest.mark.parametrize("route", [by_loop, pytest.param(expression, marks=pytest.mark.slow)])
+def test_gradient_with_smooth_rates_and_by_the_stem_age(route):
     x = pt.vector(shape=USUAL.shape)
-    options = FossilDensity("stem", "living", "ages", False, fossil_counts(SMALL))
-    timeline = of_vector(x, smooth=True)._fossil_timeline(x[-1] - 0.5)
-    density = fossil_log_density(options, SMALL, x[-1] - 0.5, timeline, by_loop)
+    options = {"start": "stem", "condition": "living", "origin": x[-1] - 0.5}
+    density = route(of_vector(x, smooth=True), SMALL, **options)
     value, gradient = numpy_function([x], [density]), numpy_function([x], [pt.grad(density, x)])
     for name in "usual", "λ = μ and ψ = 0", "μ = 0 and ρ = 1":
         point = USUAL.copy()
@@ -326,10 +328,9 @@ def test_weighted_ages_stand_for_many_fossils(sampling, young_extinction):
     tree = bd.FossilTree(ages, fossil_ages=tips, ancestor_ages=rng.uniform(0, 25, 5000))
     deaths = bd.Piecewise([young_extinction, 0.3, 0.1, 0.2, 0.3], ends)
     process = bd.BirthDeath(0.5, deaths, fossilization=0.2, sampling=sampling)
-    origin, densities = pt.constant(np.float64(31)), []
-    for compress in False, True:
-        density = FossilDensity("crown", "sampled", "ages", compress, fossil_counts(tree))
-        densities.append(fossil_op.log_density(density, tree, origin, process._fossil_steps))
+    origin, options = pt.constant(np.float64(31)), {"start": "crown", "condition": "sampled"}
+    densities = [by_loop(process, tree, origin, **options, compress=x) for x in (False, True)]
+    density = FossilLikelihood.for_tree(tree, **options, of="ages", compress=True)
     assert len(fossil_table(density, tree, ends)) < 15_000
     assert_allclose(*values(*densities), rtol=0, atol=1e-6)
 
@@ -352,7 +353,7 @@ def test_two_clades_compile_as_one_operation_on_the_default_backend():
             bd.ReconstructedTree(f"tree_{index}", process, observed=tree)
     function = pytensor.function(model.value_vars, model.datalogp)
     nodes = function.maker.fgraph.apply_nodes
-    assert sum(isinstance(x.op, fossil_op.StepwiseFossilDensity) for x in nodes) == 1
+    assert sum(isinstance(x.op, FossilLoop) for x in nodes) == 1
     expected = values(
         expression(bd.BirthDeath(0.3, 0.2, fossilization=0.1), SMALL),
         expression(bd.BirthDeath(0.5, 0.2, fossilization=0.1), other),

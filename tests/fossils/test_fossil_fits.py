@@ -13,9 +13,9 @@ from scipy.special import logsumexp, softmax
 
 import pymc_birthdeath as bd
 from pymc_birthdeath import storage
+from pymc_birthdeath._support.compat import bulk_size
 from pymc_birthdeath.analysis.draws import free_draws, prior_of
 from pymc_birthdeath.cli import main
-from pymc_birthdeath.compat import bulk_size
 from pymc_birthdeath.ready_made.entries import MODELS
 from pymc_birthdeath.sampling.draw_function import DrawFunction
 

@@ -25,7 +25,7 @@ fit = partial(bd.fit, draws=20, chains=2, random_seed=1, progressbar=False)
 @pytest.fixture(autouse=True)
 def _quick(tmp_path, monkeypatch, mock_sampler):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(fitting, "check_accuracy", lambda *_, **__: Accuracy(0, 0, True, True, 1))
+    monkeypatch.setattr(fitting, "_accuracy", lambda *_: Accuracy(0, 0, True, True, 1))
     monkeypatch.setattr(page, "attempt", lambda section, fit: {"error": "Left out."})
 
 

@@ -19,7 +19,7 @@ from dask import config
 from distributed import Client, LocalCluster
 
 import pymc_birthdeath as bd
-from pymc_birthdeath.compat import group
+from pymc_birthdeath._support.compat import group
 from pymc_birthdeath.many import run, task
 from pymc_birthdeath.many.workers import work_through
 from pymc_birthdeath.ready_made import fitting

@@ -11,8 +11,8 @@ import pytest
 import xarray as xr
 
 import pymc_birthdeath as bd
-from pymc_birthdeath import netcdf
-from pymc_birthdeath.compat import as_data_tree
+from pymc_birthdeath._support import netcdf
+from pymc_birthdeath._support.compat import as_data_tree
 from pymc_birthdeath.many.folder import Folder
 from pymc_birthdeath.many.plan import common_axis
 from pymc_birthdeath.many.record import Record

@@ -12,6 +12,7 @@ from twin import UNCOMPILED
 
 import pymc_birthdeath as bd
 from pymc_birthdeath import limits
+from pymc_birthdeath.process.core import Process
 
 FITS = Path(__file__).parents[1] / "release" / "011ddfd" / "fits"
 TREE = bd.DatedTree([1, 2, 3])
@@ -116,7 +117,7 @@ def test_the_limits_themselves_and_the_ages_of_events_are_allowed(monkeypatch):
     for name, most in limits.MOST.items():
         assert limits.within_limit(most, name) == most
     monkeypatch.setitem(limits.MOST, "resolution", 2)
-    assert bd.BirthDeath(1, resolution=2)._with(resolution=4).resolution == 4
+    assert Process(1, 0, resolution=2).varied(resolution=4).resolution == 4
     assert limits._count_events(66_000_000, "mass_extinctions") == 0
     assert limits._count_events(np.array([66e6, 2e8]), "shifts") == 2
 

@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 
 import pymc_birthdeath as bd
-from pymc_birthdeath.compat import group
+from pymc_birthdeath._support.compat import group
 
 pytestmark = [
     pytest.mark.usefixtures("short_report"),

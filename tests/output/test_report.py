@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::pymc_birthdeath.ConvergenceWarn
 
 @pytest.fixture(autouse=True)
 def _less_work(monkeypatch):
-    monkeypatch.setattr(fitting, "check_accuracy", lambda *_, **__: Accuracy(0, 0, True, True, 1))
+    monkeypatch.setattr(fitting, "_accuracy", lambda *_: Accuracy(0, 0, True, True, 1))
     for name in "_PREDICTED_TREES", "_PULLED_DRAWS", "_CONGRUENT_DRAWS", "_DIVERSITY_DRAWS":
         monkeypatch.setattr(single, name, 20)
 

@@ -11,9 +11,10 @@ from pytensor.graph.traversal import graph_inputs
 from twin import UNCOMPILED, expression, value
 
 import pymc_birthdeath as bd
-from pymc_birthdeath.process.compression import weighted_ages
+from pymc_birthdeath.likelihood import compression
+from pymc_birthdeath.likelihood.compression import weighted_ages
+from pymc_birthdeath.process.core import as_process
 from pymc_birthdeath.process.shapes import length
-from pymc_birthdeath.process.tree_density import _compressed
 
 
 def compressed(process, tree, **options):
@@ -105,7 +106,8 @@ def test_events_of_unknown_age_need_only_the_nodes_beside_them(duration, decimal
         ages.set_value(np.array(events, dtype=float))
         gaps.append(abs(gap()))
     assert 0 < max(gaps) < 1e-6
-    assert length(_compressed(process._timeline(pt.constant(60.0)), pt.constant(nodes))[0]) < 4000
+    timeline = as_process(process).timeline(pt.constant(60.0))
+    assert length(compression.compressed(timeline, pt.constant(nodes))[0]) < 4000
 
 
 def test_the_number_of_weighted_ages_hardly_grows():

@@ -23,7 +23,7 @@ from twin import UNCOMPILED, expression
 from twin import value as uncompiled
 
 import pymc_birthdeath as bd
-from pymc_birthdeath.process.stepwise.op import StepwiseDensity
+from pymc_birthdeath.likelihood.loop.op import StepwiseDensity
 
 CASES = json.loads((Path(__file__).parents[1] / "data" / "densities.json").read_text())
 OPTIONS = list(

@@ -14,9 +14,10 @@ from pytensor.graph.traversal import ancestors
 from twin import UNCOMPILED, expression, value
 
 import pymc_birthdeath as bd
+from pymc_birthdeath.likelihood.living.likelihood import LivingLikelihood
+from pymc_birthdeath.likelihood.loop.op import StepwiseDensity
+from pymc_birthdeath.process.core import as_process
 from pymc_birthdeath.process.evaluation import numpy_function
-from pymc_birthdeath.process.stepwise.op import StepwiseDensity
-from pymc_birthdeath.process.tree_density import TreeDensity
 
 TREE = bd.DatedTree([0.4, 1.0, 2.0, 3.5, 4.0, 7.0, 10.0], stem_age=12)
 SCHEMES = [None, bd.DiversifiedSampling(5000), bd.CladeSampling([9.0, 2.0, 10.0], [3, 40, 0])]
@@ -65,7 +66,9 @@ def test_value_and_gradient_are_those_of_the_expression(start, n_tips, condition
     options = {"start": start, "condition": condition, "of": "labeled_history"}
     tree = bd.ReconstructedTree.dist(process, n_tips=n_tips, origin_age=origin, **options)
     loop = pm.logp(tree, ages)
-    defined = TreeDensity(**options).log(process._timeline(origin), process._scheme, ages, origin)
+    defined = LivingLikelihood(**options).log(
+        as_process(process).timeline(origin), as_process(process).scheme, ages, origin
+    )
     assert has_loop(loop)
     assert not has_loop(defined)
 

@@ -9,6 +9,9 @@ from numpy.testing import assert_allclose
 
 from pymc_birthdeath import DatedTree, TreeError, TreeWarning, read_tree, read_trees
 from pymc_birthdeath.readers.selection import Selection
+from pymc_birthdeath.simulation.lineages import in_preorder
+from pymc_birthdeath.trees.dated_tree import from_topology
+from pymc_birthdeath.trees.topology import Topology
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_birthdeath.TreeWarning")
 ANY_LABEL = st.text() | st.text("()[]'\",:;=_ \n\t\x01#&aé")
@@ -28,7 +31,9 @@ def trees(draw, label=None):
         ages.append(ages[-1] + unit * draw(st.floats(1e-3, 1)))
     labels = [f"n{node}" if label is None else draw(label) for node in range(len(parents))]
     stem_age = draw(st.none() | st.floats(1.001, 5).map(lambda times: times * ages[-1]))
-    return DatedTree._from_arrays(parents, ages, labels, stem_age=stem_age)
+    [(parents, order)] = in_preorder(np.array(parents), np.zeros(len(parents), int))
+    topology = Topology(parents, np.array(ages)[order], tuple(labels[x] for x in order))
+    return from_topology(topology, stem_age)
 
 
 def assert_same(tree, twin):

@@ -16,7 +16,7 @@ from twin import UNCOMPILED
 import pymc_birthdeath as bd
 from pymc_birthdeath import storage
 from pymc_birthdeath.fitting import samplers
-from pymc_birthdeath.process.stepwise import table
+from pymc_birthdeath.likelihood.living import table
 
 DRAWS = ["chain", "draw"]
 ANOLES = bd.example_tree("anoles")

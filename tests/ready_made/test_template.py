@@ -57,8 +57,8 @@ def test_one_template_gives_each_tree_s_own_density(mock_sampler, options, other
             found = density(point)
         assert found == pytest.approx(ready.model.compile_logp(mode=UNCOMPILED)(point), abs=1e-8)
         ages = np.array([0.1, 2.7, 5.9])
-        expected = rates_at(ProcessDraws.of_posterior(result, None, None), ages)
-        assert_allclose(shared.rates_at(posterior_of(result.idata), ages), expected)
+        expected = rates_at(ProcessDraws.of_posterior(result.idata, result.model, None), ages)
+        assert_allclose(rates_at(ProcessDraws.of_posterior(result, None, None), ages), expected)
 
 
 def test_models_that_differ_do_not_share_a_template(mock_sampler):

@@ -9,7 +9,7 @@ import pytest
 from scipy import special
 
 import pymc_birthdeath as bd
-from pymc_birthdeath.analysis.process_variables import observed_trees
+from pymc_birthdeath.distributions.terms import observed_trees
 from pymc_birthdeath.ready_made import priors as ready_priors
 from pymc_birthdeath.ready_made import template
 from pymc_birthdeath.sampling.draw_function import DrawFunction
@@ -30,11 +30,13 @@ def assert_weighted_prior(model, posterior, number=60_000):
     """The graph gives each draw's rates and events. The likelihood is not the package's."""
     prior, total = draw_free(model, number, np.random.default_rng(1)), 0
     for tree in observed_trees(model):
-        fields = DrawFunction(model, [pt.atleast_1d(x) for x in tree.process._steps[1:]])(prior)
+        fields = DrawFunction(model, [pt.atleast_1d(x) for x in tree.inputs.steps.tensors[1:]])(
+            prior
+        )
         births, deaths, survival, birth_ages, death_ages, event_ages = fields
         arguments = birth_ages, births, deaths, event_ages.clip(max=10), survival, death_ages
         with np.errstate(all="ignore"):
-            total += brute_force.log_likelihood(tree.ages.data, *arguments)
+            total += brute_force.log_likelihood(tree.values.data, *arguments)
     weights = special.softmax(np.nan_to_num(total, nan=-np.inf, posinf=-np.inf))
     assert 1 / (weights @ weights) > 300
     for variable, values in zip(model.free_RVs, prior, strict=True):

@@ -14,8 +14,8 @@ from reference_models import LEVELS
 from scipy import stats
 
 import pymc_birthdeath as bd
+from pymc_birthdeath.likelihood.living import table
 from pymc_birthdeath.process.abrupt import mark_abrupt
-from pymc_birthdeath.process.stepwise import table
 from pymc_birthdeath.ready_made.template import template_for
 from pymc_birthdeath.sampling import chain, chains
 from pymc_birthdeath.sampling.step import EventStep

@@ -14,7 +14,7 @@ from scipy import stats
 from stand_ins import prior_as_posterior
 
 import pymc_birthdeath as bd
-from pymc_birthdeath.analysis.process_variables import log_density
+from pymc_birthdeath.distributions.terms import observed_trees
 from pymc_birthdeath.fitting import own, samplers
 from pymc_birthdeath.sampling import survey
 from pymc_birthdeath.sampling.density import ModelDensity, starting_point
@@ -161,7 +161,7 @@ def test_the_generated_models_have_the_same_likelihood_in_both_backends(seed):
     model, m = UserModel(seed).build(), InNumPy(5, np.random.default_rng(1))
     with np.errstate(all="ignore"):
         theirs = sum(log_likelihood(*x, 5) for x in UserModel(seed).parts(m))
-    total = sum(log_density(model, x) for x in model.observed_RVs)
+    total = sum(x.log_density().sum() for x in observed_trees(model))
     [ours] = DrawFunction(model, [total])([m.draws[x.name].T for x in model.free_RVs])
     # A smooth rate is taken in 40 steps, whose error is well below that of any sample.
     assert np.ptp(ours - theirs) < (5e-3 if "slope" in m.draws else 1e-9)

@@ -8,8 +8,8 @@ from scipy import special, stats
 
 import pymc_birthdeath as bd
 from pymc_birthdeath.fitting.compiled import CompiledModel
+from pymc_birthdeath.likelihood.loop.history import EXTINCTION, MASS, SPECIATION
 from pymc_birthdeath.process.abrupt import mark_abrupt
-from pymc_birthdeath.process.stepwise.history import EXTINCTION, MASS, SPECIATION
 from pymc_birthdeath.sampling import moves
 from pymc_birthdeath.sampling.modes import Mode, mixture_of
 from pymc_birthdeath.sampling.tempering import ALWAYS, LOG_STEP, N_LEAPFROGS, UNITS

@@ -12,8 +12,9 @@ from scipy import stats
 
 import pymc_birthdeath as bd
 from pymc_birthdeath.cli import main
+from pymc_birthdeath.likelihood.fossil.likelihood import FossilLikelihood
+from pymc_birthdeath.process.core import as_process
 from pymc_birthdeath.process.evaluation import numpy_function
-from pymc_birthdeath.process.fossil_density import FossilDensity
 from pymc_birthdeath.simulation.fossil_rates import FOSSIL_AXES, FossilRates
 from pymc_birthdeath.simulation.fossil_trees import N_CELLS
 
@@ -50,8 +51,8 @@ def test_the_checks_use_the_real_density_and_reject_another_condition(rng):
     trees, others = (bd.simulate(process, condition=x, **options) for x in (condition, "sampled"))
     evaluate = fossils.log_densities(build, start, condition)
     tree, origin = max(trees, key=lambda tree: tree.n_fossils), pt.constant(ORIGIN)
-    density = FossilDensity(start, condition, "oriented_tree", False, (0, 0))
-    exact = value(density.log(process._fossil_timeline(origin), tree, origin))
+    density = FossilLikelihood(start, condition, "oriented_tree", False, (0, 0))
+    exact = value(density.log(as_process(process).fossil_timeline(origin), tree, origin))
     assert_allclose(evaluate([fossils.TRUE], [tree]), exact, rtol=1e-12)
     assert min(fossils.scores(evaluate, others).values()) < LEVEL
     assert min(fossils.with_each_other(trees, others, rng).values()) < LEVEL
@@ -60,7 +61,7 @@ def test_the_checks_use_the_real_density_and_reject_another_condition(rng):
 def test_the_grid_gives_the_exact_mean_number_of_samples():
     births, deaths, finds, sampling, age = 0.39, 0.385, 0.02, 0.6, 243.0
     process = bd.BirthDeath(births, deaths, fossilization=finds, sampling=sampling)
-    timeline = process._fossil_timeline(pt.constant(age))
+    timeline = as_process(process).fossil_timeline(pt.constant(age))
     tables = numpy_function([], [*timeline.living.tensors, *timeline.tensors])()
     assert [x.ndim for x in tables] == list(FOSSIL_AXES)
     rates = FossilRates.of([x[None] for x in tables], np.array([age]), N_CELLS)
@@ -135,7 +136,12 @@ def test_a_complete_tree_may_have_no_sample_without_a_condition():
 )
 def test_what_cannot_be_simulated_is_refused(simulate, changes, options, message):
     with pytest.raises(ValueError, match=message):
-        simulate(PROCESS._with(**changes), crown_age=4, random_seed=1, **options)
+        simulate(
+            bd.BirthDeath(**as_process(PROCESS).arguments | changes),
+            crown_age=4,
+            random_seed=1,
+            **options,
+        )
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from agreement import LEVEL, value
 from scipy import stats
 
 import pymc_birthdeath as bd
+from pymc_birthdeath.process.core import as_process
 from pymc_birthdeath.process.timeline import Timeline
 from pymc_birthdeath.simulation import ages as node_ages
 from pymc_birthdeath.simulation.batch import Batch
@@ -123,7 +124,7 @@ def test_a_tree_above_the_limit_is_an_error_and_is_not_drawn_again(simulate):
 
 
 def timeline_of(process, oldest):
-    tensors = process._timeline(pt.constant(np.float64(oldest))).tensors
+    tensors = as_process(process).timeline(pt.constant(np.float64(oldest))).tensors
     return Timeline(*(pt.constant(value(tensor)) for tensor in tensors))
 
 
@@ -136,11 +137,9 @@ def test_members_of_any_size_get_their_own_ages(monkeypatch):
         np.arange(2, 42) ** 2 // 2,
     )
     timeline = timeline_of(bd.BirthDeath(rates), 3)
-    *drawn, too_large = node_ages.draw_ages(
-        timeline, origins, start="crown", n_tips=tips, rng=rng, max_tips=800
-    )
-    assert too_large is None
-    assert [(len(ages) + 1, ages[-1]) for ages in drawn] == [*zip(tips, origins, strict=True)][:-1]
+    batch = Batch.of([x.data for x in timeline.tensors], origins)
+    drawn = node_ages.ages_given_tips(batch, 2, tips, tips, rng)
+    assert [(len(ages) + 1, ages[-1]) for ages in drawn] == [*zip(tips, origins, strict=True)]
     levels = [
         np.expm1(-r * x[:-1]) / np.expm1(-r * x[-1]) for r, x in zip(rates, drawn, strict=False)
     ]
@@ -149,11 +148,12 @@ def test_members_of_any_size_get_their_own_ages(monkeypatch):
 
 def test_tip_counts_may_be_one_or_astronomical():
     timeline, rng = timeline_of(bd.BirthDeath(np.array([0, 100.0])), 1), np.random.default_rng(1)
-    one, many = node_ages.count_tips(Batch.of([x.data for x in timeline.tensors], [1, 1]), 1, rng)
+    batch = Batch.of([x.data for x in timeline.tensors], [1, 1])
+    one, many = node_ages.count_tips(batch, 1, rng)
     assert one == 1
     assert 85 < np.log(many) < 104
-    single, too_large = node_ages.draw_ages(timeline, [1, 1], start="stem", rng=rng)
-    assert (single.size, too_large) == (0, None)
+    [single] = node_ages.ages_given_tips(batch[np.arange(1)], 1, np.ones(1), np.ones(1), rng)
+    assert single.size == 0
 
 
 def test_a_complete_tree_holds_its_reconstructed_tree():

@@ -124,24 +124,3 @@ def test_the_summaries():
     assert rows["Tip labels"] == "<script>&, B, C"
     assert (rows["Tips"], rows["Stem age"]) == ("3", "2.5")
     assert len(DatedTree(np.arange(10**6))._repr_html_()) < 10_000
-
-
-@pytest.mark.parametrize(
-    ("parents", "ages", "labels", "message"),
-    [
-        ([-1, -1, 0], [1, 0, 0], "AB", "one root"),
-        ([-1, 0, 0, 4, 3], [1, 0, 0, 1, 1], "AB", "cycle"),
-        ([-1, 0, 0], [1, 0, 0.5], "AB", "age 0, got 0.5"),
-        ([-1, 0, 0], [1, 0, 0], "A", "1 labels"),
-        ([-1, 0, 0], [1, 0], "AB", "3 parents for 2"),
-        ([-1, 0, 1, 1, 0], [1, 2, 0, 0, 0], "ABC", "older than the root"),
-    ],
-)
-def test_bad_arrays_are_refused(parents, ages, labels, message):
-    with pytest.raises(TreeError, match=message):
-        DatedTree._from_arrays(parents, ages, list(labels))
-
-
-def test_arrays_may_come_in_any_order():
-    tree = DatedTree._from_arrays([3, 3, 4, 5, -1, 4], [0, 0, 0, 1, 2, 1.5], ["A", "B", "C"])
-    assert tree == read_tree("(C:2,(A:1,B:1):1);")

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 import pymc_birthdeath as bd
-from pymc_birthdeath.trees.dated_tree import topology_of
+from pymc_birthdeath.trees.base import topology_of
 
 from .parts import (
     ORIGIN,

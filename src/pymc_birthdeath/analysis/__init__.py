@@ -1,6 +1,6 @@
 """Summaries and checks of any model's draws."""
 
-from ..notices import without_noise
+from .._support.notices import without_noise
 
 with without_noise():
     import arviz  # noqa: F401

@@ -1,35 +1,23 @@
 """Measuring the numerical error of a model's log density where its posterior lies."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pytensor
-import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pymc import Model
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.sharedvar import TensorSharedVariable
 
-from ..distributions.base import checked_parts, parts_of, process_of
-from ..distributions.fossil_tree import FossilTreeVariable, checked_timeline, observed_tree
-from ..process.birth_death import BirthDeath
-from ..process.fossil_density import FossilDensity
-from ..process.fossil_timeline import FossilTimeline
+from ..distributions.terms import count_values, potential_terms, variable_terms
+from ..likelihood.term import Term
 from ..process.grid import Probe
-from ..process.lowering import lower, lower_with_fossils, subdivide
+from ..process.lowering import subdivide
 from ..process.parameters import whole_number
 from ..process.refinement import TOLERANCE, in_words
-from ..process.timeline import Timeline
 from ..sampling.draw_function import DrawFunction
 from .draws import free_draws, idata_and_model, posterior_of
-from .process_variables import (
-    count_nodes,
-    log_density,
-    process_variables,
-    trees_in_potentials,
-)
 
 # Errors in the log density. Below these, no probability is off by more than a millionth, and the
 # integration error is within its design even for a tree whose log density is in the millions.
@@ -123,68 +111,60 @@ def check_accuracy(idata: Any, model: Model | None = None, *, n_draws: int = 100
     """
     n_draws = whole_number(n_draws, "n_draws", 1)
     idata, model = idata_and_model(idata, model)
-    others = trees_in_potentials(model)
-    variables = process_variables(model, needed=not others)
+    if not (terms := potential_terms(model) + variable_terms(model)):
+        raise ValueError("The model has no ReconstructedTree, NodeAge or TipCount.")
     draws = free_draws(model, posterior_of(idata))
     chosen = draws_to_check(draws, n_draws)
     draws = [x[chosen] for x in draws]
-    terms, missed = list[TensorVariable](), [np.zeros((0, 2))]
-    cuts = dict[TensorSharedVariable, NDArray]()
-
-    def refined(process: BirthDeath, timeline: Any, origin: TensorVariable) -> Any:
-        """With every span halved, and at each draw with the cuts that its rate functions need."""
-        extra = [subdivide(timeline.ends, np.array([0.5, 1]))]
-        for parts in process._probed if process._has_functions else ():
-            needed, spans = _needed_cuts(model, Probe(*parts), timeline.ends, draws)
-            missed.append(spans)
-            if needed.size:
-                extra.append(pytensor.shared(needed[0] * 0, shape=needed.shape[1:]))
-                cuts[extra[-1]] = needed
-        if isinstance(timeline, FossilTimeline) or process._has_fossils:
-            finer = lower_with_fossils(*process._fossil_parts, origin, 1, extra)
-            return finer if isinstance(timeline, FossilTimeline) else finer.living
-        return lower(*process._parts, origin, 1, extra)
-
-    for tree in others:
-        origin = tree.origin_age
-        log: Callable[..., TensorVariable] = tree.density.log
-        arguments: tuple = tree.process._scheme, tree.ages
-        timeline: Any = tree.process._timeline(origin)
-        if isinstance(tree.density, FossilDensity):
-            timeline = tree.process._fossil_timeline(origin)
-            arguments = (observed_tree(tree.density, pt.atleast_2d(tree.ages)[0]),)
-        finer = refined(tree.process, timeline, origin) if timeline.smooth else timeline
-        plain, fine = (log(x, *arguments, origin).sum() for x in (timeline, finer))
-        terms += [plain, plain, fine]
-    for variable in variables:
-        timeline, origin = _timeline_of(model, variable), parts_of(variable).origin_age
-        terms += [log_density(model, variable), log_density(model, variable, timeline, True)]
-        if timeline.smooth:
-            timeline = refined(process_of(variable), timeline, origin)
-        terms.append(log_density(model, variable, timeline, True) if timeline.smooth else terms[-1])
-
-    function, n_nodes = DrawFunction(model, terms), count_nodes(model)
-    values = np.array(function(draws, n_nodes))
-    for index in np.unique([k for x in cuts.values() for k in np.flatnonzero(x.any(axis=1))]):
-        for holder, by_draw in cuts.items():
-            holder.set_value(by_draw[index])
-        values[:, [index]] = function([x[[index]] for x in draws], n_nodes)
-    accuracy, spans = accuracy_of(values[::3], values[1::3], values[2::3]), np.vstack(missed)
-    if accuracy.integration_ok or not len(spans):
-        return accuracy
-    return replace(accuracy, rough_ages=in_words(spans))
+    return AccuracyCheck(model, terms, draws)(draws, count_values(model))
 
 
-def _timeline_of(model: Model, variable: TensorVariable) -> Timeline | FossilTimeline:
-    op, parameters = variable.owner.op, variable.owner.inputs[2:]
-    if isinstance(op, FossilTreeVariable):
-        tree = observed_tree(op.options.density, model.rvs_to_values[variable])
-        return checked_timeline(op.options.density, tree, parameters)
-    return checked_parts(parameters).timeline
+class AccuracyCheck:
+    """The terms as sampled, by their definition, and finely integrated.
+
+    Rate functions are cut anew for each of the `draws`. A check without any serves for all draws,
+    and for any data that the terms hold. `sampled` replaces a lone term's own log density.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        terms: Sequence[Term],
+        draws: Sequence[NDArray] = (),
+        sampled: TensorVariable | None = None,
+    ) -> None:
+        self._cuts, self._missed, densities = dict[Any, NDArray](), [np.zeros((0, 2))], []
+        for term in terms:
+            full = refined = term.expression()
+            if (timeline := term.inputs.timeline).smooth:
+                cuts = [subdivide(timeline.ends, np.array([0.5, 1]))]
+                for parts in term.process.smooth_parts if term.process.has_functions else ():
+                    needed, spans = _needed_cuts(model, Probe(*parts), timeline.ends, draws)
+                    self._missed.append(spans)
+                    if needed.size:
+                        cuts.append(pytensor.shared(needed[0] * 0, shape=needed.shape[1:]))
+                        self._cuts[cuts[-1]] = needed
+                refined = term.expression(term.process.varied(resolution=1), cuts)
+            densities += [term.log_density() if sampled is None else sampled, full, refined]
+        self._function = DrawFunction(model, [x.sum() for x in densities])
+
+    def __call__(self, draws: list[NDArray], size: int, recorded: Any = None) -> Accuracy:
+        """Check at these draws. For a lone term, the sampler may give what it `recorded` there."""
+        values = np.array(self._function(draws, size))
+        cut = [k for x in self._cuts.values() for k in np.flatnonzero(x.any(axis=1))]
+        for index in np.unique(cut):
+            for holder, by_draw in self._cuts.items():
+                holder.set_value(by_draw[index])
+            values[:, [index]] = self._function([x[[index]] for x in draws], size)
+        used = values[::3] if recorded is None else recorded[None]
+        accuracy, spans = _accuracy_of(used, values[1::3], values[2::3]), np.vstack(self._missed)
+        if accuracy.integration_ok or not len(spans):
+            return accuracy
+        return replace(accuracy, rough_ages=in_words(spans))
 
 
 def _needed_cuts(
-    model: Model, probe: Probe, ends: TensorVariable, draws: list[NDArray]
+    model: Model, probe: Probe, ends: TensorVariable, draws: Sequence[NDArray]
 ) -> tuple[NDArray, NDArray]:
     """For the draws that the spans fit worst: their cuts, padded with 0, and the spans missed."""
     by_draw = zip(*DrawFunction(model, [ends, *probe.inputs])(draws), strict=True)
@@ -201,8 +181,8 @@ def _needed_cuts(
     return np.array([np.pad(x, (0, size - len(x))) for x in cuts]), np.vstack(spans)
 
 
-def accuracy_of(at_used: NDArray, at_full: NDArray, at_refined: NDArray) -> Accuracy:
-    """From log densities by term and draw: as sampled, over every node, and finely integrated."""
+def _accuracy_of(at_used: NDArray, at_full: NDArray, at_refined: NDArray) -> Accuracy:
+    """Judge log densities by term and draw: as sampled, over every node, and finely integrated."""
     compression = _distance(at_used, at_full)
     integration = _distance(at_full, at_refined)
     allowed = np.maximum(_ABSOLUTE_TOLERANCE, _RELATIVE_TOLERANCE * np.abs(at_refined).sum(axis=0))
@@ -222,7 +202,7 @@ def _distance(first: NDArray, second: NDArray) -> NDArray:
 
 
 def draws_to_check(draws: list[NDArray], number: int) -> NDArray:
-    """The indices of those where a parameter is most extreme, and of evenly spaced others."""
+    """The indices of the draws where a parameter is most extreme, and of evenly spaced others."""
     table = np.hstack([values.reshape(len(values), -1) for values in draws])
     extreme = np.column_stack([table.argmax(axis=0), table.argmin(axis=0)]).ravel()[: number // 2]
     others = np.setdiff1d(np.arange(len(table)), extreme)

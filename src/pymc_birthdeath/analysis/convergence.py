@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from ..compat import bulk_size, tail_size
+from .._support.compat import bulk_size, tail_size
 from .draws import by_chain
 
 LARGEST_R_HAT = 1.01

@@ -12,20 +12,12 @@ from pymc import Model
 from ..geology.units import unit_of, with_unit
 from ..limits import MOST
 from ..process.parameters import whole_number
-from ..process.sampling import Scheme
 from ..trees import FossilTree
 from ..trees.arrays import finite_vector
 from .convergence import SUMMARY_COLUMNS, describe_draws
-from .diversity_steps import MOST_SPECIES, Steps, steps_between
-from .events import mass_extinctions
+from .diversity_steps import MOST_SPECIES, Transitions, steps_between
 from .process_draws import ProcessDraws
 from .rates import N_SPANS
-
-NOT_UNIFORM = (
-    "Past diversity needs uniform sampling, under which every living species has the same chance "
-    "of being in the tree. With diversified or clade sampling, whether a species is missing "
-    "depends on its place in the tree, so the unseen species do not arise independently."
-)
 
 # Each draw has as many random histories as it takes to give at least this many in all.
 _FEWEST_HISTORIES = 1000
@@ -96,8 +88,6 @@ def past_diversity(
         )
     n_draws = whole_number(n_draws, "n_draws", 1)
     drawn = ProcessDraws.of_posterior(fit, model, var_name, one_tree=True)
-    if isinstance(drawn.process.sampling, Scheme):
-        raise ValueError(NOT_UNIFORM)
     ages = _parse_ages(ages, drawn.span)
     means, counts = species_alive(drawn.thinned(n_draws), ages, np.random.default_rng(0))
     with np.errstate(over="ignore"):  # Only the variance can overflow, and it is not wanted.
@@ -113,12 +103,11 @@ def species_alive(
 
     The histories take the draws in turn. Draws with a parameter out of range are left out.
     """
-    tree = drawn.tree()
-    tree = tree if isinstance(tree, FossilTree) else FossilTree(tree.ages)
+    tree = drawn.likelihood.lineages(drawn)
     grid = _Grid.of(tree, _cuts(tree, drawn, ages))
     timeline = drawn.fossil_timeline()
     [removal] = drawn.values([drawn.process.removal._at(pt.constant(grid.ages))], [1])
-    if not (valid := timeline[4]).any():
+    if not (valid := timeline.valid).any():
         raise ValueError(
             "No draw gives a process: each has a rate or age that is negative or not finite, or a "
             "probability outside [0, 1]."
@@ -185,7 +174,7 @@ def _cuts(tree: FossilTree, drawn: ProcessDraws, ages: NDArray) -> NDArray:
     nodes = np.sort(np.r_[tree.ages, tree.fossil_ages])[::-1]
     if len(np.unique(nodes)) > _MOST_NODES:
         ranks = np.r_[np.geomspace(1, len(nodes), _BY_RATIO), np.linspace(1, len(nodes), _EVENLY)]
-        events = mass_extinctions(drawn)
+        events = drawn.mass_extinctions()
         fixed = events.ages[0, events.fixed].clip(0, nodes[0])
         nodes = np.r_[nodes[ranks.astype(int) - 1], np.linspace(0, nodes[0], _EVENLY), fixed]
     return np.unique(np.r_[0.0, ages, nodes, drawn.origin_ages.max()])
@@ -198,7 +187,7 @@ def _going_on(unsampled: NDArray, removal: NDArray) -> NDArray:
 
 
 @np.errstate(over="ignore", under="ignore")
-def _expected(grid: _Grid, steps: Steps, going_on: NDArray) -> NDArray:
+def _expected(grid: _Grid, steps: Transitions, going_on: NDArray) -> NDArray:
     """The mean number of unseen species, by age and draw."""
     means = np.zeros(going_on.shape)
     for i in range(len(means) - 1, 0, -1):
@@ -209,7 +198,9 @@ def _expected(grid: _Grid, steps: Steps, going_on: NDArray) -> NDArray:
 
 
 @np.errstate(over="ignore", under="ignore")
-def _random(grid: _Grid, steps: Steps, going_on: NDArray, rng: np.random.Generator) -> NDArray:
+def _random(
+    grid: _Grid, steps: Transitions, going_on: NDArray, rng: np.random.Generator
+) -> NDArray:
     """Their number by age and history. A sum of k geometric numbers is Poisson at m Gamma(k)."""
     n_draws = going_on.shape[1]
     counts = np.zeros((len(going_on), math.ceil(_FEWEST_HISTORIES / n_draws), n_draws))
@@ -217,9 +208,9 @@ def _random(grid: _Grid, steps: Steps, going_on: NDArray, rng: np.random.Generat
         unseen = counts[i]
         if grid.tips[i]:
             unseen = unseen + rng.binomial(grid.tips[i], going_on[i], unseen.shape)
-        lasting = _binomial(unseen, steps.growth[i] / (1 + steps.offshoots[i]), rng)
-        means = steps.offshoots[i] * rng.standard_gamma(lasting + 2 * grid.lineages[i])
-        counts[i - 1] = np.minimum(lasting + _poisson(means, rng), MOST_SPECIES)
+        surviving = _binomial(unseen, steps.growth[i] / (1 + steps.offshoots[i]), rng)
+        means = steps.offshoots[i] * rng.standard_gamma(surviving + 2 * grid.lineages[i])
+        counts[i - 1] = np.minimum(surviving + _poisson(means, rng), MOST_SPECIES)
     return counts.reshape(len(counts), -1)
 
 

@@ -33,31 +33,31 @@ _PANELS, _MOST_PANELS = 4, 400
 _AT_A_TIME = 250_000
 
 
-class Steps(NamedTuple):
-    """By age and draw: E there, and the g and m of the step to the age before, if there is one."""
+class Transitions(NamedTuple):
+    """E by age and draw, and the g and m of the step to the age before, if there is one."""
 
     unsampled: NDArray
     growth: NDArray
     offshoots: NDArray
 
 
-def steps_between(timeline: Sequence[NDArray], ages: NDArray, origin_ages: NDArray) -> Steps:
-    """From `ProcessDraws.fossil_timeline`, and ages that ascend from 0.
+def steps_between(timeline: Sequence[NDArray], ages: NDArray, origin_ages: NDArray) -> Transitions:
+    """Compute them from `FossilArrays`, and ages that ascend from 0.
 
     A mass extinction exactly on one of them belongs to the step on its older side.
     """
-    ends, births, _, _, _, deaths, finds, _, log_survival, sampling = timeline
+    ends, births, _, _, _, deaths, fossilization, _, log_survival, sampling = timeline
     n_panels = int(np.clip(_MOST_PANELS // ends.shape[1], 1, _PANELS))
     size = max(_AT_A_TIME // (len(ages) + 2 * n_panels * ends.shape[1]), 200)
     parts = []
     for first in range(0, len(ends), size):
         rows = slice(first, first + size)
-        epochs = [x[rows] for x in (ends, log_survival, births, deaths, finds)]
+        epochs = [x[rows] for x in (ends, log_survival, births, deaths, fossilization)]
         epochs = _halves(epochs, n_panels) if births.shape[-1] > 1 else epochs
         pieces, is_last = _pieces(epochs, ages, origin_ages[rows])
         found = _joined(pieces, is_last, sampling[rows])
         parts.append([x.T[is_last.T].reshape(-1, len(ages)).T for x in found])
-    return Steps(*map(np.hstack, zip(*parts, strict=True)))
+    return Transitions(*map(np.hstack, zip(*parts, strict=True)))
 
 
 def _halves(epochs: Sequence[NDArray], n_panels: int) -> list[NDArray]:
@@ -93,19 +93,19 @@ def _pieces(
 
 @np.errstate(over="ignore", under="ignore")
 def _joined(pieces: Sequence[NDArray], is_last: NDArray, sampling: NDArray) -> NDArray:
-    """`Steps` at the old end of each piece, with g and m since the young end of its step."""
-    span, log_survival, births, deaths, finds = pieces
+    """`Transitions` at the old end of each piece, with g and m since the young end of its step."""
+    span, log_survival, births, deaths, fossilization = pieces
     survival, lost = np.exp(log_survival), -np.expm1(log_survival)
     # As in `State.advanced`, the matrix is divided by its growing exponential.
-    half = (births - deaths + finds) / 2
-    root = np.hypot(half, np.sqrt(deaths) * np.sqrt(finds))
+    half = (births - deaths + fossilization) / 2
+    root = np.hypot(half, np.sqrt(deaths) * np.sqrt(fossilization))
     decay = np.exp(-np.minimum(2 * root * span, LARGEST_DECAY))
     mixing = span * exprel(-2 * root * span)
     larger = root + np.abs(half)
-    smaller = deaths * _share(finds, larger)
+    smaller = deaths * _share(fossilization, larger)
     of_sampled = decay + np.where(half >= 0, larger, smaller) * mixing
     of_unsampled = decay + np.where(half >= 0, smaller, larger) * mixing
-    births, deaths, finds = births * mixing, deaths * mixing, finds * mixing
+    births, deaths, fossilization = births * mixing, deaths * mixing, fossilization * mixing
 
     found = np.empty((3, *span.shape))
     sampled, unsampled = sampling, 1 - sampling
@@ -114,7 +114,7 @@ def _joined(pieces: Sequence[NDArray], is_last: NDArray, sampling: NDArray) -> N
     for i in range(len(span)):
         sampled, unsampled = survival[i] * sampled, unsampled + lost[i] * sampled
         sampled, unsampled = (
-            of_sampled[i] * sampled + finds[i] * unsampled,
+            of_sampled[i] * sampled + fossilization[i] * unsampled,
             of_unsampled[i] * unsampled + deaths[i] * sampled,
         )
         total = np.maximum(sampled + unsampled, np.finfo(float).tiny)

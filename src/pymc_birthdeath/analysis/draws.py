@@ -8,32 +8,33 @@ import xarray as xr
 from numpy.typing import NDArray
 from pymc import Model, modelcontext
 
-from ..compat import group, group_or_nothing
+from .._support.compat import group, group_or_nothing
 from ..process.parameters import present_value
 from ..sampling.draw_function import DrawFunction
 from ..sampling.prior import draw_free
 from ..sampling.structure import Structure
 
 
+def record_in(source: Any) -> Any:
+    """The `FitRecord` that this is, or that this `Fit` wraps, or else None."""
+    record = getattr(source, "_record", source)
+    return record if hasattr(record, "known_terms") else None
+
+
 def is_fit(source: Any) -> bool:
     """Whether this is the fit of one model, which brings its draws and that model."""
-    if hasattr(source, "_draws_and_model"):
+    if record_in(source):
         return True
     return isinstance(getattr(source, "model", None), Model) and hasattr(source, "idata")
 
 
-def idata_and_model(
-    idata: Any, model: Model | None, only_process: bool = False
-) -> tuple[Any, Model]:
+def idata_and_model(idata: Any, model: Model | None) -> tuple[Any, Model]:
     """The draws and their model, from a `Fit`, or as given, or with the model in context.
 
-    With `only_process`, a fit may give a stand-in that has its trees and processes, but no priors.
-    Every function of draws comes through here, and so none combines old draws with new data.
+    Every function of a model's draws comes through here, so none combines old draws with new data.
     """
-    if hasattr(idata, "_draws_and_model"):
-        draws, model = idata._draws_and_model(model, only_process)
-    else:
-        draws, model = _as_given(idata, model)
+    record = record_in(idata)
+    draws, model = record.draws_and_model(model) if record else _as_given(idata, model)
     check_data(model, draws)
     return draws, model
 
@@ -98,11 +99,6 @@ def spaced(draws: Sequence[NDArray], number: int) -> list[NDArray]:
     total = len(draws[0])
     chosen = np.linspace(0, total - 1, min(number, total)).astype(int)
     return [values[chosen] for values in draws]
-
-
-def stored_prior(source: Any) -> tuple[xr.Dataset, xr.Dataset] | None:
-    """The prior and posterior draws of a fit that was opened without its model, if it has both."""
-    return getattr(source, "_stored_prior", None)
 
 
 def prior_of(

@@ -13,17 +13,16 @@ from pymc import Model
 from pytensor.tensor import TensorVariable
 from scipy import ndimage
 
-from ..distributions.fossil_tree import FossilTreeVariable
 from ..geology.units import unit_of, with_unit
-from ..process.birth_death import BirthDeath
+from ..process.arrays import at_ages
+from ..process.core import Process
 from ..process.logspace import is_log_zero
 from ..process.parameters import whole_number
 from ..process.rates import Rate, RateLike, as_rate
-from ..process.sampling import Scheme
 from ..process.smooth_rates import PiecewiseLinear
 from ..process.timeline import Place
-from .events import Events, mass_extinctions
-from .process_draws import ProcessDraws, at_ages
+from .events import Events
+from .process_draws import ProcessDraws
 from .rates import N_SPANS, middles, named_rates, rate_table, rates_at, span_edges
 
 FITTED = "fitted"
@@ -189,7 +188,7 @@ def check_identifiability(
     1,000 draws.
 
     With fossils the shift must also have :math:`ψ' = ψ / s`, take :math:`ψ' - ψ` more from μ, and
-    change the removal to :math:`1 - s (1 - r)`. So it imitates the event only where no find can
+    change the removal to :math:`1 - s (1 - r)`. So it imitates the event only where no fossil can
     be a sampled ancestor, as with a removal of 1.
 
     Where the number of events is unknown, those are reported that fall in a twentieth of the span
@@ -208,10 +207,11 @@ def check_identifiability(
     [12.0]
     """
     drawn = _thinned(idata, model, var_name, _DRAWS_TO_CHECK)
-    events = mass_extinctions(drawn)
-    rows = []
+    events = drawn.mass_extinctions()
+    said = (x.likelihood.what_fossils_tell(drawn) for x in drawn.terms if x.is_tree)
+    rows, with_fossils = [], min(filter(None, said), key=len, default="")
     if events.happens.any():
-        imitable = _imitable(drawn, events)
+        imitable = _imitable(drawn, events, bool(with_fossils))
         for chosen in _distinct(events, drawn.origin_ages.max()):
             rows.append(
                 [
@@ -223,7 +223,7 @@ def check_identifiability(
             )
     columns = ["age", "young", "old", "probability", "survival", "could_be_shift"]
     table = pd.DataFrame(sorted(rows), columns=columns, dtype=float)
-    return Identifiability(table, _what_fossils_tell(drawn) if _uses_fossils(drawn) else "")
+    return Identifiability(table, with_fossils)
 
 
 class _Difference(Rate):
@@ -253,12 +253,8 @@ def _thinned(idata: Any, model: Model | None, var_name: str | None, n_draws: int
     return ProcessDraws.of_posterior(idata, model, var_name).thinned(n_draws)
 
 
-def _uses_fossils(drawn: ProcessDraws) -> bool:
-    return drawn.has_fossils and drawn.process._has_fossils
-
-
 def _of_living(drawn: ProcessDraws) -> ProcessDraws:
-    if drawn.process._has_fossils:
+    if drawn.process.leaves_fossils:
         raise ValueError(
             "Pulled rates and congruent histories are those of a tree of living species, and "
             "fossils tell such histories apart. bd.check_identifiability says what still holds."
@@ -290,8 +286,7 @@ def _congruent(drawn: ProcessDraws, extinction: Rate, name: str, ages: NDArray) 
         raise ValueError(
             f"extinction {name!r} is an array. For a rate that changes with age, use bd.Piecewise."
         )
-    sampling = pt.ones(()) if isinstance(process.sampling, Scheme) else process.sampling
-    deaths, kept = drawn.values([given, sampling], [1, 0])
+    deaths, kept = drawn.values([given, process.sampling_probability], [1, 0])
     if not np.all((deaths >= 0) & (deaths < np.inf)):
         raise ValueError(f"extinction {name!r} must be finite and not negative at every age.")
 
@@ -301,57 +296,32 @@ def _congruent(drawn: ProcessDraws, extinction: Rate, name: str, ages: NDArray) 
     needed = np.clip(change / _CHANGE_PER_STEP, _FEWEST_STEPS, _MOST_STEPS)
     n_steps = 2 ** math.ceil(math.log2(needed))  # Scenarios of one shape share their function.
     steps = middles(np.linspace(0, drawn.span, n_steps + 1))
-    cuts = BirthDeath(0, extinction)._cuts(pt.constant(np.float64(drawn.span)))
+    cuts = Process(0, extinction).cuts(pt.constant(np.float64(drawn.span)))
     difference = _Difference(process.extinction, extinction, [pt.constant(steps), *cuts])
-    shifted = process._with(extinction=difference)
+    shifted = process.varied(extinction=difference)
     log_integral, log_slope = at_ages(drawn.timeline(shifted), ages, _log_integral_and_slope)
     births = np.exp(log_slope - np.logaddexp(log_integral, np.log(kept)[:, None]))
     return [births, deaths[:, : len(ages)]]
 
 
-def _imitable(drawn: ProcessDraws, events: Events) -> NDArray:
+def _imitable(drawn: ProcessDraws, events: Events, with_fossils: bool) -> NDArray:
     """By draw and slot: whether the shift has possible rates from the event back to the origin."""
     process = drawn.process
     assert process.mass_extinctions is not None
-    abrupt = process._with(mass_extinctions=process.mass_extinctions._abrupt())
-    if _uses_fossils(drawn):
-        ends, births, _, _, _, deaths, finds, removal, *_ = drawn.fossil_timeline(abrupt)
+    abrupt = process.varied(mass_extinctions=process.mass_extinctions._abrupt())
+    if with_fossils:
+        ends, births, _, _, _, deaths, fossilization, removal, *_ = drawn.fossil_timeline(abrupt)
     else:
         ends, births, deaths, *_ = drawn.timeline(abrupt)
-        finds = removal = np.zeros(1)
+        fossilization = removal = np.zeros(1)
     ends = np.minimum(ends, drawn.origin_ages[:, None])
     found = []
     for age, survival in zip(events.ages.T, events.survival.T[..., None, None], strict=True):
-        possible = survival * deaths >= (1 - survival) * (survival * births + finds)
-        possible &= (finds * (1 - removal) == 0) & (survival > 0)
+        possible = survival * deaths >= (1 - survival) * (survival * births + fossilization)
+        possible &= (fossilization * (1 - removal) == 0) & (survival > 0)
         older = (ends > age[:, None]) & (np.diff(ends, prepend=0) > 0)
         found.append((possible.all(axis=-1) | ~older).all(axis=1))
     return np.column_stack(found)
-
-
-def _what_fossils_tell(drawn: ProcessDraws) -> str:
-    *_, removal, _, _ = drawn.fossil_timeline()
-    if np.all(removal == 1):
-        return (
-            "With a removal of 1 no fossil is a sampled ancestor. The tree then fixes only two "
-            "curves through time, and there are three rates, so many other histories still fit "
-            "exactly as well. The rates rest on the model's form and its priors."
-        )
-    if np.ptp(removal, axis=0).any():
-        return (
-            "Fossils tell histories apart by the share of them that are sampled ancestors, but "
-            "only if the removal is known. Here it is estimated, so other histories, each with its "
-            "own removal through time, fit exactly as well."
-        )
-    words = (
-        "With a known removal below 1, a large enough tree tells all histories apart, at the ages "
-        "from which there are fossils. That rests on the sampled ancestors: they must have been "
-        "recognised equally well at all ages."
-    )
-    trees = [x.owner.op for x in drawn.variables if isinstance(x.owner.op, FossilTreeVariable)]
-    if not any(op.options.density.fossils[1] for op in trees):
-        words += " This tree has none, so the estimates rest on their absence being real."
-    return words
 
 
 def _distinct(events: Events, oldest: float) -> Iterator[NDArray]:
@@ -373,14 +343,14 @@ def _distinct(events: Events, oldest: float) -> Iterator[NDArray]:
         yield (bins >= run.start) & (bins < run.stop)
 
 
-def _verdict(event: Any, has_fossils: bool) -> str:
+def _verdict(event: Any, with_fossils: bool) -> str:
     details = [] if event.young == event.old else [f"{event.young:.4g} to {event.old:.4g}"]
     if event.probability < 1:
         details.append(f"probability {event.probability:.2f}")
     name = f"mass extinction at age {event.age:.4g}"
     if details:
         name += f" ({', '.join(details)})"
-    if event.could_be_shift >= _NOTABLE_SHARE and has_fossils:
+    if event.could_be_shift >= _NOTABLE_SHARE and with_fossils:
         return (
             f"The {name} could equally be a rate shift, for all the fossils. In "
             f"{event.could_be_shift:.0%} of its draws, a history without it fits the tree exactly "
@@ -394,7 +364,7 @@ def _verdict(event: Any, has_fossils: bool) -> str:
             f"diversification, in which speciation was about {event.survival:.2g} times as fast "
             "before that age. Only the priors, or evidence such as fossils, tell the two apart."
         )
-    if has_fossils:
+    if with_fossils:
         return f"No single shift of the three rates imitates the {name} exactly."
     return (
         f"No single rate shift imitates the {name} exactly: in {1 - event.could_be_shift:.0%} of "

@@ -1,21 +1,19 @@
 """The log likelihood of each node of a tree, for leave-one-out cross-validation."""
 
+import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 import xarray as xr
 from numpy.typing import NDArray
 from pymc import Model
 
-from ..compat import with_groups
-from ..process import node_ages
-from ..process.evaluation import numpy_function
-from ..process.sampling import Scheme
-from ..process.timeline import Timeline
+from .._support.compat import with_groups
+from ..simulation.batch import Batch
 from .draws import idata_and_model, posterior_of
 from .process_draws import ProcessDraws
-from .terms import by_node, lazy_terms
+from .terms import lazy_terms
 
 # Nodes are predicted for this many draws at a time.
 _AT_A_TIME = 100
@@ -64,21 +62,11 @@ def node_log_likelihood(
     80
     """
     drawn = ProcessDraws.of_posterior(idata, model, var_name, one_tree=True)
-    if drawn.has_fossils:
-        raise ValueError(
-            "A node cannot be left out of a tree with fossils: their ages are not independent, "
-            "since every fossil needs a lineage that is older. Compare models with bd.compare."
-        )
-    if isinstance(drawn.process.sampling, Scheme):
-        raise ValueError(
-            "A node cannot be left out under diversified or clade sampling: which nodes the tree "
-            "has, and where its missing species lie, then depend on the nodes' own ages."
-        )
+    nodes = drawn.likelihood.independent_nodes(drawn)
     draws = idata.idata if hasattr(idata, "idata") else idata_and_model(idata, model)[0]
-    name = var_name or drawn.variables[0].name
-    nodes = drawn.variables[0].owner.op.options.density.below_origin(drawn.tree().ages)
+    name, given_tips = var_name or drawn.terms[0].name, replace(drawn.likelihood, condition="tips")
     labels = [f"{name}: node"] * len(nodes)
-    terms = lazy_terms(lambda: by_node(drawn, "tips"), posterior_of(draws), name, labels)
+    terms = lazy_terms(lambda: given_tips.terms(drawn), posterior_of(draws), name, labels)
     groups = {"log_likelihood": terms}
     if predict:
         ages = _predicted(drawn, len(nodes), np.random.default_rng(random_seed))
@@ -94,13 +82,6 @@ def node_log_likelihood(
 
 def _predicted(drawn: ProcessDraws, number: int, rng: np.random.Generator) -> NDArray:
     """That many independent node ages for each draw."""
-    arrays = *drawn.timeline(), drawn.origin_ages
-    *timeline, origin = inputs = [
-        pt.tensor(dtype=x.dtype, shape=(None, *x.shape[1:])) for x in arrays
-    ]
-    levels = pt.dmatrix()
-    ages = numpy_function(
-        [*inputs, levels], [node_ages.quantile(Timeline(*timeline), levels, origin)]
-    )
-    batches = ([x[k : k + _AT_A_TIME] for x in arrays] for k in range(0, drawn.n_draws, _AT_A_TIME))
-    return np.hstack([ages(*x, rng.random((number, len(x[0]))))[0] for x in batches]).T
+    batch = Batch(drawn.timeline(), drawn.origin_ages)
+    parts = np.array_split(np.arange(len(batch)), math.ceil(len(batch) / _AT_A_TIME))
+    return np.hstack([batch[x].quantiles(rng.random((number, len(x)))) for x in parts]).T

@@ -10,16 +10,11 @@ from numpy.typing import NDArray
 from pymc import Model
 
 from ..geology.units import unit_of, with_unit
+from ..likelihood.prediction import QUANTILES, Prediction, Request
 from ..limits import within_limit
 from ..process.parameters import check_option, whole_number
-from ..process.sampling import CladeSampling, DiversifiedSampling
-from ..trees import TreeError
-from ..trees.fossil_tree import Tree
-from .draws import free_draws, idata_and_model, posterior_of, prior_of
-from .fossil_replicates import FEWEST_FOR_SPREAD, FossilReplicates
-from .lineage_curves import count_as_extreme, gamma_of
-from .process_draws import ProcessDraws, choose
-from .replicates import Replicates
+from .draws import free_draws, posterior_of, prior_of
+from .process_draws import ProcessDraws, choose, draws_and_terms
 
 LEVEL = 0.05
 MEANINGS = {
@@ -33,20 +28,6 @@ MEANINGS = {
     "fossils": "the fossils through time",
     "fossils_given_lineages": "the spread of the fossils along the lineages",
 }
-
-_COUNTS: dict[str, Callable] = {
-    "living_tips": lambda tree: tree.n_living,
-    "fossil_tips": lambda tree: tree.fossil_ages.size,
-    "sampled_ancestors": lambda tree: tree.ancestor_ages.size,
-}
-
-_QUANTILES = {"lower": 0.025, "median": 0.5, "upper": 0.975}
-
-# Gamma magnifies errors by the root of the number of tips, so beyond this it is left unknown.
-_MOST_TIPS_FOR_GAMMA = 1e15
-
-# Curves are ranked at every so many of their ages; neighbouring ones say much the same.
-_RANK_STEP = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -108,7 +89,7 @@ class PredictiveCheck:
         )
 
     def __repr__(self) -> str:
-        shown = self.table[["observed", *_QUANTILES, "tail_probability"]]
+        shown = self.table[["observed", *QUANTILES, "tail_probability"]]
         text = shown.to_string(float_format="{:.4g}".format, na_rep="", index_names=False)
         return "\n".join([text, "", self.verdict, *self.notes])
 
@@ -175,207 +156,22 @@ def predictive_check(
     >>> ax = bd.plots.lineages(check)
     """
     unit = unit_of(idata)
-    idata, model = idata_and_model(idata, model, only_process=group != "prior")
+    idata, model, terms = draws_and_terms(idata, model, only_process=group != "prior")
     n_draws = whole_number(within_limit(n_draws, "n_draws"), "n_draws", 1)
-    statistics = _checked(statistics)
-    rng = np.random.default_rng(random_seed)
-    chosen = choose(model, var_name, one_tree=True)
+    statistics, rng = _checked(statistics), np.random.default_rng(random_seed)
+    chosen = choose(model, terms, var_name, one_tree=True)
     group_name, draws = _draws(idata, model, group, n_draws, rng)
     drawn = ProcessDraws(model, *chosen, draws).thinned(n_draws)
     max_tips = None if max_tips is None else whole_number(max_tips, "max_tips", 2)
-    if drawn.has_fossils:
-        check = _with_fossils(
-            FossilReplicates(drawn, n_draws, rng), statistics, max_tips, group_name
-        )
-        with_unit(check.lineages, unit)
-        return check
-    replicates = Replicates(drawn, n_draws, rng)
-    if statistics and isinstance(replicates.scheme, CladeSampling):
-        raise ValueError(
-            "Statistics of your own cannot be checked under CladeSampling: the model does not say "
-            "which species a predicted tree would lack."
-        )
-    if max_tips is None:
-        max_tips = max(100_000, 10 * replicates.tree.n_tips)
-
-    numbers = _built_in(replicates)
-    curves = {"lineages": replicates.curves} if replicates.tips_are_free else {}
-    curves["lineages_given_tips"] = replicates.curves_given_tips
-    shared = slice(replicates.n_shared)
-    observed = np.median(replicates.observed[:, shared], axis=0)
-    numbers |= _own(replicates, statistics, max_tips)
-
-    rows = {name: number.row(replicates.n_failed) for name, number in numbers.items()}
-    for name, predicted in curves.items():
-        rows[name] = _curve_row(observed, predicted[:, shared], replicates.n_failed)
-    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("statistic")
-    bands = {"age": replicates.ages[0, shared], "observed": observed}
-    for suffix, predicted in ("", replicates.curves), ("_given_tips", replicates.curves_given_tips):
-        bands |= _band(predicted[:, shared], suffix)
+    found = drawn.likelihood.predict(drawn, Request(n_draws, statistics, max_tips, rng))
     return PredictiveCheck(
-        table,
-        pd.DataFrame({name: number.predicted for name, number in numbers.items()}),
-        with_unit(pd.DataFrame(bands), unit),
+        pd.DataFrame.from_dict(found.rows, orient="index").rename_axis("statistic"),
+        pd.DataFrame(found.predicted),
+        with_unit(pd.DataFrame(found.lineages), unit),
         group_name,
-        (*_notes(replicates), *_left_out(table, replicates.n_failed, n_draws)),
+        (*found.notes, *_left_out(found, n_draws)),
+        None if found.fossils is None else pd.DataFrame(found.fossils),
     )
-
-
-def _with_fossils(
-    replicates: FossilReplicates, own: Mapping[str, Callable], max_tips: int | None, group: str
-) -> PredictiveCheck:
-    tree, ages, statistics = replicates.tree, replicates.ages, {**_COUNTS, **own}
-    observed = {name: _observed(name, each, tree) for name, each in statistics.items()}
-    max_tips = max_tips or max(10_000, 30 * (tree.n_living + tree.n_fossils))
-    values, curves = [], []
-    for each in replicates.trees(max_tips):
-        values.append([_predicted(name, x, each) for name, x in statistics.items()])
-        curves.append(replicates.curves(each))
-    predicted = pd.DataFrame(values, columns=list(statistics), dtype=float)
-    lineages, fossils, excess = np.reshape(curves, (-1, 3, len(ages))).swapaxes(0, 1)
-    excess = excess[~np.isnan(excess[:, 0])]
-
-    unknown, seen = replicates.n_failed + replicates.n_too_large, replicates.curves(tree)
-    rows = {k: _Number(x, predicted[k].to_numpy()).row(unknown) for k, x in observed.items()}
-    rows["lineages"] = _curve_row(seen[0], lineages, unknown)
-    rows["fossils"] = _curve_row(seen[1], fossils, unknown)
-    if tree.n_fossils >= FEWEST_FOR_SPREAD:
-        row = _curve_row(seen[2], excess, unknown)
-        rows["fossils_given_lineages"] = row | {"undefined": len(fossils) - len(excess)}
-    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("statistic")
-
-    notes, n_draws = [], len(values) + unknown
-    if replicates.density.condition == "none":
-        notes.append(
-            "The model has no condition, but only a clade that left a sample has a tree. The trees "
-            "are predicted given a sample from each founding lineage."
-        )
-    if replicates.n_too_large:
-        notes.append(
-            f"{replicates.n_too_large:,} of {n_draws:,} predicted trees have more than "
-            f"{max_tips:,} samples, or are all but sure to. They count as extreme, so the tail "
-            "probabilities are upper bounds, and the bands leave them out."
-        )
-    notes += _left_out(table.assign(unknown=replicates.n_failed), replicates.n_failed, n_draws)
-    lineage_bands = _band(lineages) | _band(lineages[:0], "_given_tips")
-    fossil_bands = _band(fossils) | {
-        name: replicates.fossils_with(np.broadcast_to(x, ages.shape))
-        for name, x in _band(excess, "_given_lineages").items()
-    }
-    return PredictiveCheck(
-        table,
-        predicted,
-        pd.DataFrame({"age": ages, "observed": seen[0], **lineage_bands}),
-        group,
-        tuple(notes),
-        pd.DataFrame({"age": ages, "observed": seen[1], **fossil_bands}),
-    )
-
-
-def _band(curves: NDArray, suffix: str = "") -> dict[str, Any]:
-    """The quantiles at each age, or NaN without curves."""
-    levels = list(_QUANTILES.values())
-    quantiles = np.quantile(curves, levels, axis=0) if len(curves) else np.full(len(levels), np.nan)
-    return {name + suffix: x for name, x in zip(_QUANTILES, quantiles, strict=True)}
-
-
-@dataclass(frozen=True)
-class _Number:
-    """A statistic of the observed tree and of each predicted one, NaN where there is none."""
-
-    observed: float
-    predicted: NDArray
-    n_too_large: int = 0
-
-    def row(self, n_failed: int) -> dict[str, float]:
-        known = self.predicted[~np.isnan(self.predicted)]
-        unknown = self.n_too_large + n_failed
-        rarer = min((known >= self.observed).sum(), (known <= self.observed).sum())
-        quantiles = {
-            name: np.quantile(known, level, method="nearest") if known.size else np.nan
-            for name, level in _QUANTILES.items()
-        }
-        return {
-            "observed": self.observed,
-            **quantiles,
-            **_tails(int(rarer), len(known), unknown, sides=2),
-            "undefined": len(self.predicted) - len(known) - self.n_too_large,
-        }
-
-
-def _curve_row(observed: NDArray, curves: NDArray, n_failed: int) -> dict[str, float]:
-    extreme = count_as_extreme(observed[::_RANK_STEP], curves[:, ::_RANK_STEP])
-    return {
-        **dict.fromkeys(["observed", *_QUANTILES], np.nan),
-        **_tails(extreme, len(curves), n_failed, sides=1),
-        "undefined": 0,
-    }
-
-
-def _tails(extreme: int, known: int, unknown: int, sides: int) -> dict[str, float]:
-    step = sides / (1 + known + unknown)
-    return {
-        "tail_probability": min(1.0, step * (1 + extreme + unknown)),
-        "least_tail_probability": min(1.0, step * (1 + extreme)) if known else 0.0,
-        "unknown": unknown,
-    }
-
-
-def _built_in(replicates: Replicates) -> dict[str, _Number]:
-    numbers = {}
-    if replicates.tips_are_free and np.ptp(replicates.n_species) == 0:
-        numbers["tip_count"] = _Number(replicates.n_species[0], replicates.complete[:, 0])
-    if replicates.tree.n_tips > 2:
-        observed = replicates.tree.gamma()
-        if isinstance(replicates.scheme, CladeSampling):
-            observed = float(np.median(gamma_of(replicates.observed, replicates.ages)))
-        too_large = replicates.curves[:, 0] > _MOST_TIPS_FOR_GAMMA
-        predicted = np.where(too_large, np.nan, gamma_of(replicates.curves, replicates.ages))
-        numbers["gamma"] = _Number(observed, predicted, int(too_large.sum()))
-    return numbers
-
-
-def _own(
-    replicates: Replicates, statistics: Mapping[str, Callable], max_tips: int
-) -> dict[str, _Number]:
-    if not statistics:
-        return {}
-    observed = {name: _observed(name, each, replicates.tree) for name, each in statistics.items()}
-    n_tips = replicates.curves[:, 0]
-    rows = np.flatnonzero((n_tips >= 2) & (n_tips <= max_tips))
-    predicted = np.full((len(statistics), len(n_tips)), np.nan)
-    for row, tree in zip(rows, replicates.trees(rows), strict=True):
-        predicted[:, row] = [_predicted(name, each, tree) for name, each in statistics.items()]
-    return {
-        name: _Number(value, values, int((n_tips > max_tips).sum()))
-        for (name, value), values in zip(observed.items(), predicted, strict=True)
-    }
-
-
-def _observed(name: str, statistic: Callable, tree: Tree) -> float:
-    try:
-        value = _one_number(name, statistic(tree))
-    except TreeError as error:
-        raise TreeError(
-            f"The statistic {name!r} failed on the observed tree. A check's trees have node ages, "
-            f"but no topology or labels. It raised: {error}"
-        ) from error
-    if np.isnan(value):
-        raise ValueError(f"The statistic {name!r} is NaN for the observed tree.")
-    return value
-
-
-def _predicted(name: str, statistic: Callable, tree: Tree) -> float:
-    try:
-        return _one_number(name, statistic(tree))
-    except TreeError:
-        return np.nan
-
-
-def _one_number(name: str, value: Any) -> float:
-    if np.ndim(value) or np.asarray(value).dtype.kind not in "biuf":
-        raise TypeError(f"The statistic {name!r} must return one number, not {value!r}.")
-    return float(value)
 
 
 def _checked(statistics: Any) -> Mapping[str, Callable]:
@@ -409,36 +205,16 @@ def _listed(names: Iterable) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def _notes(replicates: Replicates) -> list[str]:
+def _left_out(found: Prediction, n_draws: int) -> list[str]:
     notes = []
-    if not replicates.tips_are_free:
-        notes.append(
-            "The model is conditioned on the number of species, so every predicted tree has as "
-            "many as were observed."
-        )
-    if isinstance(replicates.scheme, DiversifiedSampling):
-        notes.append(
-            "The number of species counts those missing from the tree. A predicted tree holds "
-            f"their oldest splits, up to {replicates.tree.n_tips:,} tips."
-        )
-    if isinstance(replicates.scheme, CladeSampling):
-        notes.append(
-            "Predicted trees hold all species. The missing ones were put into the observed tree at "
-            "ages drawn from the model, which makes the checks of its shape more lenient."
-        )
-    return notes
-
-
-def _left_out(table: pd.DataFrame, n_failed: int, n_draws: int) -> list[str]:
-    notes = []
-    if n_failed:
+    if n_failed := found.n_failed:
         notes.append(
             f"{n_failed:,} of {n_draws:,} draws have a parameter out of range or too "
             "large to compute. They count as extreme, so the tail probabilities are upper bounds."
         )
-    for name, row in table.iterrows():
+    for name, row in found.rows.items():
         what = _listed([name])
-        if too_large := int(row["unknown"]) - n_failed:
+        if too_large := int(row["unknown"]) - n_failed - found.n_too_large:
             notes.append(
                 f"{too_large:,} of {n_draws:,} predicted trees are too large to compute {what}. "
                 "They count as extreme, so its tail probability is an upper bound."

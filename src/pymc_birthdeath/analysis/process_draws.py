@@ -1,9 +1,9 @@
 """One birth-death process of a model, at each of its draws."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,40 +12,36 @@ from numpy.typing import NDArray
 from pymc import Model
 from pytensor.tensor import TensorVariable
 
-from ..distributions.base import parts_of, process_of
-from ..distributions.fossil_tree import FossilTreeVariable
-from ..distributions.tree import TREE_VARIABLES
-from ..process.birth_death import BirthDeath
-from ..process.evaluation import numpy_function
+from ..distributions.terms import potential_terms, variable_terms
+from ..likelihood.origin import oldest_sample
+from ..likelihood.term import Term
+from ..process.arrays import FossilArrays, TimelineArrays
+from ..process.core import Process
 from ..process.fossil_timeline import FossilTimeline
-from ..process.parameters import current_shape
-from ..process.timeline import Place, Timeline
+from ..process.parameters import present_value
+from ..process.rates import Piecewise
+from ..process.timeline import Timeline
 from ..sampling.draw_function import DrawFunction
-from ..simulation.batch import CORE_AXES
-from ..trees.fossil_tree import Tree, tree_from
-from .draws import free_draws, idata_and_model, posterior_of, spaced
-from .process_variables import process_variables
-
-# The size of the largest intermediate array in `at_ages`.
-_AT_A_TIME = 4_000_000
+from .draws import free_draws, idata_and_model, posterior_of, record_in, spaced
+from .events import Events
 
 
 @dataclass(frozen=True, eq=False)
 class ProcessDraws:
-    """A model's variable, with draws of everything that its process depends on.
+    """A term of a model, with draws of everything that its process depends on.
 
     Attributes
     ----------
-    variables
-        The chosen variable, or all of a model's if they share their process.
+    terms
+        The chosen term, or all of a model's if they share their process.
     member
         Which of a batch of processes or trees is meant. None where any would do.
     draws
-        As from `free_draws`.
+        The model's `free_draws`.
     """
 
     model: Model
-    variables: Sequence[TensorVariable]
+    terms: Sequence[Term]
     member: tuple[int, ...] | None
     draws: Sequence[NDArray]
 
@@ -53,22 +49,20 @@ class ProcessDraws:
     def of_posterior(
         cls, idata: Any, model: Model | None, var_name: str | None, one_tree: bool = False
     ) -> "ProcessDraws":
-        """From the first arguments of a public function."""
-        idata, model = idata_and_model(idata, model, only_process=True)
-        return cls(
-            model,
-            *choose(model, var_name, one_tree=one_tree),
-            free_draws(model, posterior_of(idata)),
-        )
+        """Make it from the first arguments of a public function."""
+        idata, model, terms = draws_and_terms(idata, model)
+        chosen = choose(model, terms, var_name, one_tree=one_tree)
+        return cls(model, *chosen, free_draws(model, posterior_of(idata)))
 
     @property
-    def process(self) -> BirthDeath:
-        return process_of(self.variables[0])
+    def process(self) -> Process:
+        return self.terms[0].process
 
     @property
-    def has_fossils(self) -> bool:
-        """Whether a tree was observed as one with fossils."""
-        return any(isinstance(x.owner.op, FossilTreeVariable) for x in self.variables)
+    def likelihood(self) -> Any:
+        """The likelihood of the one tree that was chosen."""
+        [term] = self.terms
+        return term.likelihood
 
     @property
     def n_draws(self) -> int:
@@ -76,8 +70,8 @@ class ProcessDraws:
 
     @cached_property
     def origin_ages(self) -> NDArray:
-        """By draw. Where several clades share the process, the oldest."""
-        origins = [parts_of(variable).origin_age for variable in self.variables]
+        """The origin age by draw. Where several clades share the process, the oldest."""
+        origins = [term.origin_age for term in self.terms]
         if self.member is None:
             origins = [origin.max() for origin in origins]
         return np.max(self.values(origins, [0] * len(origins)), axis=0)
@@ -87,23 +81,21 @@ class ProcessDraws:
         """The oldest age at which the clade exists in every draw."""
         return float(self.origin_ages.min())
 
-    def tree(self) -> Tree:
-        """The observed tree, with the stem age where the process starts at a known one."""
-        [variable] = self.variables
-        [[ages]] = self.thinned(1).values([pt.as_tensor(self.model.rvs_to_values[variable])], [1])
-        density = variable.owner.op.options.density
-        # A tree with no branching must have some stem age.
-        needed = density.fossils is not None and len(ages) == sum(density.fossils)
-        stem = density.start == "stem" and (needed or not np.ptp(self.origin_ages))
-        # A prior may put it after the oldest fossil.
-        stem_age = max(self.span, ages.max(initial=0.0)) if stem else None
-        return tree_from(ages, density.fossils, stem_age)
+    def tree(self) -> Any:
+        """The observed tree. From the stem, it has the model's stem age if that is known."""
+        [values] = self.pick(np.asarray(present_value(self.terms[0].values))[None], 1)
+        tree = self.likelihood.observed_tree(self.terms[0].trees, values)
+        if self.likelihood.start != "stem":
+            return tree
+        # A prior may put the stem after the oldest fossil, and a lone lineage must have one.
+        is_known = tree.n_tips == 1 or not np.ptp(self.origin_ages)
+        return tree.with_stem_age(max(self.span, oldest_sample(tree)) if is_known else None)
 
     def thinned(self, number: int) -> "ProcessDraws":
         return replace(self, draws=spaced(self.draws, number))
 
     def values(self, tensors: Sequence[TensorVariable], n_axes: Sequence[int]) -> list[NDArray]:
-        """Each tensor by draw, with only its last `n_axes` axes: those before them are a batch."""
+        """Evaluate each tensor by draw. All but its last `n_axes` axes are a batch."""
         found = DrawFunction(self.model, tensors)(self.draws)
         return [self.pick(x, axes) for x, axes in zip(found, n_axes, strict=True)]
 
@@ -114,74 +106,87 @@ class ProcessDraws:
         index = np.minimum(member[len(member) - len(batch) :], np.subtract(batch, 1))
         return values[(slice(None), *index.astype(int))]
 
-    def timeline(self, process: BirthDeath | None = None) -> list[NDArray]:
-        """The `Timeline.tensors` of the process, or of a variation on it, by draw."""
-        return self.values((process or self.process)._timeline(self._oldest).tensors, CORE_AXES)
+    def timeline(self, process: Process | None = None) -> TimelineArrays:
+        """Evaluate the timeline of the living sample, for the process or a variation on it."""
+        timeline = (process or self.process).timeline(self._oldest)
+        return TimelineArrays(*self.values(timeline.tensors, Timeline.CORE_AXES))
 
-    def fossil_timeline(self, process: BirthDeath | None = None) -> list[NDArray]:
-        """Likewise, those five of the living sample and then the `FossilTimeline.tensors`."""
-        timeline = (process or self.process)._fossil_timeline(self._oldest)
+    def fossil_timeline(self, process: Process | None = None) -> FossilArrays:
+        """Evaluate the timeline of all samples, for the process or a variation on it."""
+        timeline = (process or self.process).fossil_timeline(self._oldest)
         tensors = *timeline.living.tensors, *timeline.tensors
-        return self.values(tensors, CORE_AXES + FossilTimeline.CORE_AXES)
+        return FossilArrays(*self.values(tensors, Timeline.CORE_AXES + FossilTimeline.CORE_AXES))
+
+    def mass_extinctions(self) -> Events:
+        events = self.process.mass_extinctions
+        ages = survival = np.ones((self.n_draws, 0))
+        if events is not None:
+            ages, survival = np.broadcast_arrays(
+                *self.values([events.ages, events.survival], [1, 1])
+            )
+        return Events(ages, (ages < self.origin_ages[:, None]) & (survival < 1), survival)
+
+    def shifts(self, name: str) -> Events:
+        """The shifts of "speciation", "extinction" or "fossilization"."""
+        rate = getattr(self.process, name)
+        found = (
+            self.values(rate._shift_ages, [1] * len(rate._shift_ages)) if rate._shift_ages else []
+        )
+        ages = np.hstack([np.ones((self.n_draws, 0)), *found])
+        happens = ages < self.origin_ages[:, None]
+        if isinstance(rate, Piecewise) and not rate._parts:
+            changes = np.diff(self.values([rate.values], [1])[0]) != 0
+            happens &= changes | (np.ptp(ages, axis=0) == 0)
+        return Events(ages, happens, np.ones_like(ages))
 
     @property
     def _oldest(self) -> TensorVariable:
-        return pt.stack([parts_of(x).origin_age.max() for x in self.variables]).max()
+        return pt.stack([term.origin_age.max() for term in self.terms]).max()
 
 
-def at_ages(
-    timeline: Sequence[NDArray], ages: NDArray, ask: Callable[[Place], list[TensorVariable]]
-) -> list[NDArray]:
-    """Quantities of `ProcessDraws.timeline` by draw and age. The ages may differ by draw."""
-    ages = np.broadcast_to(ages, (len(timeline[0]), ages.shape[-1]))
-    function = _function(ask, tuple((x.dtype.name, x.shape[1:]) for x in timeline))
-    step = max(1, _AT_A_TIME // (max(ages.shape[1], 32) * max(timeline[0].shape[1], 32)))
-    parts = [
-        function(*(x[first : first + step] for x in timeline), ages[first : first + step].T)
-        for first in range(0, len(ages), step)
-    ]
-    return [np.hstack(values).T for values in zip(*parts, strict=True)]
+def draws_and_terms(
+    idata: Any, model: Model | None, only_process: bool = True
+) -> tuple[Any, Model, list[Term] | None]:
+    """The draws and their model, and the terms of a fit that knows them without building them.
 
-
-@lru_cache(maxsize=16)
-def _function(ask: Callable[[Place], list[TensorVariable]], kinds: tuple) -> Callable:
-    """Making it takes longer than running it, so timelines of one shape share it."""
-    inputs = [pt.tensor(dtype=dtype, shape=(None, *shape)) for dtype, shape in kinds]
-    ages = pt.dmatrix("ages")
-    return numpy_function([*inputs, ages], ask(Timeline(*inputs).at(ages)))
+    With `only_process`, that model may be a stand-in which has no priors and no trees.
+    """
+    record = only_process and model is None and record_in(idata)
+    return (record and record.known_terms()) or (*idata_and_model(idata, model), None)
 
 
 def choose(
-    model: Model, var_name: str | None, *, one_tree: bool = False
-) -> tuple[list[TensorVariable], tuple[int, ...] | None]:
-    """The variables and the member of their batch that a name such as "trees[2]" stands for.
+    model: Model, terms: list[Term] | None, var_name: str | None, *, one_tree: bool = False
+) -> tuple[list[Term], tuple[int, ...] | None]:
+    """Find the terms and the member of their batch that a name such as "trees[2]" stands for.
 
     No name is needed where there is only one process or, with `one_tree`, only one tree.
     """
-    variables = process_variables(model)
+    if terms is None:
+        terms = variable_terms(model)
+        terms += potential_terms(model) if var_name is not None or not terms else []
+    if not terms:
+        raise ValueError("The model has no ReconstructedTree, NodeAge or TipCount.")
     if not model.free_RVs:
         raise ValueError("The model has no free variables, so it has no draws.")
     if one_tree:
-        variables = [x for x in variables if isinstance(x.owner.op, TREE_VARIABLES)]
-        variables = [x for x in variables if x in model.observed_RVs]
-        if not variables:
+        terms = [x for x in terms if x.is_tree and x.values not in model.free_RVs]
+        if not terms:
             raise ValueError(
                 "The model has no observed ReconstructedTree. In place of a NodeAge, use one with "
                 "condition='tips', which has the same posterior. A TipCount is checked by "
                 "pm.sample_posterior_predictive."
             )
-    names = ", ".join(repr(variable.name) for variable in variables)
-    member = None
+    names, member = ", ".join(repr(term.name) for term in terms), None
     if var_name is not None:
-        name, member = _parse(var_name, [variable.name for variable in variables])
-        variables = [variable for variable in variables if variable.name == name]
-        if not variables:
+        name, member = _parse(var_name, [term.name for term in terms])
+        if not (terms := [term for term in terms if term.name == name]):
             raise ValueError(f"Unknown var_name {var_name!r}. Choose one of {names}.")
-    if len({id(x if one_tree else process_of(x)) for x in variables}) > 1:
+    if len({id(x if one_tree else x.process) for x in terms}) > 1:
         kind = "trees" if one_tree else "processes"
         raise ValueError(f"The model has several {kind}. Give var_name, one of {names}.")
-    _check_member(variables[0], member, one_tree)
-    return variables, member
+    _check_member(terms[0], member, one_tree)
+    return terms, member
 
 
 def _parse(var_name: str, names: list[str]) -> tuple[str, tuple[int, ...] | None]:
@@ -191,19 +196,13 @@ def _parse(var_name: str, names: list[str]) -> tuple[str, tuple[int, ...] | None
     return indexed[1], tuple(map(int, indexed[2].split(",")))
 
 
-def _check_member(variable: TensorVariable, member: tuple[int, ...] | None, one_tree: bool) -> None:
-    timeline, origin, _ = parts_of(variable)
-    batched = any(x.ndim > n for x, n in zip(timeline.tensors, CORE_AXES, strict=True))
-    shape = current_shape(timeline.batch_zeros) if batched else ()
-    if member is not None or one_tree:
-        is_tree = isinstance(variable.owner.op, TREE_VARIABLES)
-        others = current_shape(variable[..., 0] if is_tree else origin)
-        shape = np.broadcast_shapes(shape, others)
+def _check_member(term: Term, member: tuple[int, ...] | None, one_tree: bool) -> None:
+    shape = term.batch_shape if member is not None or one_tree else term.process_shape
     if member is None:
         fits = np.prod(shape) == 1
     else:
         fits = len(member) == len(shape) and np.less(member, shape).all()
     if not fits:
-        first = f"{variable.name}{[0] * len(shape) or ''}"
+        first = f"{term.name}{[0] * len(shape) or ''}"
         what = f"a batch of shape {shape}. Choose a member" if shape else "not a batch. Name it"
-        raise ValueError(f"{variable.name!r} is {what} as in var_name={first!r}.")
+        raise ValueError(f"{term.name!r} is {what} as in var_name={first!r}.")

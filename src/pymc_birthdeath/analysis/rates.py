@@ -9,11 +9,9 @@ import pandas as pd
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike, NDArray
 from pymc import Model
-from pytensor.tensor import TensorVariable
 
 from ..geology.units import unit_of, with_unit
 from ..limits import within_limit
-from ..process.birth_death import BirthDeath
 from ..process.parameters import constant_value, whole_number
 from .convergence import SUMMARY_COLUMNS, describe_draws
 from .process_draws import ProcessDraws
@@ -69,17 +67,13 @@ def rates_through_time(
 
 def rates_at(drawn: ProcessDraws, ages: NDArray) -> list[NDArray]:
     """The rates of speciation, extinction and any fossilization, by draw and age."""
-    tensors = rate_tensors(drawn.process, pt.constant(ages))
+    when = pt.constant(ages)
+    tensors = [rate._at(when) + 0 * when for rate in drawn.process.lineage_rates.values()]
     return drawn.values(tensors, [1] * len(tensors))
 
 
-def rate_tensors(process: BirthDeath, ages: TensorVariable) -> list[TensorVariable]:
-    """Those rates at each age, even where they are constant."""
-    return [rate._at(ages) + 0 * ages for rate in process._rates[:3]]
-
-
 def named_rates(births: NDArray, deaths: NDArray, *finds: NDArray) -> dict[str, NDArray]:
-    """Those and the net rate, by the names in `RATES`."""
+    """The rates and the net rate, by the names in `RATES`."""
     return dict(zip(RATES, (births, deaths, births - deaths, *finds), strict=False))
 
 
@@ -129,7 +123,7 @@ def span_table(edges: NDArray, names: Iterable[str]) -> pd.DataFrame:
 
 
 def _fixed_epochs(drawn: ProcessDraws) -> NDArray | None:
-    rates = drawn.process._rates[:3]
+    rates = drawn.process.lineage_rates.values()
     edges = [np.array([0, drawn.span])]
     for vector in (vector for rate in rates for vector in rate._breaks):
         if (ages := constant_value(vector)) is None:

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from .events import mass_extinctions, shifts
 from .process_draws import ProcessDraws
 
 # The recent past is this share of the tree's age, or reaches over this share of its nodes if that
@@ -16,9 +15,6 @@ _SHARE_OF_AGE, _SHARE_OF_NODES, _LARGEST_SHARE = 0.02, 0.1, 0.2
 # many times as dense as in the older part. A uniform prior alone gives neither.
 _SURE, _PROBABLE, _DENSER = 0.9, 0.2, 3
 
-MASS_EXTINCTION = "a mass extinction"
-
-# It is in every such caution.
 RECENT = "just before the present"
 
 _ADVICE = (
@@ -29,17 +25,13 @@ _ADVICE = (
 )
 
 
-def shift_of(rate: str) -> str:
-    return f"a shift of {rate}"
-
-
 def unknown_events(drawn: ProcessDraws) -> Iterator[tuple[str, NDArray]]:
     """Each kind in words, with its ages by draw and slot. They are NaN in a slot that is unused."""
     process = drawn.process
     shifting = (x for x in ("speciation", "extinction") if getattr(process, x)._shift_ages)
-    kinds = {shift_of(name): shifts(drawn, name) for name in shifting}
+    kinds = {f"a shift of {name}": drawn.shifts(name) for name in shifting}
     if process.mass_extinctions is not None:
-        kinds[MASS_EXTINCTION] = mass_extinctions(drawn)
+        kinds["a mass extinction"] = drawn.mass_extinctions()
     for words, events in kinds.items():
         if events.uncertain.any():
             yield words, np.where(events.happens & events.uncertain, events.ages, np.nan)

@@ -15,7 +15,7 @@ from scipy.special import logit
 from ..geology.units import unit_of, with_unit
 from ..priors.slots import Slots
 from ..sampling.structure import Structure, slots_of
-from .draws import by_chain, idata_and_model, posterior_of
+from .draws import by_chain, idata_and_model, posterior_of, record_in
 from .rates import parse_bins
 
 Scan = TypeVar("Scan")
@@ -103,8 +103,8 @@ def event_support(
     [9.0, 15.0, 55.0]
     """
     unit = unit_of(idata)
-    if model is None and hasattr(idata, "_scans"):  # A fit knows them without its model.
-        idata, scans = idata.idata, idata._scans
+    if model is None and (record := record_in(idata)):  # A fit knows them without its model.
+        idata, scans = record.idata, record.description.scans
     else:
         idata, model = idata_and_model(idata, model)
         scans = scans_of(model)

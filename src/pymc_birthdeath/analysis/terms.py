@@ -12,14 +12,13 @@ from pytensor.tensor.math import Sum
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from ..distributions.tree import TREE_VARIABLES
-from ..process.birth_death import tree_term_of
-from ..process.timeline import Place
+from ..distributions.terms import count_values, potential_terms
+from ..distributions.tree import TreeVariable
+from ..process.recorded import record_of
 from ..sampling.draw_function import DrawFunction
 from ..sampling.structure import Structure
 from .draws import free_draws
-from .process_draws import ProcessDraws, at_ages
-from .process_variables import count_nodes, log_densities, trees_in_potentials
+from .process_draws import ProcessDraws
 
 # The attribute of a group that follows from the others, and is neither saved nor pickled.
 DERIVED = "birthdeath_by_node"
@@ -48,16 +47,16 @@ def other_terms(model: pm.Model, posterior: xr.Dataset) -> xr.Dataset | None:
 
     They are those of other observations, and of potentials that weight or mix densities.
     """
-    observed = [x for x in model.observed_RVs if not isinstance(x.owner.op, TREE_VARIABLES)]
+    observed = [x for x in model.observed_RVs if not isinstance(x.owner.op, TreeVariable)]
     likelihood = Structure(model).likelihood
     mixed = [x for x in model.potentials if x in likelihood and not _is_one_density(x)]
     if not observed + mixed:
         return None
     terms = [*(pm.logp(x, model.rvs_to_values[x]) for x in observed), *(x.sum() for x in mixed)]
-    found = DrawFunction(model, terms)(free_draws(model, posterior), count_nodes(model))
+    found = DrawFunction(model, terms)(free_draws(model, posterior), count_values(model))
     columns = [x.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1) for x in found]
     names = np.repeat([x.name for x in observed + mixed], [x.shape[2] for x in columns])
-    included = [tree.name for tree in trees_in_potentials(model, mixed)]
+    included = [tree.name for tree in potential_terms(model, mixed)]
     return xr.Dataset(
         {"terms": (("chain", "draw", "term"), np.concatenate(columns, axis=2))},
         {"chain": posterior["chain"], "draw": posterior["draw"], "source": ("term", names)},
@@ -67,24 +66,10 @@ def other_terms(model: pm.Model, posterior: xr.Dataset) -> xr.Dataset | None:
 
 def whole_tree(drawn: ProcessDraws) -> NDArray:
     """The log density of a tree by draw, in one column."""
-    [variable], model = drawn.variables, drawn.model
-    n_nodes = 1 if variable.owner.op.options.density.compress else count_nodes(model)
-    [found] = DrawFunction(model, [log_densities(model, variable)])(drawn.draws, n_nodes)
+    [term] = drawn.terms
+    function = DrawFunction(drawn.model, [term.log_density()])
+    [found] = function(drawn.draws, 1 if term.likelihood.compress else term.size)
     return drawn.pick(found, 0)[:, None]
-
-
-def by_node(drawn: ProcessDraws, condition: str) -> NDArray:
-    """The independent terms of a tree of living species under uniform sampling, by draw.
-
-    Each node's age is a draw with density F'/F². Each founder adds one that exceeds the origin,
-    with probability 1/F(T), and given nothing its survival too. Given the tips, only nodes count.
-    """
-    density, timeline = drawn.variables[0].owner.op.options.density, drawn.timeline()
-    [terms] = at_ages(timeline, density.below_origin(drawn.tree().ages), _of_node)
-    log_g, log_f, log_single = at_ages(timeline, drawn.origin_ages[:, None], _of_origin)
-    if condition == "tips":
-        return terms - log_g
-    return np.hstack([terms, *[log_single if condition == "none" else -log_f] * density.founders])
 
 
 def lazy_terms(
@@ -123,12 +108,4 @@ class _Terms(BackendArray):
 def _is_one_density(potential: TensorVariable) -> bool:
     while potential.owner is not None and isinstance(potential.owner.op, Sum):
         [potential] = potential.owner.inputs
-    return tree_term_of(potential) is not None
-
-
-def _of_node(place: Place) -> list[TensorVariable]:
-    return [place.log_speciation + place.log_single]
-
-
-def _of_origin(place: Place) -> list[TensorVariable]:
-    return [place.log_g, place.log_f, place.log_single]
+    return record_of(potential) is not None

@@ -6,17 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from pymc import Model
-from pytensor.tensor import TensorVariable
 from scipy.special import softmax
 
-from ..compat import smooth_weights
-from ..distributions.base import parts_of, process_of
-from ..distributions.fossil_tree import FossilTreeVariable
-from ..process.fossil_timeline import FossilTimeline
-from ..process.timeline import Timeline
+from .._support.compat import smooth_weights
+from ..distributions.terms import count_values, variable_terms
 from ..sampling.draw_function import DrawFunction
 from .draws import free_draws, idata_and_model, posterior_of
-from .process_variables import count_nodes, log_density, process_variables
 
 _LARGEST_PARETO_K = 0.7
 _SMALLEST_EFFICIENCY = 0.1
@@ -55,13 +50,6 @@ class AbruptWeights:
         )
 
 
-def _abrupt_timeline(variable: TensorVariable) -> Timeline | FossilTimeline:
-    process, origin = process_of(variable)._abrupt(), parts_of(variable).origin_age
-    if isinstance(variable.owner.op, FossilTreeVariable):
-        return process._fossil_timeline(origin)
-    return process._timeline(origin)
-
-
 def abrupt_weights(idata: Any, model: Model | None = None) -> AbruptWeights:
     r"""Weights that turn the draws of a model with durations into draws of the abrupt model.
 
@@ -89,15 +77,15 @@ def abrupt_weights(idata: Any, model: Model | None = None) -> AbruptWeights:
     """
     idata, model = idata_and_model(idata, model)
     log_ratios = [
-        log_density(model, variable, _abrupt_timeline(variable)) - log_density(model, variable)
-        for variable in process_variables(model)
-        if process_of(variable)._gradual
+        (term.expression(term.process.abrupt()) - term.log_density()).sum()
+        for term in variable_terms(model)
+        if term.process.is_gradual
     ]
     if not log_ratios:
         raise ValueError("No shift or mass extinction in this model has a duration.")
     posterior = posterior_of(idata)
     draws = free_draws(model, posterior)
-    [log_ratio] = DrawFunction(model, [sum(log_ratios)])(draws, count_nodes(model))
+    [log_ratio] = DrawFunction(model, [sum(log_ratios)])(draws, count_values(model))
     if not np.isfinite(log_ratio).any():
         raise ValueError("The tree is impossible under the abrupt model at every draw.")
 

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from .._support.files import readable
 from ..examples import EXAMPLES, SAMPLES, example_tree, example_trees
-from ..files import readable
 from ..geology.scale import resolve_names
 from ..limits import check_sizes
 from ..readers import read_clade_counts, read_tree
@@ -227,8 +227,8 @@ def fit(
             click.echo(f"{start} A model is compiled the first time that it is used.", err=True)
 
         from .. import api
+        from .._support.notices import ConvergenceWarning, FailedTreesWarning
         from ..modelling import DiversifiedSampling
-        from ..notices import ConvergenceWarning
         from ..results import Fit
         from ..storage import check_writable
 
@@ -237,7 +237,7 @@ def fit(
             options["sampling"] = DiversifiedSampling(diversified)
         given = {name: value for name, value in options.items() if value is not None}
         warnings.simplefilter("ignore", ConvergenceWarning)  # The verdict is printed below.
-        warnings.filterwarnings("ignore", "Left out, since")  # And so are the failed trees.
+        warnings.simplefilter("ignore", FailedTreesWarning)  # And so are the failed trees.
         try:
             result = api.fit(trees, compress=not no_compress, progressbar=not quiet, **given)
         except KeyboardInterrupt:

@@ -11,8 +11,7 @@ from ..readers import TreeSample, read_trees
 from ..readers.dating import DEFAULT_TOLERANCE
 from ..readers.findings import Cause
 from ..readers.reading import checked_options, one_tree
-from ..trees.fossil_tree import FossilTree, Tree
-from ..trees.summary import fossil_figures, key_figures, listed
+from ..trees.summary import counts_of, figures_of, listed
 from .common import BurnIn, fossil_options, plain_messages, with_option_names
 
 _DOUBTS = {
@@ -54,7 +53,7 @@ def inspect(file: str, index: int | None, burn_in: float, thin: int, **options: 
             shown = _describe(sample)
         else:
             sample = one_tree(source, index, checked_options(**options))
-            shown = {"Index": str(index), **_figures(sample[0])}
+            shown = {"Index": str(index), **figures_of(sample[0])}
 
     rows = [("File", file), *shown.items()]
     for cause, name in _DOUBTS.items():
@@ -69,28 +68,14 @@ def inspect(file: str, index: int | None, burn_in: float, thin: int, **options: 
     click.echo("\n".join(lines).encode(encoding, "backslashreplace").decode(encoding))
 
 
-def _figures(tree: Tree) -> dict[str, str]:
-    return fossil_figures(tree) if isinstance(tree, FossilTree) else key_figures(tree)
-
-
-def _counts(tree: Tree) -> dict[str, int]:
-    if not isinstance(tree, FossilTree):
-        return {"Tips": tree.n_tips}
-    return {
-        "Living tips": tree.n_living,
-        "Fossil tips": tree.fossil_ages.size,
-        "Sampled ancestors": tree.ancestor_ages.size,
-    }
-
-
 def _describe(sample: TreeSample) -> dict[str, str]:
     count = f"{len(sample):,}"
     if sample.indices != range(len(sample)):
         count += f" of {sample.indices.stop:,}"
     if len(sample) == 1:
-        return {"Trees": count, **_figures(sample[0])}
+        return {"Trees": count, **figures_of(sample[0])}
     counts, crowns, stems = zip(
-        *((_counts(x), x.crown_age if x.ages.size else None, x.stem_age) for x in sample),
+        *((counts_of(x), x.crown_age if x.ages.size else None, x.stem_age) for x in sample),
         strict=True,
     )
     return {

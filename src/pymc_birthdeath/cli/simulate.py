@@ -120,7 +120,7 @@ def simulate(
         raise click.UsageError("--removal is about fossils, so it needs --fossilization.")
 
     from .. import simulation
-    from ..process.birth_death import BirthDeath
+    from ..birth_death import BirthDeath
     from ..process.events import MassExtinctions
     from ..process.sampling import DiversifiedSampling
 

@@ -1,40 +1,35 @@
 """What the distributions share: a random variable whose inputs are a lowered process."""
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
-from typing import Any, NamedTuple
+from dataclasses import replace
+from functools import lru_cache, partial
+from itertools import islice
+from typing import Any
 
-import numpy as np
 import pytensor
-import pytensor.tensor as pt
+from pymc import Model
 from pymc.distributions.distribution import SymbolicRandomVariable
-from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
+from pymc.distributions.shape_utils import implicit_size_from_params, maybe_resize, rv_size_is_none
+from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import normalize_rng_param
 from pytensor.graph.basic import Apply, Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
-from ..compat import inner_graph
+from .._support.compat import inner_graph
+from .._support.pytensor_internals import set_inner_function
+from ..likelihood.base import Density, Inputs
+from ..likelihood.origin import NO_ORIGIN
+from ..likelihood.term import Term
 from ..process.abrupt import mark_abrupt
-from ..process.birth_death import BirthDeath, as_process
-from ..process.conditions import Condition, Start
-from ..process.origin import origin_of, warn_of_batch
-from ..process.parameters import (
-    POSITIVE,
-    UNCOMPILED,
-    Domain,
-    Parameter,
-    as_parameter,
-    current_shape,
-    known_value,
-    present_value,
-)
-from ..process.recorded import record_of
-from ..process.stepwise.op import Steps
+from ..process.conditions import Condition
+from ..process.core import Process
+from ..process.parameters import POSITIVE, UNCOMPILED, Parameter, as_parameter, known_value
+from ..process.recorded import Recorded, record_of
 from ..process.timeline import Timeline
-from ..pytensor_internals import set_inner_function
-from ..trees.fossil_tree import Tree, all_ages
+
+Groups = tuple[tuple[str, int], ...]
 
 _require_valid = CheckAndRaise(
     ValueError,
@@ -46,11 +41,19 @@ _require_valid = CheckAndRaise(
 class ProcessVariable(SymbolicRandomVariable):
     """A random variable of a timeline, an origin age, and any further parameters.
 
-    Its inputs are those tensors. `options` holds the choices that are not numbers.
+    Its inputs are the tensors of `Inputs`. `options` holds the choices that are not numbers.
     """
 
     extended_signature = f"[rng],[size],{Timeline.SIGNATURE},()->[rng],()"
     options: Any = None
+
+    @property
+    def density(self) -> Density:
+        return self.options
+
+    @property
+    def groups(self) -> Groups:
+        return getattr(self.options, "groups", ())
 
     @classmethod
     def signature_for(cls, options: Any) -> str:
@@ -58,9 +61,9 @@ class ProcessVariable(SymbolicRandomVariable):
 
     @classmethod
     def draw(
-        cls, rng: Variable, size: TensorVariable, options: Any, *parameters: TensorVariable
+        cls, rng: Variable, size: TensorVariable, options: Any, inputs: Inputs
     ) -> tuple[Variable, TensorVariable]:
-        """The next generator, and the draws."""
+        """Build the next generator and the draws."""
         raise NotImplementedError
 
     @classmethod
@@ -82,8 +85,9 @@ class ProcessVariable(SymbolicRandomVariable):
     @classmethod
     def _build(cls, options: Any, types: tuple, size: TensorVariable) -> "ProcessVariable":
         rng, inner = normalize_rng_param(None), [kind() for kind in types]
-        next_rng, draws = cls.draw(rng, size, options, *inner)
-        draws = _require_valid(draws, split(inner).timeline.valid.all())
+        inputs = name_inputs(inner, getattr(options, "groups", ()))
+        next_rng, draws = cls.draw(rng, size, options, inputs)
+        draws = _require_valid(draws, inputs.timeline.valid.all())
         op = cls(
             [rng, size, *inner], [next_rng, draws], extended_signature=cls.signature_for(options)
         )
@@ -97,19 +101,16 @@ class ProcessVariable(SymbolicRandomVariable):
         set_inner_function(self, function)
         return super().make_thunk(*args, **kwargs)
 
-    def support_shape(self, parts: "Parts") -> tuple[TensorVariable, ...]:
+    def support_shape(self, inputs: Inputs) -> tuple[TensorVariable, ...]:
         """The shape of one draw."""
         return ()
 
-    def steps(self, parts: "Parts") -> Steps | None:
-        return parts.steps
-
     def infer_shape(self, *arguments: Any) -> list[Any]:
-        """Inferred through the graph of the draws, it would take longer than the density."""
+        """State the shape. Inferring it from the graph of the draws is slower than the density."""
         [node] = (x for x in arguments if isinstance(x, Apply))
-        size = node.inputs[1]
+        _, size, *parameters = node.inputs
         batch = (size[axis] for axis in range(size.type.shape[0]))
-        return [None, (*batch, *self.support_shape(split(node.inputs[2:])))]
+        return [None, (*batch, *self.support_shape(name_inputs(parameters, self.groups)))]
 
     def rebuild_rv(self, *parameters: TensorVariable, **kwargs: Any) -> TensorVariable:
         return self.rv_op(*parameters, options=self.options, **kwargs)
@@ -117,95 +118,92 @@ class ProcessVariable(SymbolicRandomVariable):
 
 @lru_cache(maxsize=64)
 def _shared_op(build: Callable, options: Any, types: tuple, size: tuple) -> Any:
-    """Most of the time that a variable takes goes on its draws, which similar clades share."""
+    """Build one operation for similar clades. Its draws take most of a variable's time."""
     return build(options, types, normalize_size_param(size))
 
 
-def lowered(
-    process: BirthDeath,
-    origin_age: Parameter | None,
-    n_tips: int | None = None,
-    condition: Condition = "tips",
-) -> list[TensorVariable]:
-    """The inputs that every `ProcessVariable` begins with, checked against each other."""
+@_logprob.register(ProcessVariable)
+def _logp(
+    op: ProcessVariable, values: Any, rng: Any, size: TensorVariable, *parameters: Any, **_: Any
+) -> TensorVariable:
+    [value] = values
+    return maybe_resize(
+        op.density.log_density(checked_inputs(op.density, parameters, value, op.groups), value),
+        size,
+    )
+
+
+def lowered(process: Process, origin_age: Parameter | None) -> Inputs:
+    """Check the arguments of a distribution that takes only a timeline, and give its inputs."""
     if origin_age is None:
-        raise ValueError("Give the age at which the process starts: observed=tree, or origin_age.")
+        raise ValueError(NO_ORIGIN)
     origin = as_parameter(origin_age, "origin_age", POSITIVE)
-    as_process(process)._check_against(n_tips, origin)
-    timeline = process._timeline(origin)
+    process.check_against(None, origin)
+    return Inputs(process.timeline(origin), origin)
+
+
+def parameters_from(
+    process: Process, inputs: Inputs, condition: Condition = "tips"
+) -> list[TensorVariable]:
+    """List the inputs as a variable's parameters, with a record of their process and trees."""
+    *tensors, valid = inputs.timeline.tensors
+    origin = inputs.origin_age
     if condition == "none" and process.mass_extinctions is not None:
-        origin = mark_abrupt(origin)  # The chance of survival jumps as the origin passes an event.
-    return [*timeline.tensors[:-1], process._recorded(timeline.valid, origin), origin]
+        origin = mark_abrupt(origin)  # The chance of a sample jumps as the origin passes an event.
+    valid = Recorded(process.recipe, trees=tuple(inputs.trees)).record(valid, origin)
+    return [*tensors, valid, origin, *(x for group in inputs.further.values() for x in group)]
 
 
-class Parts(NamedTuple):
-    """The parameters of a `ProcessVariable`. Only a tree has any `further` ones.
-
-    For one of living species they are its number of tips, the tensors of its sampling scheme, and
-    any `Steps`.
-    """
-
-    timeline: Timeline
-    origin_age: TensorVariable
-    further: Sequence[TensorVariable]
-
-    @property
-    def n_tips(self) -> TensorVariable:
-        return self.further[0]
-
-    @property
-    def scheme_tensors(self) -> Sequence[TensorVariable]:
-        return self.further[1 : len(self.further) - len(self.steps or ())]
-
-    @property
-    def steps(self) -> Steps | None:
-        """The timeline's process again, as the compiled density takes it."""
-        number = len(Steps._fields)
-        return Steps(*self.further[-number:]) if len(self.further) > number else None
+def name_inputs(parameters: Sequence[TensorVariable], groups: Groups = ()) -> Inputs:
+    """The reverse of `parameters_from`. `groups` has the name and the size of each further one."""
+    ends, speciation, extinction, log_kept, valid, origin_age, *rest = parameters
+    record, further = record_of(valid), iter(rest)
+    return Inputs(
+        Timeline(ends, speciation, extinction, log_kept, record.inputs[0] if record else valid),
+        origin_age,
+        {name: tuple(islice(further, size)) for name, size in groups},
+        record.op.trees if record else (),
+    )
 
 
-def steps_signature(steps: Sequence[TensorVariable]) -> str:
-    """What they add to that of a variable."""
-    return "".join(f",(s{index})" if x.ndim else ",()" for index, x in enumerate(steps))
-
-
-def split(parameters: Sequence[TensorVariable]) -> Parts:
-    """Name the inputs that follow the generator and the size."""
-    record = record_of(parameters[4])
-    valid = parameters[4] if record is None else record.inputs[0]
-    return Parts(Timeline(*[*parameters[:4], valid]), parameters[5], parameters[6:])
-
-
-def checked_parts(parameters: Sequence[TensorVariable]) -> Parts:
-    """`split`, for the density. Data that have changed get the checks that the first ones had.
+def checked_inputs(
+    density: Density, parameters: Sequence[TensorVariable], values: Any, groups: Groups = ()
+) -> Inputs:
+    """Name the parameters. Data that have changed get the checks that the first ones had.
 
     They change by `pm.set_data`, and in a copy of the model, as by `pm.do`.
     """
-    parts, record = split(parameters), record_of(parameters[4])
+    inputs, record = name_inputs(parameters, groups), _record_among(parameters)
 
-    def check(process: BirthDeath) -> Parts:
-        origin = as_parameter(parts.origin_age, "origin_age", POSITIVE)
-        n_tips = present_value(parts.n_tips) if parts.further else None
-        process._check_against(None if n_tips is None else int(n_tips), origin)
+    def check(process: Process) -> Inputs:
+        origin = as_parameter(inputs.origin_age, "origin_age", POSITIVE)
+        density.recheck(process, given := replace(inputs, origin_age=origin), values)
         # Lowering also checks the span of a covariate.
-        timeline = process._timeline(origin, process._new_cuts(origin, parts.timeline.ends))
-        if not process._has_functions:
-            return parts
-        return parts._replace(timeline=timeline.requiring(parts.timeline.valid))
+        cuts = process.new_cuts(origin, inputs.timeline.ends)
+        found = density.lower_again(given, process, cuts)
+        if not process.has_functions:
+            return inputs
+        timeline = found.timeline.requiring(inputs.timeline.valid)
+        return replace(found, timeline=timeline, origin_age=inputs.origin_age)
 
-    return (record and record.op.recheck(record, check)) or parts
+    return (record and record.op.recheck(record, check)) or inputs
 
 
-def process_of(variable: TensorVariable) -> BirthDeath:
-    """The process of a model's variable, made of that model's own variables."""
-    record = record_of(variable.owner.inputs[6])
+def term_of_variable(model: Model, variable: TensorVariable) -> Term:
+    """The term of a model's variable, whose process is made of that model's own variables."""
+    op, (_, _, *parameters) = variable.owner.op, variable.owner.inputs
+    inputs, record = name_inputs(parameters, op.groups), _record_among(parameters)
     assert record is not None
-    return record.op.recipe.process(record.inputs[2:])
+    values = model.rvs_to_values[variable] if variable in model.observed_RVs else variable
+    process, lower = (
+        record.op.process(record),
+        partial(checked_inputs, op.density, parameters, values, op.groups),
+    )
+    return Term(variable.name, process, op.density, inputs.origin_age, values, inputs.trees, lower)
 
 
-def parts_of(variable: TensorVariable) -> Parts:
-    """The parameters of a model's variable."""
-    return split(variable.owner.inputs[2:])
+def _record_among(parameters: Sequence[TensorVariable]) -> Apply | None:
+    return next(filter(None, map(record_of, parameters)), None)
 
 
 def in_double_precision() -> Any:
@@ -213,57 +211,10 @@ def in_double_precision() -> Any:
     return pytensor.config.change_flags(floatX="float64")
 
 
-def origin_from(trees: Sequence[Tree], start: Start, origin_age: Parameter | None) -> Any:
-    """The origin of each tree, where only a stem age may be given separately."""
-    if origin_age is None:
-        ages = [origin_of(tree, start) for tree in trees]
-        return np.array(ages) if len(trees) > 1 else ages[0]
-    if start != "stem":
-        raise ValueError(
-            "An observed tree gives the crown age itself. Leave out origin_age, or pass "
-            "start='stem' if it is the stem age."
-        )
-    if not isinstance(origin_age, Variable):
-        for tree, age in zip(trees, np.broadcast_to(origin_age, len(trees)), strict=True):
-            tree.with_stem_age(age)  # Refuses a stem that is younger than the crown.
-    elif len(trees) == 1:
-        oldest = all_ages(trees[0]).max(initial=0.0)
-        what = "crown age" if oldest in trees[0].ages else "age of the oldest fossil"
-        older = Domain(f"at least the {what}, {oldest:g}", lambda x: x >= oldest)
-        as_parameter(origin_age, "origin_age", older)
-    return origin_age
-
-
 def is_meant(batch: bool, arguments: dict[str, Any]) -> bool:
     """Whether a batch is meant. Its axis must be among any `dims` or `shape` that are given."""
     axes = (arguments.get(name) for name in ("dims", "shape"))
     return batch or any(x is not None for x in axes)
-
-
-def broadcast_observed(
-    observed: np.ndarray,
-    process: BirthDeath,
-    origin_age: Parameter,
-    meant: bool,
-    core_ndim: int = 0,
-) -> np.ndarray:
-    """Repeat an observation for each process of a batch, with a warning unless that is `meant`."""
-    origin = as_parameter(origin_age, "origin_age", POSITIVE)
-    if as_process(process)._steps and not process._scheme._is_batch and not origin.ndim:
-        return np.array(observed)
-    timeline = process._timeline(origin)
-    n_species = process._scheme._n_species(pt.constant(2.0))
-    batch = current_shape(timeline.batch_zeros + pt.zeros_like(n_species))
-    try:
-        shape = np.broadcast_shapes(observed.shape, batch + (1,) * core_ndim)
-    except ValueError:
-        raise ValueError(
-            f"The parameters make a batch of processes of shape {batch}, which does not fit "
-            f"observations of shape {observed.shape[: observed.ndim - core_ndim]}."
-        ) from None
-    if not meant:
-        warn_of_batch(batch)
-    return np.array(np.broadcast_to(observed, shape))
 
 
 def _check_batch(

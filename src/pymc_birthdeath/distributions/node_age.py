@@ -9,37 +9,45 @@ from pymc.distributions.transforms import Interval, _default_transform
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
-from ..compat import draw_with
+from .._support.compat import draw_with
+from ..birth_death import BirthDeath
+from ..likelihood.base import Density, Inputs
+from ..likelihood.kinds import is_tree
+from ..likelihood.living.likelihood import as_tree
+from ..likelihood.origin import broadcast_observed, origin_from
 from ..process import node_ages
-from ..process.birth_death import BirthDeath
 from ..process.conditions import Start, count_founders
-from ..process.origin import as_tree
+from ..process.core import as_process
 from ..process.parameters import Parameter
 from ..process.sampling import Scheme
-from ..trees.fossil_tree import Tree
 from .base import (
     ProcessVariable,
-    broadcast_observed,
-    checked_parts,
+    checked_inputs,
     in_double_precision,
     is_meant,
     lowered,
-    origin_from,
-    split,
+    name_inputs,
+    parameters_from,
 )
 from .repeats import AGES, check_repeats
 
 
+class _NodeAgeDensity(Density):
+    def expression(self, inputs: Inputs, values: TensorVariable) -> TensorVariable:
+        value = node_ages.log_density(inputs.timeline, values, inputs.origin_age)
+        return inputs.timeline.log_probability(value)
+
+
 class NodeAgeVariable(ProcessVariable):
-    name = "NodeAge"
+    name, density = "NodeAge", _NodeAgeDensity()
     _print_name = ("NodeAge", "\\operatorname{NodeAge}")
 
     @classmethod
     def draw(
-        cls, rng: Variable, size: TensorVariable, options: None, *parameters: TensorVariable
+        cls, rng: Variable, size: TensorVariable, options: None, inputs: Inputs
     ) -> tuple[Variable, TensorVariable]:
         rng, level = draw_with(pt.random.uniform, size=size, rng=rng)
-        return rng, NodeAge.icdf(level, *parameters)
+        return rng, _quantile(level, inputs)
 
 
 @_default_transform.register(NodeAgeVariable)
@@ -95,16 +103,17 @@ class NodeAge(Continuous):
         **kwargs: Any,
     ) -> TensorVariable:
         founders, tree = count_founders(start), observed
-        if isinstance(observed, Tree):
+        if is_tree(observed):
             observed = as_tree(observed)
             origin_age = origin_from([observed], start, origin_age)
             ages = observed.ages[: observed.n_tips - founders]
-            members = broadcast_observed(np.zeros(()), process, origin_age, is_meant(batch, kwargs))
+            meant = is_meant(batch, kwargs)
+            members = broadcast_observed(np.zeros(()), as_process(process), origin_age, meant)
             observed = np.add.outer(ages, members)
         kwargs.update(observed=observed, origin_age=origin_age)
         with in_double_precision():
             variable = super().__new__(cls, name, process, **kwargs)
-        if isinstance(tree, Tree) and not batch:
+        if is_tree(tree) and not batch:
             check_repeats(variable, [tree], {AGES})
         return variable
 
@@ -120,7 +129,8 @@ class NodeAge(Continuous):
         >>> print(pm.logcdf(age, 1.0).eval().round(4))
         -0.3127
         """
-        parameters = lowered(process, origin_age)
+        checked = as_process(process)
+        parameters = parameters_from(checked, lowered(checked, origin_age))
         if isinstance(process.sampling, Scheme):
             raise ValueError(
                 f"NodeAge needs uniform sampling: under {process.sampling} the likelihood is not "
@@ -136,16 +146,19 @@ class NodeAge(Continuous):
 
     @staticmethod
     def logp(value: TensorVariable, *parameters: TensorVariable) -> TensorVariable:
-        timeline, origin, _ = checked_parts(parameters)
-        return timeline.log_probability(node_ages.log_density(timeline, value, origin))
+        density = NodeAgeVariable.density
+        return density.log_density(checked_inputs(density, parameters, value), value)
 
     @staticmethod
     def logcdf(value: TensorVariable, *parameters: TensorVariable) -> TensorVariable:
-        timeline, origin, _ = split(parameters)
-        return timeline.log_probability(node_ages.log_cdf(timeline, value, origin))
+        timeline = (inputs := name_inputs(parameters)).timeline
+        return timeline.log_probability(node_ages.log_cdf(timeline, value, inputs.origin_age))
 
     @staticmethod
     def icdf(value: TensorVariable, *parameters: TensorVariable) -> TensorVariable:
-        timeline, origin, _ = split(parameters)
-        level = pt.as_tensor_variable(value).astype("float64")
-        return timeline.where_valid(node_ages.quantile(timeline, level, origin), np.nan)
+        return _quantile(pt.as_tensor_variable(value).astype("float64"), name_inputs(parameters))
+
+
+def _quantile(level: TensorVariable, inputs: Inputs) -> TensorVariable:
+    value = node_ages.quantile(inputs.timeline, level, inputs.origin_age)
+    return inputs.timeline.where_valid(value, np.nan)

@@ -10,6 +10,7 @@ from pymc import Model
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from ..likelihood.kinds import kind_of
 from ..trees.fossil_tree import Tree
 
 # Two trees with the same tips are datings of one clade if they share this much of their groups.
@@ -58,7 +59,8 @@ def check_repeats(variable: TensorVariable, trees: Sequence[Tree], parts: set[st
 def _is_same(tree: Tree, other: Tree) -> bool:
     if tree.n_tips != other.n_tips or tree.n_tips < 4:  # The smallest clades may well be alike.
         return False
-    if np.array_equal(tree.ages, other.ages):
+    ages, others = (getattr(x, "ages", kind_of(x).values(x)) for x in (tree, other))
+    if np.array_equal(ages, others):
         return True
     first, second = _groups(tree), _groups(other)
     # The first group is the whole tree.
@@ -69,7 +71,7 @@ def _is_same(tree: Tree, other: Tree) -> bool:
 
 def _groups(tree: Tree) -> np.ndarray:
     """For each inner node, a number that stands for the names of its tips."""
-    if (topology := tree._topology) is None or not all(topology.tip_labels):
+    if (topology := getattr(tree, "_topology", None)) is None or not all(topology.tip_labels):
         return np.zeros(0)
     sums = np.cumsum([0, *map(hash, topology.tip_labels)], dtype=np.int64)
     is_tip = topology.n_children == 0

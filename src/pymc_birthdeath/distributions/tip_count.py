@@ -6,27 +6,20 @@ from typing import Any, get_args
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Discrete, _support_point
-from pymc.distributions.shape_utils import maybe_resize
-from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
-from ..compat import draw_with
+from .._support.compat import draw_with
+from ..birth_death import BirthDeath
+from ..likelihood.base import Density, Inputs
+from ..likelihood.kinds import is_tree
+from ..likelihood.living.likelihood import as_tree
+from ..likelihood.origin import broadcast_observed, origin_from
 from ..process import counts
-from ..process.birth_death import BirthDeath
 from ..process.conditions import CountCondition, Start, count_founders
-from ..process.origin import as_tree
+from ..process.core import as_process
 from ..process.parameters import COUNT, Parameter, check_option, known_value
-from ..trees.fossil_tree import Tree
-from .base import (
-    ProcessVariable,
-    broadcast_observed,
-    checked_parts,
-    is_meant,
-    lowered,
-    origin_from,
-    split,
-)
+from .base import ProcessVariable, is_meant, lowered, name_inputs, parameters_from
 from .repeats import SIZE, check_repeats
 
 # Draws stop here, so that those of two founders still add up within an int64.
@@ -34,9 +27,17 @@ _MOST_SPECIES = 1e18
 
 
 @dataclass(frozen=True)
-class CountOptions:
+class CountOptions(Density):
     founders: int
     condition: CountCondition
+
+    def expression(self, inputs: Inputs, values: TensorVariable) -> TensorVariable:
+        origin, numbers = inputs.timeline.at(inputs.origin_age), values.astype("float64")
+        value = counts.log_count_probability(origin, numbers, self.founders, self.condition)
+        return inputs.timeline.log_probability(value)
+
+    def given(self, inputs: Inputs, value: Any) -> dict[str, Any]:
+        return {"start": "crown" if self.founders == 2 else "stem", "condition": self.condition}
 
 
 class TipCountVariable(ProcessVariable):
@@ -45,10 +46,9 @@ class TipCountVariable(ProcessVariable):
 
     @classmethod
     def draw(
-        cls, rng: Variable, size: TensorVariable, options: CountOptions, *parameters: TensorVariable
+        cls, rng: Variable, size: TensorVariable, options: CountOptions, inputs: Inputs
     ) -> tuple[Variable, TensorVariable]:
-        timeline, origin_age, _ = split(parameters)
-        origin = timeline.at(origin_age)
+        origin = inputs.timeline.at(inputs.origin_age)
         rng, waits = draw_with(pt.random.exponential, size=(2, options.founders, *size), rng=rng)
         decay = pt.maximum(-origin.log_g, 1e-100)
         species = pt.minimum(1 + pt.floor(waits[0] / decay), _MOST_SPECIES).astype("int64")
@@ -57,26 +57,12 @@ class TipCountVariable(ProcessVariable):
         return rng, species.sum(axis=0)
 
 
-@_logprob.register(TipCountVariable)
-def _logp(
-    op: TipCountVariable, values: Any, rng: Any, size: TensorVariable, *parameters: Any, **_: Any
-) -> TensorVariable:
-    timeline, origin_age, _rest = checked_parts(parameters)
-    value = counts.log_count_probability(
-        timeline.at(origin_age),
-        values[0].astype("float64"),
-        op.options.founders,
-        op.options.condition,
-    )
-    return maybe_resize(timeline.log_probability(value), size)
-
-
 @_support_point.register(TipCountVariable)
 def _mean_given_survival(
     op: TipCountVariable, rv: TensorVariable, rng: Any, size: TensorVariable, *parameters: Any
 ) -> TensorVariable:
-    timeline, origin_age, _ = split(parameters)
-    each = pt.minimum(pt.exp(timeline.at(origin_age).log_f), _MOST_SPECIES)
+    inputs = name_inputs(parameters)
+    each = pt.minimum(pt.exp(inputs.timeline.at(inputs.origin_age).log_f), _MOST_SPECIES)
     return pt.full(size, pt.floor(op.options.founders * each))
 
 
@@ -127,13 +113,13 @@ class TipCount(Discrete):
         batch: bool = False,
         **kwargs: Any,
     ) -> TensorVariable:
-        if isinstance(tree := observed, Tree):
-            observed = as_tree(observed)
+        if is_tree(tree := observed):
+            observed, checked = as_tree(observed), as_process(process)
             origin_age = origin_from([observed], start, origin_age)
             tips = broadcast_observed(
-                np.array(float(observed.n_tips)), process, origin_age, is_meant(batch, kwargs)
+                np.array(float(observed.n_tips)), checked, origin_age, is_meant(batch, kwargs)
             )
-            observed = known_value(process._scheme._n_species(pt.constant(tips)) + 0 * tips)
+            observed = known_value(checked.scheme._n_species(pt.constant(tips)) + 0 * tips)
             if observed is None:
                 raise ValueError("The number of species is a variable, so it cannot be observed.")
         if observed is not None and not isinstance(observed, Variable):
@@ -141,7 +127,7 @@ class TipCount(Discrete):
             COUNT.check(numbers[~np.isnan(numbers)], "An observed number of species")
         kwargs.update(start=start, observed=observed, origin_age=origin_age)
         variable = super().__new__(cls, name, process, **kwargs)
-        if isinstance(tree, Tree) and not batch:
+        if is_tree(tree) and not batch:
             check_repeats(variable, [tree], {SIZE})
         return variable
 
@@ -164,6 +150,7 @@ class TipCount(Discrete):
         -2.2706
         """
         check_option(condition, "condition", get_args(CountCondition))
-        parameters = lowered(process, origin_age, condition=condition)
+        checked = as_process(process)
+        parameters = parameters_from(checked, lowered(checked, origin_age), condition)
         options = CountOptions(count_founders(start), condition)
         return super().dist(parameters, options=options, **kwargs)

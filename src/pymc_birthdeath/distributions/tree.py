@@ -6,131 +6,104 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous, _support_point
-from pymc.distributions.shape_utils import maybe_resize
-from pymc.logprob.abstract import _logprob
-from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
-from ..compat import draw_with
-from ..limits import MOST_TIPS
-from ..process import node_ages
-from ..process.birth_death import BirthDeath, as_process
-from ..process.conditions import Condition, Of, Start
-from ..process.origin import as_tree, with_fossils
-from ..process.parameters import (
-    NOT_NEGATIVE,
-    Domain,
-    Parameter,
-    as_parameter,
-    is_known_to_be,
-    known_value,
-)
-from ..process.sampling import Scheme
-from ..process.shapes import length
-from ..process.stepwise import op as stepwise
+from .._support.compat import draw_with
+from ..birth_death import BirthDeath
+from ..likelihood.base import Inputs, Likelihood
+from ..likelihood.kinds import likelihood_for
+from ..likelihood.living.likelihood import LivingLikelihood
+from ..process.conditions import USUAL, Condition, Of, Start
+from ..process.core import Process, as_process
+from ..process.parameters import Parameter
+from ..process.sampling import SCHEMES
 from ..process.timeline import Timeline
-from ..process.tree_density import TreeDensity
-from ..trees import DatedTree, FossilTree
 from .base import (
-    Parts,
+    Groups,
     ProcessVariable,
-    broadcast_observed,
-    checked_parts,
     in_double_precision,
     is_meant,
-    lowered,
-    origin_from,
-    split,
-    steps_signature,
+    name_inputs,
+    parameters_from,
 )
-from .fossil_tree import FossilTreeVariable, ObservedFossils
 from .repeats import AGES, SIZE, check_repeats
 
-_TIPS = Domain(
-    f"a whole number, 2 or more and at most {MOST_TIPS:,}",
-    lambda x: (x >= 2) & (x <= MOST_TIPS) & (x % 1 <= 0),
+_NO_DRAWS = (
+    "PyMC cannot draw a {}, since its numbers of tips and ancestors vary. Leave the tree out of "
+    "var_names. bd.predictive_check predicts such trees, and bd.simulate makes them."
 )
 
 
 @dataclass(frozen=True)
 class TreeOptions:
-    density: TreeDensity
-    scheme: type[Scheme]
-    steps_signature: str
+    """The likelihood, and the names and the signature of its further inputs.
+
+    `n_values` is the length of the value, unless the input "n_tips" gives it.
+    """
+
+    likelihood: Likelihood
+    groups: Groups
+    signature: str
+    n_values: int | None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state if "groups" in state else _from_version_0_1(**state))
 
 
 class TreeVariable(ProcessVariable):
     name = "ReconstructedTree"
-    extended_signature = f"[rng],[size],{Timeline.SIGNATURE},(),()->[rng],(n)"
+    # PyMC 5 reads the number of axes of a draw from the class, not from the instance.
+    extended_signature = f"[rng],[size],{Timeline.SIGNATURE},()->[rng],(n)"
     _print_name = ("ReconstructedTree", "\\operatorname{ReconstructedTree}")
+
+    @property
+    def density(self) -> Likelihood:
+        return self.options.likelihood
 
     @classmethod
     def signature_for(cls, options: TreeOptions) -> str:
-        further = options.scheme._signature + options.steps_signature
-        return cls.extended_signature.replace("->", f"{further}->")
+        return cls.extended_signature.replace("->", f"{options.signature}->")
 
-    def support_shape(self, parts: Parts) -> tuple[TensorVariable, ...]:
-        return (parts.n_tips.astype("int64") - 1,)
+    def support_shape(self, inputs: Inputs) -> tuple[TensorVariable, ...]:
+        if (number := self.options.n_values) is not None:
+            return (pt.constant(np.int64(number)),)
+        return (inputs.further["n_tips"][0].astype("int64") - 1,)
 
     @classmethod
     def draw(
-        cls, rng: Variable, size: TensorVariable, options: TreeOptions, *parameters: TensorVariable
+        cls, rng: Variable, size: TensorVariable, options: TreeOptions, inputs: Inputs
     ) -> tuple[Variable, TensorVariable]:
-        # Sorted uniform numbers are the running sums of exponential ones, over their total. The
-        # splits that diversified sampling leaves out all fall into the first of them.
-        means = _mean_gaps(size, options, parameters)
-        rng, gaps = draw_with(pt.random.gamma, means, scale=1.0, rng=rng)
-        return rng, _ages_from_gaps(gaps, options, parameters)
-
-
-TREE_VARIABLES = TreeVariable, FossilTreeVariable
-
-
-def _mean_gaps(size: TensorVariable, options: TreeOptions, parameters: Any) -> TensorVariable:
-    n_tips, scheme = split(parameters).n_tips, split(parameters).scheme_tensors
-    skipped = options.scheme(*scheme)._n_ranked(n_tips) - n_tips + pt.zeros(tuple(size))
-    first = pt.eq(pt.arange(n_tips.astype("int64") - options.density.founders + 1), 0)
-    return 1 + pt.shape_padright(first, skipped.ndim) * skipped
-
-
-def _ages_from_gaps(gaps: TensorVariable, options: TreeOptions, parameters: Any) -> TensorVariable:
-    timeline, origin, _ = split(parameters)
-    sums = pt.cumsum(gaps, axis=0)
-    ages = node_ages.quantile(timeline, sums[:-1] / sums[-1], origin)
-    if options.density.start == "crown":
-        ages = pt.concatenate([ages, (origin + pt.zeros_like(sums[-1]))[None]])
-    return pt.moveaxis(ages, 0, -1)
-
-
-@_logprob.register(TreeVariable)
-def _logp(
-    op: TreeVariable, values: Any, rng: Variable, size: TensorVariable, *parameters: Any, **_: Any
-) -> TensorVariable:
-    [ages] = values
-    parts, density = checked_parts(parameters), op.options.density
-    if isinstance(ages, SharedVariable) and ages.name:
-        _check_data(ages)
-    arguments = op.options.scheme(*parts.scheme_tensors), ages, parts.origin_age
-    if ages.ndim == 1 and is_known_to_be(parts.n_tips, (length(ages) or 0) + 1):
-        value = stepwise.log_density(density, *arguments, parts.steps)
-        if value is not None:
-            return maybe_resize(value, size)
-    value = density.log(parts.timeline, *arguments)
-    possible = (
-        pt.eq(ages.shape[-1] + 1, parts.n_tips)
-        & (ages[..., 0] >= 0)
-        & (ages[..., 1:] >= ages[..., :-1]).all(axis=-1)
-        & density.can_start(ages[..., -1], parts.origin_age)
-    )
-    return maybe_resize(pt.switch(possible, value, -np.inf), size)
+        if options.n_values is None:
+            return options.likelihood.draw(rng, size, inputs)
+        rng, values = draw_with(pt.random.uniform, np.zeros(options.n_values), 1.0, rng=rng)
+        reason = _NO_DRAWS.format(options.likelihood.tree_type.__name__)
+        return rng, CheckAndRaise(NotImplementedError, reason)(values, (values < 0).any())
 
 
 @_support_point.register(TreeVariable)
 def _typical_tree(
     op: TreeVariable, rv: TensorVariable, rng: Variable, size: TensorVariable, *parameters: Any
 ) -> TensorVariable:
-    return _ages_from_gaps(_mean_gaps(size, op.options, parameters), op.options, parameters)
+    return op.density.draw(None, size, name_inputs(parameters, op.groups))[1]
+
+
+class _Tree(Continuous):
+    """The distribution of any kind of tree, from inputs that have been checked."""
+
+    rv_type = TreeVariable
+    rv_op = TreeVariable.rv_op
+
+    @classmethod
+    def dist(
+        cls, process: Process, likelihood: Likelihood, inputs: Inputs, values: Any, **kwargs: Any
+    ) -> TensorVariable:
+        groups = tuple((name, len(group)) for name, group in inputs.further.items())
+        n_values = None if "n_tips" in inputs.further else len(values)
+        options = TreeOptions(likelihood, groups, _signature(inputs), n_values)
+        parameters = parameters_from(process, inputs, likelihood.condition)
+        return super().dist(parameters, options=options, **kwargs)
 
 
 class ReconstructedTree(Continuous):
@@ -187,27 +160,27 @@ class ReconstructedTree(Continuous):
         batch: bool = False,
         **kwargs: Any,
     ) -> TensorVariable:
-        trees = observed if isinstance(observed, list | tuple) else [observed]
-        if observed is not None and n_tips is not None:
+        if observed is None:
+            kwargs.update(start=start, origin_age=origin_age, n_tips=n_tips)
+            with in_double_precision():
+                return super().__new__(cls, name, process, **kwargs)
+        if n_tips is not None:
             raise ValueError("An observed tree gives n_tips itself. Leave n_tips out.")
-        leaves_fossils = isinstance(observed, DatedTree) and as_process(process)._has_fossils
-        if isinstance(observed, FossilTree) or leaves_fossils:
-            tree = with_fossils(observed)
-            kwargs.update(start=start, observed=tree._all_ages, origin_age=origin_age)
-            with in_double_precision():
-                variable = ObservedFossils(name, process, tree, **kwargs)
-        else:
-            if observed is not None:
-                observed, origin_age, n_tips = _observation(
-                    observed, process, start, origin_age, is_meant(batch, kwargs)
-                )
-            kwargs.update(start=start, observed=observed, origin_age=origin_age, n_tips=n_tips)
-            with in_double_precision():
-                variable = super().__new__(cls, name, process, **kwargs)
-        if isinstance(trees[0], DatedTree | FossilTree) and not batch:
-            check_repeats(
-                variable, trees, {AGES} if kwargs.get("condition") == "tips" else {AGES, SIZE}
-            )
+        checked = as_process(process)
+        likelihood, observed = likelihood_for(
+            checked,
+            observed,
+            start=start,
+            condition=kwargs.pop("condition", USUAL),
+            of=kwargs.pop("of", "ages"),
+            compress=bool(kwargs.pop("compress", True)),
+        )
+        inputs, values = likelihood.observe(checked, observed, origin_age, is_meant(batch, kwargs))
+        with in_double_precision():
+            variable = _Tree(name, checked, likelihood, inputs, values, observed=values, **kwargs)
+        if not batch:
+            parts = {AGES} if likelihood.condition == "tips" else {AGES, SIZE}
+            check_repeats(variable, inputs.trees, parts)
         return variable
 
     @classmethod
@@ -231,52 +204,34 @@ class ReconstructedTree(Continuous):
         >>> pm.draw(ages, random_seed=1).shape
         (4,)
         """
-        density = TreeDensity(start, condition, of, bool(compress))
-        if as_process(process)._has_fossils:
-            raise ValueError(
-                "A process that leaves fossils needs one observed FossilTree, in a model. Outside "
-                "one, process.log_density scores such a tree, and bd.simulate makes them."
-            )
-        if n_tips is None:
-            raise ValueError("Give observed=tree, or n_tips and origin_age.")
-        number = as_parameter(n_tips, "n_tips", _TIPS)
-        if number.ndim:
-            raise ValueError("n_tips must be one number: the trees of a batch are equally large.")
-        known = known_value(number)
-        parameters = lowered(process, origin_age, None if known is None else int(known), condition)
-        scheme, steps = process._scheme, process._steps or ()
-        parameters += [number, *scheme._tensors, *steps]
-        options = TreeOptions(density, type(scheme), steps_signature(steps))
-        return super().dist(parameters, options=options, **kwargs)
+        likelihood = LivingLikelihood(start, condition, of, bool(compress))
+        inputs = likelihood.unobserved(checked := as_process(process), n_tips, origin_age)
+        return _Tree.dist(checked, likelihood, inputs, None, **kwargs)
 
 
-def _check_data(ages: SharedVariable) -> None:
-    NOT_NEGATIVE.check(ages.get_value(), f"The ages in {ages.name!r}")
-    if np.any(np.diff(ages.get_value()) < 0):
-        raise ValueError(f"The ages in {ages.name!r} must ascend, as tree.ages do.")
+def _signature(inputs: Inputs) -> str:
+    """What the further inputs add to a variable's. Only a sampling scheme may have batch axes."""
+    parts = []
+    for name, group in inputs.further.items():
+        axes = ([f"{name}_{k}_{axis}" for axis in range(x.ndim)] for k, x in enumerate(group))
+        whole = "".join(f",({','.join(names)})" for names in axes)
+        parts.append(SCHEMES[name]._signature if name in SCHEMES else whole)
+    return "".join(parts)
 
 
-def _observation(
-    observed: Any, process: BirthDeath, start: Start, origin_age: Parameter | None, batch: bool
-) -> tuple[Any, Parameter, Parameter]:
-    """The observed ages with their batch shape, the origin age and the number of tips."""
-    if isinstance(observed, SharedVariable):
-        _check_data(observed)
-        if start == "crown" and origin_age is None:
-            origin_age = observed[..., -1]
-        return observed, origin_age, observed.shape[-1] + 1
-
-    several = isinstance(observed, list | tuple)
-    trees: list[DatedTree] = [as_tree(tree) for tree in (observed if several else [observed])]
-    sizes = sorted({tree.n_tips for tree in trees})
-    if len(sizes) != 1:
-        raise ValueError(
-            f"The trees of one ReconstructedTree must have equally many tips, not {sizes}. Give "
-            "each tree a ReconstructedTree of its own; they can share a process or its parameters."
-        )
-    origin_age = origin_from(trees, start, origin_age)
-    ages = np.array([tree.ages for tree in trees]) if several else trees[0].ages
-    ages = broadcast_observed(ages, process, origin_age, batch or several, core_ndim=1)
-    for tree in trees:
-        process._scheme._check_ages(tree)
-    return ages, origin_age, sizes[0]
+def _from_version_0_1(
+    density: Likelihood,
+    steps_signature: str,
+    scheme: Any = None,
+    n_ages: int | None = None,
+    suits_panels: bool = False,
+) -> dict[str, Any]:
+    """The options of a pickled model, whose inputs had no names."""
+    signatures = {"fossils": ",(e,p),(e,p),(e,p),(e),()"} if scheme is None else {"n_tips": ",()"}
+    signatures |= {
+        x: kind._signature for x, kind in SCHEMES.items() if scheme and issubclass(scheme, kind)
+    }
+    signatures |= {"steps": steps_signature} if steps_signature else {}
+    signatures |= {"panels": ""} if suits_panels else {}
+    groups = tuple((name, signature.count("(")) for name, signature in signatures.items())
+    return vars(TreeOptions(density, groups, "".join(signatures.values()), n_ages))

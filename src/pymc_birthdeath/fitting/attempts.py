@@ -11,15 +11,15 @@ import pytensor
 import xarray as xr
 from pymc import Model
 
+from .._support.compat import as_data_tree, as_inference_data, with_groups
 from ..analysis.accuracy import UNCHECKED, Accuracy
 from ..analysis.convergence import LARGEST_R_HAT, SMALLEST_SAMPLE
 from ..analysis.draws import posterior_of
 from ..analysis.terms import log_prior, other_terms
-from ..compat import as_data_tree, as_inference_data, with_groups
 from .description import Description
 from .identity import log_densities
 from .omissions import Omissions
-from .record import FitRecord, Portable, Provenance, Source, prior_draws
+from .record import FitRecord, ModelSource, Portable, Provenance, prior_draws
 from .run import Run
 from .stored import StoredProcesses
 
@@ -28,9 +28,6 @@ _HIGHER_ACCEPTANCES, _MOST_REFINEMENTS = (0.99, 0.999), 2
 
 # A run of a usual length that only just fails the verdict is repeated this many times as long.
 _LONGER, _USUAL_DRAWS, _NEAR_R_HAT, _NEAR_SIZE = 4, range(1000, 10_001), 1.05, 100
-
-# A fit prints the notes that hold this.
-SAMPLED_AGAIN = "so the model was sampled again"
 
 # The check of accuracy sums over every node, so a huge tree is checked at fewer draws.
 _NODES_TO_CHECK = 20_000_000
@@ -53,23 +50,23 @@ def with_retries(
         It makes the next attempt's log density more accurate, if it can, and says how.
     """
     record, notes, missing = attempt(None, 1), list[str](), Omissions()
-    higher, thinning, refinements = list(_HIGHER_ACCEPTANCES), 1, 0
+    higher, thinning, refinements, refined = list(_HIGHER_ACCEPTANCES), 1, 0, list[str]()
     while True:
         verdict, acceptance = record.convergence, record.run.target_accept
         can_refine = refinements < _MOST_REFINEMENTS and record.accuracy.n_draws
         if can_refine and (reasons := refine(record.accuracy)):
-            refinements += 1
+            refinements, refined = refinements + 1, refined + reasons
         elif allowed and record.diverged and higher:
             reasons = [
                 f"{verdict.divergences:,} of the sampler's steps diverged at a target acceptance "
-                f"of {acceptance}, {SAMPLED_AGAIN} with a smaller step."
+                f"of {acceptance}, so the model was sampled again with a smaller step."
             ]
             acceptance = higher.pop(0)
         elif allowed and thinning == 1 and not record.diverged and _is_a_little_short(record):
             reasons = [
                 f"The chains were a little too short (R-hat {verdict.r_hat:.3f}, "
-                f"{verdict.effective_size:.0f} effective draws), {SAMPLED_AGAIN} for {_LONGER} "
-                f"times as long, keeping one draw in {_LONGER}."
+                f"{verdict.effective_size:.0f} effective draws), so the model was sampled again "
+                f"for {_LONGER} times as long, keeping one draw in {_LONGER}."
             ]
             thinning = _LONGER
         else:
@@ -80,7 +77,10 @@ def with_retries(
         record, notes = again, notes + reasons
     said = record.provenance
     record.provenance = replace(
-        said, notes=(*said.notes, *notes), missing=(*said.missing, *missing)
+        said,
+        notes=(*said.notes, *notes),
+        missing=(*said.missing, *missing),
+        repeats=[x for x in notes if x not in refined],
     )
     return record
 
@@ -89,7 +89,7 @@ def record_of(
     description: Description,
     run: Run,
     idata: Any,
-    source: Source,
+    source: ModelSource,
     *,
     check: Callable[[], Accuracy],
     is_rebuilt: bool,

@@ -1,6 +1,5 @@
 """A model as its samplers take it, and the way from their points back to its variables."""
 
-import math
 from functools import cached_property
 from typing import Any
 
@@ -10,19 +9,20 @@ from pymc import Model
 from pymc.blocking import PointType
 from pytensor.compile.sharedvalue import SharedVariable
 
+from ..distributions.terms import count_values
 from ..sampling.density import ModelDensity, starting_point
 from ..sampling.draw_function import DrawFunction
 from ..sampling.gaps import MANY_DRAWS, PriorMap, has_valleys
 from ..sampling.sampler import Sampler
 from ..sampling.schedule import FEW
 from ..sampling.structure import Structure, is_continuous
-from ..sampling.valleys import uncrossed_valleys
-from .native import NativeDensity
+from ..sampling.valleys import LogDensity, uncrossed_valleys
+from .native import for_nutpie
 from .omissions import Omissions
 
 
 class CompiledModel:
-    """Each part is compiled when it is first needed.
+    """A model whose density and other functions are each compiled when first needed.
 
     A subclass may serve many trees. It then has the shared vector that holds one of them, and a key
     under which the compiled code is kept on disk. With `starts_apart`, chains start anywhere in the
@@ -41,7 +41,7 @@ class CompiledModel:
         return self._start
 
     def count_observations(self) -> int:
-        return self._structure.count_observations()
+        return count_values(self.model)
 
     @property
     def has_events(self) -> bool:
@@ -64,56 +64,51 @@ class CompiledModel:
 
     @property
     def needs_tempering(self) -> bool:
-        """The search for a mirrored mode needs a small model, and is slow with smooth rates."""
+        """Whether the model goes to the sampler for events, and not to NUTS alone."""
         if self.has_events or self.has_valleys:
             return True
-        is_small = self.may_have_mirror and sum(map(math.prod, self._shapes)) <= FEW
-        return is_small and bool(self._structure.stepwise_terms())
+        # The search for a mirrored mode needs a small model, and is slow with smooth rates.
+        if self.may_have_mirror and self.density.size <= FEW and self.density.lengths:
+            return True
+        return bool(self.density.gradient) and self.density.lacks_gradient
 
     def for_nutpie(self) -> Any:
-        """What `nutpie.sample` takes."""
-        centre = np.concatenate([self.start()[x.name] for x in self.model.value_vars], axis=None)
-        return self._native.for_nutpie(
-            self._data(), centre, self._prior if self.starts_apart else None
-        )
+        """Build what `nutpie.sample` takes."""
+        centre = self.density.vector_of(self.start())
+        heights = self._heights(gradient=True)
+
+        def start(seed: int) -> NDArray:
+            rng = np.random.default_rng(seed)
+            drawn = self._prior.scattered(heights, rng) if self.starts_apart else None
+            return centre + rng.uniform(-1, 1, len(centre)) if drawn is None else drawn
+
+        start(0)  # The prior is drawn from here, and not in the threads of the chains.
+        return for_nutpie(self.density, start)
 
     def for_events(
         self, target_accept: float, valleys: dict[int, NDArray] | None = None
     ) -> Sampler:
-        start, number = self._density.vector_of(self.start()), self.count_observations()
+        start, number = self.density.vector_of(self.start()), self.count_observations()
         known = self.starts_apart and not valleys
         return Sampler(
-            self._density,
+            self.density,
             start,
             number,
             target_accept=target_accept,
             may_have_mirror=self.may_have_mirror,
-            prior=self._prior if known else PriorMap(self._density, start, valleys),
+            prior=self._prior if known else PriorMap(self.density, start, valleys),
         )
 
     def uncrossed_valleys(self, values: PointType, by_tempering: bool) -> dict[int, NDArray]:
-        """Those of the posterior along its smooth coordinates, from a sampler's values."""
-        density = self._density
+        """Find valleys of the posterior along its smooth coordinates, from a sampler's values."""
+        density = self.density
         arrays = [values[self.model.rvs_to_values[x].name] for x in density.places]
         draws = np.concatenate([x.reshape(*x.shape[:2], -1) for x in arrays], axis=2, dtype=float)
-
-        def heights(points: NDArray) -> NDArray:
-            if by_tempering:
-                return density.evaluator(density.data())(points)[:, :2].sum(axis=1)
-            return self._native.log_densities(self._data(), points)
-
+        heights = self._heights(gradient=not by_tempering)
         found = uncrossed_valleys(heights, draws, self._prior.points, density.n_smooth, MANY_DRAWS)
         # The sampler has dealt with the prior's own.
         known = [axis for gap in self._prior.gaps for axis in np.flatnonzero(gap.weights)]
         return {axis: x for axis, x in found.items() if axis not in known}
-
-    def values_of(self, points: NDArray) -> PointType:
-        """The values in nutpie's points, whose leading axes are kept."""
-        stops = np.cumsum([math.prod(shape) for shape in self._shapes])
-        parts = zip(
-            self.model.value_vars, np.split(points, stops[:-1], -1), self._shapes, strict=True
-        )
-        return {x.name: part.reshape(points.shape[:-1] + shape) for x, part, shape in parts}
 
     def variables_of(self, values: PointType, missing: Omissions) -> dict[str, NDArray]:
         """The free and deterministic variables, from the sampler's values by chain and draw."""
@@ -129,13 +124,14 @@ class CompiledModel:
         pairs = zip(model.free_RVs + model.deterministics, free + others, strict=False)
         return {x.name: found.reshape(*arrays[0].shape[:2], *found.shape[1:]) for x, found in pairs}
 
-    def _data(self) -> NDArray:
-        return np.zeros(0) if self.data is None else self.data.get_value()
+    def _heights(self, gradient: bool) -> LogDensity:
+        """The log density at rows of points, by the function that the sampler has compiled."""
+        evaluate = self.density.evaluator(self.density.data(), gradient)
+        return lambda points: np.fmax(evaluate(points)[:, :2].sum(axis=1), -np.inf)
 
     @cached_property
     def _prior(self) -> PriorMap:
-        """Without events, its coordinates are in the order of nutpie's."""
-        return PriorMap(self._density, self._density.vector_of(self.start()))
+        return PriorMap(self.density, self.density.vector_of(self.start()))
 
     @cached_property
     def _start(self) -> PointType:
@@ -146,17 +142,8 @@ class CompiledModel:
         return Structure(self.model)
 
     @cached_property
-    def _shapes(self) -> list[tuple[int, ...]]:
-        start = self.start()
-        return [np.shape(start[x.name]) for x in self.model.value_vars]
-
-    @cached_property
-    def _native(self) -> NativeDensity:
-        return NativeDensity(self.key(), self.model, self.data, self._shapes)
-
-    @cached_property
-    def _density(self) -> ModelDensity:
-        key = self.key() and (self.key(), self._shapes)
+    def density(self) -> ModelDensity:
+        key = self.key() and (self.key(), [x.shape for x in self.start().values()])
         return ModelDensity(
             self._structure,
             self.start(),

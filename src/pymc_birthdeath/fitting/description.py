@@ -3,11 +3,18 @@
 from dataclasses import dataclass
 from typing import Any
 
+from ..likelihood.base import Likelihood
+from ..likelihood.kinds import likelihood_from
+from ..likelihood.term import Term
 from ..priors.slots import Slots
 from ..process.conditions import Condition, Start
-from ..trees.errors import plural
+from ..process.parameters import current_shape
+from ..process.sampling import Scheme
 
 OWN = "own"
+
+# What stands for the prior of a deterministic variable.
+FOLLOWS = "follows from the others"
 
 
 @dataclass(frozen=True)
@@ -15,7 +22,7 @@ class TreeFacts:
     """What the report says of one tree of a model. `name` is as `var_name` takes it.
 
     `sampling` is as from `plain_sampling`, or in words. It is `uniform` unless it is a scheme.
-    `fossils` is as from `fossil_counts`, and the fossil tips are among the `n_tips`.
+    `plain` is the `Likelihood.plain`, in whose place format 2 has only `fossils`.
     """
 
     name: str
@@ -26,17 +33,23 @@ class TreeFacts:
     sampling: Any
     uniform: bool
     fossils: Any = None
+    plain: dict[str, Any] | None = None
+
+    @classmethod
+    def of(cls, name: str, term: Term, origin_age: float | None, sampling: Any) -> "TreeFacts":
+        likelihood, uniform = term.likelihood, not isinstance(term.process.sampling, Scheme)
+        n_tips = likelihood.count_tips(current_shape(term.values)[-1])
+        options = likelihood.start, likelihood.condition, sampling, uniform
+        return cls(name, n_tips, origin_age, *options, plain=likelihood.plain)
+
+    @property
+    def likelihood(self) -> Likelihood:
+        former = {name: getattr(self, name) for name in ("start", "condition", "fossils")}
+        return likelihood_from(self.plain or former | {"of": "ages"})
 
     @property
     def samples(self) -> str:
-        """Its tips and fossils in words."""
-        if self.fossils is None:
-            return f"{self.n_tips:,} tips"
-        tips, ancestors = self.fossils
-        return (
-            f"{plural(self.n_tips - tips, 'living tip')}, {plural(tips, 'fossil tip')} and "
-            f"{plural(ancestors, 'sampled ancestor')}"
-        )
+        return self.likelihood.samples(self.n_tips)
 
 
 @dataclass(frozen=True)
@@ -65,10 +78,6 @@ class Description:
     has_fields: bool
 
     @property
-    def has_fossils(self) -> bool:
-        return any(tree.fossils is not None for tree in self.trees)
-
-    @property
     def samples(self) -> str:
         """What it was fitted to, in words."""
         if len(self.trees) == 1:
@@ -77,7 +86,7 @@ class Description:
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Description":
-        """From `asdict`, after JSON."""
+        """Read it back from `asdict`, after JSON."""
         parameters, others = (
             {name: (meaning, prior) for name, (meaning, prior) in plain[x].items()}
             for x in ("parameters", "others")

@@ -9,12 +9,10 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from .._support.compat import group, group_or_nothing, power_scaling, with_groups
 from ..analysis import terms
 from ..analysis.convergence import scalar_draws, shown_as
 from ..analysis.draws import posterior_of
-from ..analysis.process_draws import ProcessDraws
-from ..compat import group, group_or_nothing, power_scaling, with_groups
-from ..process.conditions import count_founders
 from .description import TreeFacts
 from .omissions import Omissions
 from .record import FitRecord
@@ -65,7 +63,7 @@ def prior_sensitivity(fit: FitRecord, labels: list[str]) -> pd.DataFrame | None:
 
 
 def _log_prior(fit: FitRecord) -> xr.Dataset | None:
-    """A fit that cannot build its model again has had this group since it was sampled."""
+    """Build the group from the model. A fit without one has had it since it was sampled."""
     if (model := getattr(fit.source, "prior_model", None)) is None:
         return None
     return terms.log_prior(model, posterior_of(fit.idata)).assign_attrs({terms.DERIVED: 1})
@@ -91,25 +89,20 @@ def _values(fit: FitRecord, by_node: dict[str, list[str]]) -> NDArray:
     """The terms by draw. A tree that is not taken `by_node` has one."""
     columns = []
     for tree in _trees(fit):
-        drawn = ProcessDraws.of_posterior(fit, None, tree.name, one_tree=True)
-        split = by_node.get(tree.name)
-        columns.append(terms.by_node(drawn, tree.condition) if split else terms.whole_tree(drawn))
+        drawn, split = fit.of(tree.name), by_node.get(tree.name)
+        columns.append(drawn.likelihood.terms(drawn) if split else terms.whole_tree(drawn))
     if (others := _other_terms(fit)) is not None:
         columns.append(others["terms"].values.reshape(-1, others.sizes["term"]))
     return np.hstack(columns)
 
 
 def _node_labels(tree: TreeFacts) -> list[str]:
-    """What each of its terms is. It has none unless its nodes are independent."""
-    if not tree.uniform or tree.fossils is not None:
-        return []
-    founders = count_founders(tree.start)
-    nodes = [f"{tree.name}: node"] * (tree.n_tips - founders)
-    return nodes + [f"{tree.name}: founder"] * founders * (tree.condition != "tips")
+    """Name the terms of a tree, which has none unless its nodes are independent."""
+    return [f"{tree.name}: {x}" for x in tree.likelihood.term_labels(tree.n_tips, tree.uniform)]
 
 
 def _trees(fit: FitRecord) -> list[TreeFacts]:
-    """Those that are not a part of the other terms."""
+    """The trees that are not a part of the other terms."""
     others = _other_terms(fit)
     included = [] if others is None else others.attrs[terms.INCLUDES].split("\n")
     trees = fit.description.trees

@@ -14,7 +14,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor.random.type import RandomType
 
-from ..compat import inner_graph
+from .._support.compat import inner_graph
 from ..process.evaluation import numpy_function
 from ..sampling.density import unconstrained
 
@@ -52,7 +52,7 @@ def _content(variable: Variable) -> bytes | str | None:
 
 
 def model_fingerprint(model: Model) -> str:
-    """That of its log density and of all that it records."""
+    """A hash of a model's log density and of all that it records."""
     names = [x.name for x in (*model.basic_RVs, *model.deterministics)]
     graphs = [model.logp(), *model.replace_rvs_by_values(model.deterministics)]
     return _digest(*names, fingerprint(graphs))

@@ -11,11 +11,12 @@ from pymc import Model
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from .._support.notices import without_input_warnings
 from ..analysis.accuracy import check_accuracy
 from ..analysis.draws import posterior_of
-from ..analysis.process_variables import ObservedTree, observed_trees
 from ..analysis.support import scans_of
-from ..notices import without_input_warnings
+from ..distributions.terms import observed_trees
+from ..likelihood.term import Term
 from ..priors.fields import is_field_part
 from ..priors.text import in_words
 from ..process.evaluation import numpy_function
@@ -27,7 +28,7 @@ from ..sampling.structure import Structure, slots_of
 from ..trees.fossil_tree import Tree
 from . import attempts
 from .compiled import CompiledModel
-from .description import OWN, Description, TreeFacts
+from .description import FOLLOWS, OWN, Description, TreeFacts
 from .record import FitRecord
 from .run import Run, default_acceptance
 from .samplers import dataset, sample
@@ -51,10 +52,8 @@ class OwnModel:
                 "use pm.sample(). In place of a NodeAge, such a tree with condition='tips' has the "
                 "same posterior."
             )
-        if any(tree.ages.ndim > 2 for tree in trees):
+        if any(len(tree.batch_shape) > 1 for tree in trees):
             raise ValueError("A batch of trees may have one axis here. For more, use pm.sample().")
-        if any(tree.ages.ndim > 1 and tree.density.fossils for tree in trees):
-            raise ValueError("A tree with fossils must have one process here. Use pm.sample().")
         DrawFunction(self.model, list(layout_of(trees)[1].values()))  # It refuses a stale process.
         used = set(ancestors([*self.model.observed_RVs, *self.model.potentials]))
         recorded = set(ancestors(self.model.deterministics))
@@ -84,8 +83,8 @@ class OwnModel:
         """What the models of several trees must share to be pooled."""
         model, [tree] = self.model, observed_trees(self.model)
         shapes = {x.name: current_shape(x) for x in model.free_RVs + model.deterministics}
-        constant = [isinstance(x, Constant) for x in tree.process._rates[:3]]
-        return shapes | {"the kinds of rate": constant, "the start": tree.density.start}
+        constant = [isinstance(x, Constant) for x in tree.process.lineage_rates.values()]
+        return shapes | {"the kinds of rate": constant, "the start": tree.likelihood.start}
 
     def describe(self) -> Description:
         model, trees = self.model, observed_trees(self.model)
@@ -95,7 +94,7 @@ class OwnModel:
         for variable in model.free_RVs + model.deterministics:
             used = [words for words, below in roles if variable in below]
             free = variable in model.free_RVs
-            prior = in_words(variable, model) if free else "follows from the others"
+            prior = in_words(variable, model) if free else FOLLOWS
             varies = free or not set(model.free_RVs).isdisjoint(ancestors([variable]))
             meaning = "sets " + ", ".join(dict.fromkeys(used)) if used else ""
             (parameters if varies and variable not in inner else others)[variable.name] = (
@@ -117,7 +116,7 @@ def fit_own(
     progressbar: bool = False,
     cores: int | None = None,
 ) -> FitRecord:
-    """Sample and check it."""
+    """Sample the model and check its draws."""
     model, description = own.model, own.describe()
     compiled = CompiledModel(model, starts_apart=True)
     first = run.target_accept or default_acceptance(description.has_fields)
@@ -149,12 +148,11 @@ def _is_slot(variable: TensorVariable) -> bool:
     return (slots := slots_of(variable)) is not None and variable.name != slots.count
 
 
-def _roles(trees: list[ObservedTree]) -> Iterator[tuple[str, set]]:
+def _roles(trees: list[Term]) -> Iterator[tuple[str, set]]:
     """Each part of a process in words, with all that it depends on."""
     for tree in trees:
         process = tree.process
-        for name in process._rate_names:
-            rate = getattr(process, name)
+        for name, rate in process.rates.items():
             ages = set(ancestors(rate._breaks))
             values = set(ancestors([rate._at(tree.origin_age.max()[None])]))
             kind = "probability" if name == "removal" else "rate"
@@ -163,25 +161,23 @@ def _roles(trees: list[ObservedTree]) -> Iterator[tuple[str, set]]:
         if events := process.mass_extinctions:
             yield "when mass extinctions strike", set(ancestors([events.ages]))
             yield "the survival of mass extinctions", set(ancestors([events.survival]))
-        yield "the sampling", set(ancestors([process._parts[-1], *process._scheme._tensors]))
+        yield (
+            "the sampling",
+            set(ancestors([process.sampling_probability, *process.scheme._tensors])),
+        )
         yield "the origin age", set(ancestors([tree.origin_age]))
 
 
-def _facts(tree: ObservedTree) -> Iterator[TreeFacts]:
-    *batch, n_nodes = current_shape(tree.ages)
-    origins, sampling = known_value(tree.origin_age), tree.process.sampling
+def _facts(tree: Term) -> Iterator[TreeFacts]:
+    origins, sampling, batch = known_value(tree.origin_age), tree.process.sampling, tree.batch_shape
     tensors = sampling._tensors if isinstance(sampling, Scheme) else [sampling]
-    numbers = [known_value(x) for x in tensors]
     is_batch = sampling._is_batch if isinstance(sampling, Scheme) else sampling.ndim > 0
     plain: Any = "in the model"
-    if not is_batch and all(x is not None for x in numbers):
+    if not is_batch and all(known_value(x) is not None for x in tensors):
         plain = plain_sampling(sampling if isinstance(sampling, Scheme) else float(sampling.data))
     for index in np.ndindex(*batch):
         origin = None if origins is None else float(np.broadcast_to(origins, batch)[index])
-        name = f"{tree.name}{list(index) or ''}"
-        options = tree.density.start, tree.density.condition, plain
-        fossils, uniform = tree.density.fossils, not isinstance(sampling, Scheme)
-        yield TreeFacts(name, n_nodes + 1 - sum(fossils or ()), origin, *options, uniform, fossils)
+        yield TreeFacts.of(f"{tree.name}{list(index) or ''}", tree, origin, plain)
 
 
 def _data(model: Model) -> dict[str, xr.Dataset]:
@@ -198,9 +194,9 @@ def _data(model: Model) -> dict[str, xr.Dataset]:
 def _without_constants(
     description: Description, model: Model, posterior: xr.Dataset
 ) -> Description:
-    """A deterministic with an entry that never changes would pass for a chain that is stuck."""
+    """Set aside each deterministic with an entry that never changes, as if a chain were stuck."""
     constant = {
-        x.name: (description.parameters[x.name][0], "follows from the others, and is partly fixed")
+        x.name: (description.parameters[x.name][0], f"{FOLLOWS}, and is partly fixed")
         for x in model.deterministics
         if x.name in description.parameters.keys() & posterior.keys()
         and not np.ptp(posterior[x.name].values.astype(float), axis=(0, 1)).all()

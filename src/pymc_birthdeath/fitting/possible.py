@@ -4,20 +4,20 @@ Damage mostly leaves a block of zeros. Each check raises a ValueError that says 
 """
 
 import re
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
 
+from .._support.compat import group
 from ..analysis.accuracy import Accuracy
 from ..analysis.draws import by_chain, free_draws, spaced
-from ..analysis.process_variables import count_nodes, log_density
-from ..compat import group
+from ..likelihood.base import Likelihood
+from ..likelihood.kinds import likelihood_from
+from ..likelihood.term import Term
 from ..sampling.draw_function import DrawFunction
-from ..trees.fossil_tree import all_ages, tree_from
-from .description import Description
+from .description import FOLLOWS, Description
 from .stored import StoredProcesses
 
 # PyMC 5 holds some constants in single precision.
@@ -42,7 +42,7 @@ def check_bookkeeping(groups: xr.DataTree) -> None:
 
 
 def check_with_model(
-    model: pm.Model, posterior: xr.Dataset, statistics: xr.Dataset, accuracy: Accuracy
+    model: pm.Model, tree: Term, posterior: xr.Dataset, statistics: xr.Dataset, accuracy: Accuracy
 ) -> None:
     """Each draw must be one that its prior allows, and agree with what follows from it."""
     draws, derived = free_draws(model, posterior), model.deterministics
@@ -59,16 +59,16 @@ def check_with_model(
             raise ValueError(f"the draws of {variable.name} do not follow from the others")
     recorded = statistics.get("tree_log_likelihood")
     if accuracy.ok and recorded is not None and recorded.size == len(draws[0]):
-        _check_likelihood(model, draws, recorded.values.ravel())
+        _check_likelihood(model, tree, draws, recorded.values.ravel())
 
 
-def _check_likelihood(model: pm.Model, draws: list[NDArray], recorded: NDArray) -> None:
+def _check_likelihood(model: pm.Model, tree: Term, draws: list[NDArray], recorded: NDArray) -> None:
     """A count of events may well be 0, but then the sampler recorded the likelihood of none."""
     suspects = [max(_runs_of_zeros(x), key=len) for x in draws if x.dtype.kind == "i"]
     parts = (x for x in (np.arange(len(recorded)), *suspects) if len(x))
     chosen = np.concatenate([spaced([x], _DRAWS_TO_RECOMPUTE)[0] for x in parts])
-    likelihood = DrawFunction(model, [log_density(model, model["tree"])])
-    [found] = likelihood([x[chosen] for x in draws], count_nodes(model))
+    likelihood = DrawFunction(model, [tree.log_density()])
+    [found] = likelihood([x[chosen] for x in draws], tree.size)
     # In format 1 the record leaves out a constant.
     if not np.ptp(found - recorded[chosen]) <= _LOG_ERROR + 1e-6 * np.abs(found).max():
         raise ValueError("some draws do not have the likelihood that was recorded with them")
@@ -83,11 +83,11 @@ def check_without_model(
     """A derived value may be 0 now and then, but hardly in one block of draws and in no others."""
     for name, (_, words) in description.parameters.items():
         [values] = by_chain(posterior, [name])
-        if not words.startswith("follows from") or not values.any():
+        if words != FOLLOWS or not values.any():
             _check_continuous(name, values)
     for tree in processes.layout["trees"]:
         for ages in np.atleast_2d(processes.arrays[tree["ages"]].values):
-            check_ages(ages, tree["density"].get("fossils"))
+            check_ages(ages, likelihood_from(tree["density"]))
     if any(x.dtype.kind != "f" for x in posterior.data_vars.values()):
         return  # A discrete variable can switch a rate off for a while.
     for draws in posterior, processes.arrays, prior or xr.Dataset():
@@ -97,12 +97,9 @@ def check_without_model(
                 raise ValueError(f"{key} has a block of zeros")
 
 
-def check_ages(ages: NDArray, fossils: Any) -> None:
-    """The ages are as from `all_ages`, and `fossils` as from `fossil_counts`."""
-    if fossils is not None:
-        if not np.array_equal(all_ages(tree_from(ages, fossils, ages.max(initial=0) + 1)), ages):
-            raise ValueError("the ages of the branchings and of the fossils do not ascend")
-    elif not (np.all(np.diff(ages) >= 0) and ages[0] >= 0 and 0 < ages[-1] < np.inf):
+def check_ages(ages: NDArray, likelihood: Likelihood) -> None:
+    """The observed values must be those of a tree."""
+    if not np.array_equal(likelihood.values(likelihood.tree_from(ages)), ages):
         raise ValueError("the node ages do not ascend")
 
 
@@ -115,6 +112,6 @@ def _check_continuous(name: str, values: NDArray) -> None:
 
 
 def _runs_of_zeros(values: NDArray) -> list[NDArray]:
-    """The indices in each."""
+    """The indices in each run of zeros."""
     places = np.flatnonzero(values == 0)
     return np.split(places, np.flatnonzero(np.diff(places) > 1) + 1)

@@ -1,6 +1,7 @@
 """All that is known of one model's fit. Storage and the report take it, and `Fit` wraps it."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Protocol
@@ -10,18 +11,16 @@ import pandas as pd
 import xarray as xr
 from pymc import Model
 
+from .._support.compat import group
 from ..analysis.accuracy import Accuracy
 from ..analysis.convergence import SUMMARY_COLUMNS, Convergence, summarize
 from ..analysis.draws import posterior_of, prior_of
-from ..analysis.events import ties_beside_events
 from ..analysis.process_draws import ProcessDraws
 from ..analysis.rates import rates_through_time
 from ..analysis.support import EventSupport, support_of
-from ..compat import group
 from ..geology.scale import TimeScale
 from ..geology.units import TimeUnit
-from ..priors.slots import Slots
-from ..trees.fossil_tree import Tree
+from ..likelihood.term import Term
 from .description import Description
 from .identity import check_same_model
 from .omissions import Omissions
@@ -42,7 +41,8 @@ _UNJUDGED = Convergence(
 class Provenance:
     """Where a fit came from: the tree's file, what was said on the way, and the software.
 
-    `missing` has the `Omissions` of the steps that followed sampling.
+    `missing` has the `Omissions` of the steps that followed sampling. `repeats` has those of the
+    notes that say why the model was sampled again; formats 1 and 2 do not set them apart.
     """
 
     source: str | None
@@ -50,9 +50,15 @@ class Provenance:
     versions: dict[str, str]
     time_scale: TimeScale | None = None
     missing: tuple[str, ...] = ()
+    repeats: Sequence[str] | None = None
+
+    @property
+    def reasons_for_repeats(self) -> Sequence[str]:
+        former = [x for x in self.notes if "so the model was sampled again" in x]
+        return former if self.repeats is None else self.repeats
 
 
-class Source(Protocol):
+class ModelSource(Protocol):
     """What gives a fit its model: one that the user built, or a ready-made one."""
 
     @property
@@ -93,7 +99,7 @@ class FitRecord:
     idata: Any
     accuracy: Accuracy
     provenance: Provenance
-    source: Source | None
+    source: ModelSource | None
     portable: Portable | None = None
 
     def __post_init__(self) -> None:
@@ -142,12 +148,12 @@ class FitRecord:
 
     @property
     def diverged(self) -> bool:
-        """Whether more steps did so than the verdict allows."""
+        """Whether more steps diverged than the verdict allows."""
         return self.convergence.divergences > tolerated_divergences(self)
 
     @cached_property
     def rates(self) -> pd.DataFrame:
-        """With several trees, it has a column `tree`."""
+        """The table of rates through time. With several trees, it has a column `tree`."""
         names = [tree.name for tree in self.description.trees]
         if len(names) == 1:
             return rates_through_time(self, var_name=names[0])
@@ -156,15 +162,14 @@ class FitRecord:
 
     @cached_property
     def cautions(self) -> list[str]:
-        """What the draws show of a tree's fossils that should make one doubt a finding."""
-        names = [tree.name for tree in self.description.trees if tree.fossils]
-        drawn = (ProcessDraws.of_posterior(self, None, name, one_tree=True) for name in names)
-        found = (words for each in drawn for words in ties_beside_events(each))
+        """What the draws show of a tree's data that should make one doubt a finding."""
+        trees = self.description.trees
+        found = (x for tree in trees for x in tree.likelihood.cautions(partial(self.of, tree.name)))
         return self.omissions.attempt("the check for tied fossils", lambda: list(found), [])
 
     @cached_property
     def omissions(self) -> Omissions:
-        """Those in analysing the draws, which is done anew when a saved fit is opened."""
+        """The failures in analysing the draws, which is done anew when a saved fit is opened."""
         return Omissions()
 
     @property
@@ -173,9 +178,9 @@ class FitRecord:
         of_draws = json.loads(posterior_of(self.idata).attrs.get(MISSING, "[]"))
         return list(dict.fromkeys([*of_draws, *self.provenance.missing, *self.omissions]))
 
-    def tree(self, name: str) -> Tree:
-        """Its node ages, and the stem age if that is known."""
-        return ProcessDraws.of_posterior(self, None, name, one_tree=True).tree()
+    def of(self, tree: str) -> ProcessDraws:
+        """The draws of the process of the tree with this name."""
+        return ProcessDraws.of_posterior(self, None, tree, one_tree=True)
 
     def prior(self, rng: np.random.Generator) -> xr.Dataset | None:
         """Draws of the parameters, if there can be any."""
@@ -191,29 +196,29 @@ class FitRecord:
             raise ValueError("A Fit brings its own model. Leave the other one out.")
 
     @property
-    def _scans(self) -> dict[str, Slots]:
-        return self.description.scans
-
-    @property
-    def _stored_prior(self) -> tuple[xr.Dataset, xr.Dataset] | None:
+    def stored_prior(self) -> tuple[xr.Dataset, xr.Dataset] | None:
+        """The prior and posterior draws of a fit that was opened without its model."""
         if self.source is not None or self.portable is None or self.portable.prior is None:
             return None
         return self.portable.prior, posterior_of(self.idata)
 
-    def _draws_and_model(self, model: Model | None, only_process: bool) -> tuple[Any, Model]:
+    def draws_and_model(self, model: Model | None) -> tuple[Any, Model]:
         if model is not None:
             self.check_model(model)
-            return self.idata, model
-        if only_process and self.portable is not None and self.portable.processes is not None:
-            processes = self.portable.processes
-            return processes.draws_like(posterior_of(self.idata)), processes.model
-        return self.idata, self.model
+        return self.idata, model or self.model
+
+    def known_terms(self) -> tuple[Any, Model, list[Term]] | None:
+        """Draws, a model of their variables, and the trees' terms, without the user's code."""
+        if self.portable is not None and (processes := self.portable.processes) is not None:
+            return processes.draws_like(posterior_of(self.idata)), *processes.stand_in
+        stand_in = getattr(self.source, "stand_in", None)
+        return stand_in and (self.idata, *stand_in)
 
 
 def prior_draws(
     idata: Any, model: Model, description: Description, rng: np.random.Generator
 ) -> xr.Dataset | None:
-    """Those of the parameters, unless a prior is improper or a potential changes it."""
+    """Draw the parameters from their prior, unless that is improper or has a potential."""
     try:
         return prior_of(idata, model, list(description.parameters), _PRIOR_DRAWS, rng)
     except (ValueError, NotImplementedError):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from pymc import Model
 
-from ..files import readable
+from .._support.files import readable
 from ..limits import check_sizes
 from ..process.parameters import current_shape, whole_number
 

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from pymc import Model
 from pymc.blocking import PointType
 
-from ..compat import as_inference_data, group, nutpie_adaptation
-from ..interrupts import watching_interrupts
+from .._support.compat import as_inference_data, group, nutpie_adaptation
+from .._support.interrupts import watching_interrupts
 from ..limits import usable_cores
 from ..sampling.chains import sample_chains
 from .compiled import CompiledModel
@@ -62,10 +62,10 @@ def sample(
     cores: int | None,
 ) -> Any:
     """All the draws and the groups of `data`, as from `pm.sample`, or KeyboardInterrupt."""
-    missing, by_tempering = Omissions(), compiled.needs_tempering
+    missing = Omissions()
     # nutpie takes an interrupt as a request to return the draws that it has so far.
     with watching_interrupts(defer=False):
-        if by_tempering:
+        if by_tempering := compiled.needs_tempering:
             found = _with_events(compiled, run, progressbar, cores)
         else:
             found = _with_nutpie(compiled, run, has_fields, progressbar, cores)
@@ -112,10 +112,11 @@ def _with_nutpie(
             save_warmup=False,
             **nutpie_adaptation("draw_diag" if is_diagonal else "low_rank"),
         )
+        compiled.density.raise_errors()
         if group(trace, "sample_stats")["step_size"].min() > _COLLAPSED_STEP:
             break
     cpu_time = time.process_time() - started
-    values = compiled.values_of(group(trace, "posterior")[POINT].values)
+    values = compiled.density.point_of(group(trace, "posterior")[POINT].values)
     return _Sampled(values, with_pymc_names(group(trace, "sample_stats")), cpu_time)
 
 

@@ -1,8 +1,9 @@
 """The draws of a model's processes, from which a fit is analysed without the model's code."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,16 @@ from numpy.typing import NDArray
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from .._support.compat import as_inference_data
+from .._support.notices import without_input_warnings
 from ..analysis.draws import free_draws
-from ..analysis.process_variables import ObservedTree, observed_trees
-from ..compat import as_inference_data
-from ..modelling import BirthDeath, ReconstructedTree
-from ..notices import without_input_warnings
+from ..distributions.terms import observed_trees
+from ..likelihood.kinds import likelihood_from
+from ..likelihood.term import Term
+from ..process.core import Process
 from ..process.evaluation import numpy_function
 from ..process.plain import arguments_from, plain_process
 from ..sampling.draw_function import DrawFunction
-from ..trees.fossil_tree import tree_from
 from .samplers import dataset
 
 # A process with no unknown still needs a variable to count its draws by.
@@ -38,14 +40,17 @@ class StoredProcesses:
         Plain data: each process as from `plain_process`, and each tree with its process's place.
     arrays
         What those name. An array that differs between draws has them as its first dimensions.
+    trees
+        For each entry of the layout's trees, those that it was given. Format 2 has none.
     """
 
     layout: dict[str, Any]
     arrays: xr.Dataset
+    trees: Sequence[Sequence[Any]] = ()
 
     @classmethod
     def of(cls, model: pm.Model, posterior: xr.Dataset) -> "StoredProcesses":
-        layout, tensors = layout_of(observed_trees(model))
+        layout, tensors = layout_of(terms := observed_trees(model))
         free = set(model.free_RVs)
         varying = {
             k: x for k, x in tensors.items() if free.intersection(ancestors([x], model.basic_RVs))
@@ -59,46 +64,36 @@ class StoredProcesses:
         constants = dict(zip(fixed, numpy_function([], given)(), strict=True))
         bare = pm.Model(model=None)
         arrays = xr.merge([dataset(drawn, bare), dataset(constants, bare, ())])
-        return cls(layout, arrays.assign_coords(chain=posterior["chain"], draw=posterior["draw"]))
+        arrays = arrays.assign_coords(chain=posterior["chain"], draw=posterior["draw"])
+        return cls(layout, arrays, [term.trees for term in terms])
 
     def draws_like(self, posterior: xr.Dataset) -> Any:
-        """Those of `model`, for the same chains and draws."""
+        """The draws of the `stand_in`, for the same chains and draws as the posterior."""
         arrays = self.arrays.sel(chain=posterior["chain"], draw=posterior["draw"])
         return as_inference_data(xr.DataTree.from_dict({"posterior": arrays}))
 
     @cached_property
-    def model(self) -> pm.Model:
-        """It has the same trees and processes, and a flat variable for each array of draws."""
+    def stand_in(self) -> tuple[pm.Model, list[Term]]:
+        """A model with a flat variable for each array of draws, and the trees' terms in it."""
         with without_input_warnings(), pm.Model(model=None) as model:
             values: dict[Any, Any] = {
                 name: pm.Flat(str(name), shape=x.shape[2:]) if "draw" in x.dims else x.values
                 for name, x in self.arrays.items()
             }
             plain = self.layout["processes"]
-            processes = [BirthDeath(**arguments_from(x, values.__getitem__)) for x in plain]
-            for tree in self.layout["trees"]:
-                ages, stem = values[tree["ages"]], tree["density"]["start"] == "stem"
-                options = dict(tree["density"])
-                fossils = options.pop("fossils", None)
-                # The stem age of a tree with fossils only lets it do without a branching.
-                one = partial(
-                    tree_from, counts=fossils, stem_age=fossils and ages.max(initial=0) + 1
-                )
-                ReconstructedTree(
-                    tree["name"].replace("::", ":"),
-                    processes[tree["process"]],
-                    observed=[*map(one, ages)] if ages.ndim > 1 else one(ages),
-                    origin_age=pt.as_tensor(values[tree["origin_age"]]) if stem else None,
-                    batch=True,
-                    **options,
-                ).name = tree["name"]
-        return model
+            processes = [Process(**arguments_from(x, values.__getitem__)) for x in plain]
+        terms = []
+        for tree, given in zip(self.layout["trees"], self.trees or repeat(()), strict=False):
+            origin, ages = (pt.as_tensor(values[tree[x]]) for x in ("origin_age", "ages"))
+            process, likelihood = processes[tree["process"]], likelihood_from(tree["density"])
+            terms.append(Term(tree["name"], process, likelihood, origin, ages, given))
+        return model, terms
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"layout": self.layout, "arrays": self.arrays}
+        return {"layout": self.layout, "arrays": self.arrays, "trees": self.trees}
 
 
-def layout_of(trees: Sequence[ObservedTree]) -> tuple[dict[str, Any], dict[str, TensorVariable]]:
+def layout_of(trees: Sequence[Term]) -> tuple[dict[str, Any], dict[str, TensorVariable]]:
     """`StoredProcesses.layout`, and the tensor of each array."""
     tensors: dict[str, TensorVariable] = {}
 
@@ -112,9 +107,9 @@ def layout_of(trees: Sequence[ObservedTree]) -> tuple[dict[str, Any], dict[str, 
             {
                 "name": tree.name,
                 "process": processes.index(tree.process),
-                "ages": keep("node_ages", tree.ages),
+                "ages": keep("node_ages", tree.values),
                 "origin_age": keep("origin_age", tree.origin_age),
-                "density": asdict(tree.density),
+                "density": tree.likelihood.plain,
             }
         )
     oldest = (

@@ -14,9 +14,9 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from ..files import explained
+from .._support.files import explained
+from .._support.interrupts import PARTIAL, write_whole
 from ..geology.scale import TimeScale
-from ..interrupts import PARTIAL, write_whole
 from .plan import Plan
 from .record import FORMAT_VERSION, Record
 

@@ -13,11 +13,12 @@ from numpy.typing import NDArray
 
 from ..analysis.rates import N_SPANS
 from ..geology.scale import TimeScale
+from ..likelihood.kinds import kind_of
 from ..readers.selection import Selection
 from ..trees import TreeError
 from ..trees.errors import first_few, plural
-from ..trees.fossil_tree import Tree, all_ages, fossil_counts
-from .recipes import Recipe
+from ..trees.fossil_tree import Tree
+from .models import OwnRunModel, ReadyRunModel
 from .record import POOLED_DRAWS, Record
 from .task import FUNCTION, MODEL_HASH, PACKAGE, Task
 
@@ -103,10 +104,10 @@ class Plan:
 
 
 class Job:
-    """The trees and the recipe of one call of `fit`. It reads each tree when that is needed."""
+    """The trees and the model of one call of `fit`. It reads each tree when that is needed."""
 
-    def __init__(self, trees: Selection, recipe: Recipe) -> None:
-        self._trees, self._recipe = trees, recipe
+    def __init__(self, trees: Selection, model: OwnRunModel | ReadyRunModel) -> None:
+        self._trees, self._model = trees, model
 
     def plan(self) -> Plan:
         """Read every tree once."""
@@ -117,17 +118,17 @@ class Job:
             if tree is None:
                 continue
             try:
-                origin, sampling = self._recipe.origin_and_sampling(position, tree)
+                origin, sampling = self._model.origin_and_sampling(position, tree)
             except ValueError:
                 continue  # `task` gives the error again, and then it is recorded.
-            if settings is None:  # Only now does a function's recipe know where its model starts.
-                settings = self._recipe.settings(position, tree)
-                origin, sampling = self._recipe.origin_and_sampling(position, tree)
+            if settings is None:  # Only now does the run know where a function's model starts.
+                settings = self._model.settings(position, tree)
+                origin, sampling = self._model.origin_and_sampling(position, tree)
             fingerprints[-1] = _fingerprint(tree, origin, sampling)
             origins.append(origin)
         if settings is None:
             try:
-                self._recipe.origin_and_sampling(0, self._trees.store.load(indices[0])[0])
+                self._model.origin_and_sampling(0, self._trees.store.load(indices[0])[0])
             except ValueError as error:
                 raise TreeError(f"None of the trees can be fitted. The first: {error}") from None
         assert settings is not None
@@ -137,13 +138,14 @@ class Job:
     def task(self, plan: Plan, run: str, index: int) -> Task:
         """One tree's task, or a ValueError that says what is wrong with the tree."""
         tree, position = self._trees.store.load(index)[0], self._position(index)
-        origin, sampling = self._recipe.origin_and_sampling(position, tree)
+        origin, sampling = self._model.origin_and_sampling(position, tree)
         if _fingerprint(tree, origin, sampling) != plan.fingerprints[position]:
             raise TreeError("The tree has changed since the run began.")
         return Task(
             run,
             index,
-            *self._recipe.for_task(tree),
+            tree,
+            *self._model.for_task(tree),
             plan.settings | {"sampling": sampling, "random_seed": plan.seed_of(index)},
             np.array(plan.edges),
             max(_FEWEST_KEPT, math.ceil(POOLED_DRAWS / len(plan.indices))),
@@ -155,7 +157,7 @@ class Job:
         if MODEL_HASH not in record.header:
             return False
         try:
-            header = self._recipe.for_task(self._trees.store.load(index)[0])[2]
+            header = self._model.for_task(self._trees.store.load(index)[0])[1]
         except ValueError:
             return True
         return header.get(MODEL_HASH) != record.header[MODEL_HASH]
@@ -174,8 +176,13 @@ def common_axis(youngest_origin: float, oldest_origin: float) -> NDArray:
 
 
 def _fingerprint(tree: Tree, origin: float, sampling: Any) -> str:
-    others = [origin, sampling, *(fossil_counts(tree) or ())]
-    content = all_ages(tree).astype("<f8").tobytes() + json.dumps(others).encode()
+    kind = kind_of(tree)
+    others = [
+        origin,
+        sampling,
+        kind.for_tree(tree, start="stem", condition="none", of="ages").plain,
+    ]
+    content = kind.values(tree).astype("<f8").tobytes() + json.dumps(others).encode()
     return hashlib.sha256(content).hexdigest()[:16]
 
 

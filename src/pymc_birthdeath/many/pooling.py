@@ -9,9 +9,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from .._support.files import readable
 from ..analysis.convergence import SUMMARY_COLUMNS
 from ..analysis.rates import RATES, middles, span_table
-from ..files import readable
 from .folder import Folder
 from .mixture import Moments, Quantiles, allowance, interval, spread
 from .record import N_QUANTILES, Record

@@ -66,6 +66,12 @@ class Record:
         return buffer.getvalue()
 
     @property
+    def cautions(self) -> list[str]:
+        """The cautions of its verdict. Version 0.1.0 kept them only among the notes."""
+        former = [x for x in self.header["notes"] if "just before the present" in x]
+        return self.header.get("cautions", former)
+
+    @property
     def status(self) -> str:
         if self.header["error"] is not None:
             return "failed"

@@ -13,10 +13,7 @@ from ..analysis.rates import middles, named_rates, rates_at
 from ..analysis.support import support_of
 from ..fitting.record import FitRecord
 from ..priors.slots import Slots
-from ..process.birth_death import BirthDeath
 from ..process.rates import Constant
-from ..ready_made.model import ReadyModel
-from ..ready_made.template import template_for
 from .record import N_QUANTILES, Record
 
 # A lone chain is cut into this many parts, to stand for several.
@@ -57,6 +54,7 @@ def reduce_fit(fit: FitRecord, edges: NDArray, n_kept: int) -> Record:
         "divergences": verdict.divergences,
         "problems": [*verdict.problems, *([] if fit.accuracy.ok else [str(fit.accuracy)])],
         "notes": [*fit.provenance.notes, *fit.cautions, *verdict.cautions, *fit.missing],
+        "cautions": list(verdict.cautions),
         "versions": fit.provenance.versions,
         "labels": list(elements),
         "parameters": {name: _parameter(fit, posterior[name]) for name in names},
@@ -67,17 +65,10 @@ def reduce_fit(fit: FitRecord, edges: NDArray, n_kept: int) -> Record:
 
 def _rates(fit: FitRecord, edges: NDArray) -> tuple[float, list[NDArray]]:
     """The origin age, and the rates by draw: in each span that it reaches, or once if constant."""
-
-    def ages_of(process: BirthDeath, origin_age: float) -> NDArray:
-        constant = all(isinstance(x, Constant) for x in process._rates[:3])
-        return np.zeros(1) if constant else middles(edges)[middles(edges) <= origin_age]
-
-    if isinstance(ready := fit.source, ReadyModel):
-        with template_for(ready) as template:
-            ages = ages_of(ready.process, ready.origin_age)
-            return ready.origin_age, template.rates_at(posterior_of(fit.idata), ages)
-    drawn = ProcessDraws.of_posterior(fit, None, None)
-    return min(drawn.span, edges[-1]), rates_at(drawn, ages_of(drawn.process, drawn.span))
+    drawn, ages = ProcessDraws.of_posterior(fit, None, None), np.zeros(1)
+    if not all(isinstance(x, Constant) for x in drawn.process.lineage_rates.values()):
+        ages = middles(edges)[middles(edges) <= drawn.span]
+    return min(drawn.span, edges[-1]), rates_at(drawn, ages)
 
 
 def moments(draws: NDArray) -> NDArray:

@@ -6,9 +6,9 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from .._support.compat import as_inference_data
 from ..analysis.convergence import Convergence
 from ..analysis.recent_events import RECENT
-from ..compat import as_inference_data
 from ..geology.scale import TimeScale
 from ..geology.units import TimeUnit
 from ..trees.errors import first_few, plural
@@ -72,11 +72,12 @@ class PooledRecord:
         return tuple(problems)
 
     def _recent_events(self) -> tuple[str, ...]:
-        if (rows := self.fitted[self.fitted["notes"].str.contains(RECENT)]).empty:
+        with_notes = self.fitted.index[self.fitted["notes"] != ""]
+        found = {index: x.cautions for index, x in records(self.folder, with_notes) if x.cautions}
+        if not found:
             return ()
-        [(index, record)] = records(self.folder, rows.index[:1])
-        words = next(note for note in record.header["notes"] if RECENT in note)
-        return (f"There is an event {RECENT} for {self._counted(rows)}. Tree {index}: {words}",)
+        index, counted = next(iter(found)), self._counted(self.fitted.loc[list(found)])
+        return (f"There is an event {RECENT} for {counted}. Tree {index}: {found[index][0]}",)
 
     def verdict(self) -> str:
         verdict = self.convergence

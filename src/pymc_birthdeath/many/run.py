@@ -8,7 +8,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from ..files import write_elsewhere
+from .._support.files import write_elsewhere
 from .cluster import ClusterWorkers
 from .folder import MANIFEST, RECORDS, Folder, locked
 from .local import LocalWorkers, OwnProcess

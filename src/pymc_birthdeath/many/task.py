@@ -9,7 +9,7 @@ from typing import Any
 import cloudpickle
 from numpy.typing import NDArray
 
-from ..notices import noting_warnings
+from .._support.notices import noting_warnings
 from ..trees.fossil_tree import Tree
 from .record import Record
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pymc import Model
 
 from ..analysis.convergence import scalar_draws, shown_as
-from ..analysis.draws import idata_and_model, posterior_of, prior_of, stored_prior
+from ..analysis.draws import idata_and_model, posterior_of, prior_of, record_in
 from ..analysis.predictive import PredictiveCheck
 from ..process.parameters import check_option
 from ..trees import DatedTree, FossilTree
@@ -208,8 +208,8 @@ def prior_posterior(
     >>> ax = bd.plots.prior_posterior(idata, model, var_name="extinction")
     """
     source = idata
-    if model is None and (stored := stored_prior(source)):
-        prior, posterior = stored
+    if model is None and (record := record_in(source)) and record.stored_prior:
+        prior, posterior = record.stored_prior
         known = set(prior.data_vars)
     else:
         idata, model = idata_and_model(idata, model)

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 from pymc import Model
 
-from ..analysis.events import Events, mass_extinctions, shifts
+from ..analysis.events import Events
 from ..analysis.process_draws import ProcessDraws
 from ..analysis.rates import span_edges
 from ..analysis.support import STRENGTHS, EventSupport
@@ -51,10 +51,10 @@ def event_ages(
     if np.ndim(bins) == 0:
         edges *= drawn.origin_ages.max() / drawn.span
     kinds = [
-        ("mass extinction", mass_extinctions(drawn), VERMILION, "-"),
-        ("speciation shift", shifts(drawn, "speciation"), BLUE, "--"),
-        ("extinction shift", shifts(drawn, "extinction"), GREEN, ":"),
-        ("fossilization shift", shifts(drawn, "fossilization"), PURPLE, "-."),
+        ("mass extinction", drawn.mass_extinctions(), VERMILION, "-"),
+        ("speciation shift", drawn.shifts("speciation"), BLUE, "--"),
+        ("extinction shift", drawn.shifts("extinction"), GREEN, ":"),
+        ("fossilization shift", drawn.shifts("fossilization"), PURPLE, "-."),
     ]
     kinds = [kind for kind in kinds if kind[1].uncertain.any()]
     if not kinds:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..simulation import CompleteTree
 from ..trees import DatedTree, FossilTree
 from ..trees.arrays import count_below, count_children, finite_vector
-from ..trees.dated_tree import topology_of
+from ..trees.base import topology_of
 from ..trees.fossil_tree import Tree, living_nodes
 from .style import BLUE, ORANGE, SKY, VERMILION, UnitOption, age_axis, axes, expect, legend
 

@@ -9,9 +9,9 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import special, stats
 
+from ..likelihood.kinds import span_of
 from ..limits import check_sizes
 from ..modelling import MassExtinctions, Piecewise
-from ..process.origin import span_of
 from ..process.parameters import POSITIVE, Domain, Parameter, as_scalar, fixed_number, whole_number
 from ..trees.fossil_tree import Tree
 from .slots import Slots

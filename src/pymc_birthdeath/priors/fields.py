@@ -12,9 +12,9 @@ from pymc.distributions.transforms import Transform
 from pytensor.tensor import TensorVariable
 from scipy import optimize, special
 
+from ..likelihood.kinds import span_of
 from ..limits import within_limit
 from ..modelling import Piecewise
-from ..process.origin import span_of
 from ..process.parameters import (
     POSITIVE,
     UNCOMPILED,

@@ -1,1 +1,1 @@
-"""The birth-death process as PyTensor expressions. Nothing here imports PyMC."""
+"""Rates, events and timelines: the mathematics of the process, with no tree in it."""

@@ -16,7 +16,7 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from ..compat import WithPullback
+from .._support.compat import WithPullback
 from .parameters import known_value
 
 ADVICE = (

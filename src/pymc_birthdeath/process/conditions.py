@@ -17,20 +17,20 @@ class _Usual(str):
 USUAL: Any = _Usual("survival")
 
 
-def condition_for(condition: Condition, has_fossils: bool) -> Condition:
+def condition_for(condition: Condition, with_fossils: bool) -> Condition:
     """The condition, checked. Without fossils, "sampled" and "living" are the same as "survival".
 
     With fossils "survival" is often impossible, so the default is "sampled".
     """
     check_option(condition, "condition", get_args(Condition))
     if isinstance(condition, _Usual):
-        return "sampled" if has_fossils else "survival"
-    if has_fossils and condition == "tips":
+        return "sampled" if with_fossils else "survival"
+    if with_fossils and condition == "tips":
         raise ValueError(
             "condition='tips' cannot be combined with fossils: the chance of given numbers of tips "
             "and fossils has no closed form. Use 'sampled', 'survival', 'living' or 'none'."
         )
-    return "survival" if condition in ("sampled", "living") and not has_fossils else condition
+    return "survival" if condition in ("sampled", "living") and not with_fossils else condition
 
 
 def count_founders(start: Start) -> int:

@@ -22,7 +22,7 @@ from pytensor.link.vm import VMLinker
 from pytensor.scan.op import Scan
 from pytensor.tensor import TensorVariable
 
-from ..compat import inner_graph
+from .._support.compat import inner_graph
 
 _MOST_OPERANDS = 16
 _FOR_LOOPS = Mode(VMLinker(use_cloop=False, c_thunks=False), optimizer=None)

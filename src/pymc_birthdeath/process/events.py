@@ -124,10 +124,10 @@ class MassExtinctions:
         """The same events without durations."""
         return MassExtinctions(self.ages, self.survival + np.zeros(length(self.ages)))
 
-    def _check_survival(self, has_fossils: bool) -> None:
+    def _check_survival(self, leaves_fossils: bool) -> None:
         """Only an abrupt event, in a process that leaves fossils, may leave nothing alive."""
         present = present_value(self.survival)
-        if present is not None and not (has_fossils and self._timing.duration is None):
+        if present is not None and not (leaves_fossils and self._timing.duration is None):
             PROBABILITY.check(present, "survival")
 
     def _is_valid(self, survival: Domain) -> TensorVariable:

@@ -61,8 +61,7 @@ class FossilTimeline:
     log_survival: TensorVariable
     sampling: TensorVariable
 
-    # Of the tensors beside those of `living`, and how many of their axes are not batch axes.
-    SIGNATURE = "(e,p),(e,p),(e,p),(e),()"
+    # How many axes of the tensors beside those of `living` are not batch axes.
     CORE_AXES = 2, 2, 2, 1, 0
 
     @property
@@ -188,7 +187,7 @@ class FossilPlace:
     """The process at some ages."""
 
     def __init__(self, timeline: FossilTimeline, age: TensorVariable) -> None:
-        self._timeline, self.living = timeline, timeline.living.at(age)
+        self.timeline, self.living = timeline, timeline.living.at(age)
         index: Any = self.living.index
         self._panel = index
         if timeline.smooth:
@@ -200,7 +199,7 @@ class FossilPlace:
 
     @cached_property
     def state(self) -> State:
-        timeline, panel = self._timeline, self._panel
+        timeline, panel = self.timeline, self._panel
         state = State(*(x[..., 0] if panel is None else take(x, panel) for x in timeline.edges))
         if not timeline.smooth:
             return state.advanced(map(self.rate, timeline.rates), self.living.offset)
@@ -213,7 +212,7 @@ class FossilPlace:
 
     def rate(self, values: TensorVariable, share: TensorVariable | None = None) -> TensorVariable:
         """One of the timeline's rates at these ages, or at other shares of their epochs."""
-        if not self._timeline.smooth:
+        if not self.timeline.smooth:
             return self.living.pick(values[..., 0])
         # The first value is kept apart, so that a constant, such as a removal of 1, stays exact.
         changes = pt.dot(values - values[..., :1], polynomials.TO_POLYNOMIAL)

@@ -12,7 +12,7 @@ from pytensor.scalar import Switch
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
-from ..compat import WithPullback
+from .._support.compat import WithPullback
 
 # Stands for ln 0 inside a calculation, where -inf would turn gradients into NaN.
 LOG_ZERO = np.float64(-1e100)

@@ -1,80 +1,17 @@
-"""The tree that a user passes, and the age at which its process starts."""
+"""Warnings about a process that does not fit the clade that it is meant for."""
 
 import math
 import warnings
 from collections.abc import Iterable
 from itertools import takewhile
-from typing import Any
 
 import numpy as np
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
-from ..trees import DatedTree, FossilTree, TreeError, TreeWarning
-from ..trees.fossil_tree import Tree
-from .conditions import Start, count_founders
-from .parameters import POSITIVE, fixed_number
+from ..trees import TreeWarning
 from .trials import prior_draws
-
-
-def as_tree(tree: Any) -> DatedTree:
-    """The tree itself, or an error that says how to get one."""
-    if isinstance(tree, FossilTree):
-        raise TypeError(
-            "This takes a tree of living species, not a FossilTree. A tree with fossils is "
-            "observed by bd.ReconstructedTree(name, process, observed=tree), one at a time."
-        )
-    if not isinstance(tree, DatedTree):
-        raise TypeError(
-            f"Expected a DatedTree, not a {type(tree).__name__}. Get one from a file, Newick text "
-            "or an ete tree with bd.read_tree(source), or from node ages with bd.DatedTree(ages)."
-        )
-    return tree
-
-
-def any_tree(tree: Any) -> Tree:
-    """Likewise, with or without fossils."""
-    return tree if isinstance(tree, FossilTree) else as_tree(tree)
-
-
-def with_fossils(tree: Tree) -> FossilTree:
-    """The tree as a process that leaves fossils takes it."""
-    if isinstance(tree, FossilTree):
-        return tree
-    warnings.warn(
-        "The process leaves fossils and the tree has none, which counts as a search that found "
-        "none. If you mean that, pass bd.FossilTree(tree.ages). If not, read the tree with "
-        "fossils=True, or leave out fossilization.",
-        TreeWarning,
-        stacklevel=3,
-    )
-    return FossilTree(tree.ages, stem_age=tree.stem_age)
-
-
-def origin_of(tree: Tree, start: Start) -> float:
-    """The crown or the stem age."""
-    if count_founders(start) == 2:
-        if isinstance(tree, FossilTree) and np.any(tree.ancestor_ages > tree.crown_age):
-            raise TreeError(
-                f"A sampled ancestor of age {tree.ancestor_ages[-1]:g} is older than the crown, so "
-                "the process cannot start there. Use start='stem', with a stem age."
-            )
-        return tree.crown_age
-    if tree.stem_age is None:
-        raise TreeError(
-            "start='stem' needs a stem age, and this tree has no root edge to give one. Use "
-            "tree.with_stem_age(age) or bd.DatedTree(ages, stem_age=age), or start at the crown."
-        )
-    return tree.stem_age
-
-
-def span_of(tree: Tree, oldest_age: float | None) -> float:
-    """The oldest age that a prior was given, or else the crown age."""
-    tree = any_tree(tree)
-    if oldest_age is None:
-        return tree.crown_age
-    return fixed_number(oldest_age, "oldest_age", POSITIVE)
 
 
 def warn_of_batch(shape: tuple[int, ...]) -> None:

@@ -60,11 +60,11 @@ def plain_process(process: Any, oldest_age: TensorVariable | None, keep: Keep) -
             return {"kind": "function", "formula": rate._formula, "given": given, "breaks": breaks}
         if oldest_age is None:
             return {"kind": "own", "rate": rate}
-        grid = oldest_age, process.resolution, process._cuts(oldest_age)
+        grid = oldest_age, process.resolution, process.cuts(oldest_age)
         alone = lower(rate, Constant(0, name), None, pt.ones(()), *grid)
         return plain_rate(TabulatedRate(alone.speciation, alone.ends), name)
 
-    plain: dict[str, Any] = {x: plain_rate(getattr(process, x), x) for x in process._rate_names}
+    plain: dict[str, Any] = {name: plain_rate(x, name) for name, x in process.rates.items()}
     if events := process.mass_extinctions:
         survival = keep("survival", events.survival + np.zeros(length(events.ages)))
         plain["mass_extinctions"] = {"survival": survival, **_timing(events._timing, "event", keep)}
@@ -79,7 +79,7 @@ def plain_process(process: Any, oldest_age: TensorVariable | None, keep: Keep) -
 
 
 def arguments_from(plain: dict[str, Any], take: Callable[[str], Any]) -> dict[str, Any]:
-    """Those of `BirthDeath`. `take` gives the array or the tensor of a name."""
+    """Rebuild the arguments of a process. `take` gives the array or the tensor of a name."""
 
     def rate(x: dict[str, Any]) -> Any:
         if x["kind"] == "constant":

@@ -20,8 +20,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.rewriting.basic import register_canonicalize
 
-from ..compat import WithPullback
-from ..pytensor_internals import register_vectorize
+from .._support.compat import WithPullback
+from .._support.pytensor_internals import register_vectorize
 from .abrupt import OffersStep
 from .parameters import present_value
 
@@ -58,13 +58,16 @@ class Recipe:
 
 
 class Recorded(OffersStep, WithPullback, Op):
-    """Its first input as it is. The others are an origin age and the tensors of the recipe.
+    """The identity on its first input. The others are an origin age and the tensors of the recipe.
 
-    For a tree's density in a potential, `term` has that tree and the options of the density.
+    For a tree's density in a potential, `term` has that tree and its likelihood. For a variable,
+    `trees` has those that it observes, of which PyMC keeps only the ages.
     """
 
-    def __init__(self, recipe: Recipe, term: Any = None) -> None:
-        self.recipe, self.term = recipe, term
+    trees: tuple = ()
+
+    def __init__(self, recipe: Recipe, term: Any = None, trees: tuple = ()) -> None:
+        self.recipe, self.term, self.trees = recipe, term, trees
         self._first_data: list[bytes | None] = []
         self._checked_data: list[bytes | None] = []
 
@@ -89,10 +92,16 @@ class Recorded(OffersStep, WithPullback, Op):
     def pullback(self, inputs: Any, outputs: Any, gradients: Any) -> list[Variable]:
         return [gradients[0], *(DisconnectedType()() for _ in inputs[1:])]
 
-    def record(self, *inputs: TensorVariable) -> TensorVariable:
-        """Apply it, and remember the data that the process had."""
+    def record(self, value: TensorVariable, origin_age: TensorVariable) -> TensorVariable:
+        """Apply the operation, and remember the data that the process had."""
+        self.recipe.take_notes()
+        inputs = value, origin_age, *self.recipe.tensors
         self._first_data = self._checked_data = _data_of(inputs)
         return self(*inputs)
+
+    def process(self, node: Apply) -> Any:
+        """The process of a node, made of the variables of the node's own graph."""
+        return self.recipe.process(node.inputs[2:])
 
     def recheck(self, node: Apply, check: Callable[[Any], Any]) -> Any:
         """If the node has other data than the first, call `check` with the process built again.
@@ -133,7 +142,7 @@ def _drop(_: Any, node: Apply) -> list[Variable]:
 
 @node_rewriter([Recorded])
 def _drop_from_term(_: Any, node: Apply) -> list[Variable] | None:
-    """It would keep clades from being joined. A distribution's must last until `logp`."""
+    """Remove a potential's record, so that clades can be joined. `logp` needs a variable's."""
     return None if node.op.term is None else node.inputs[:1]
 
 

@@ -21,8 +21,8 @@ from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor import TensorVariable
 
-from ..compat import WithPullback
-from ..pytensor_internals import (
+from .._support.compat import WithPullback
+from .._support.pytensor_internals import (
     numba_njit,
     register_funcify_default_op_cache_key,
     register_vectorize,

@@ -60,7 +60,9 @@ class Timeline:
     log_kept: TensorVariable
     valid: TensorVariable
 
+    # The signature of the tensors, and how many of their axes are not batch axes.
     SIGNATURE = "(e),(e,p),(e,p),(e),()"
+    CORE_AXES = 1, 2, 2, 1, 0
 
     @property
     def tensors(self) -> tuple[TensorVariable, ...]:

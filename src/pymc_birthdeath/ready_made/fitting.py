@@ -1,19 +1,19 @@
 """Fitting a ready-made model whose tree and settings have been checked."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..analysis.accuracy import Accuracy, check_accuracy
-from ..analysis.draws import posterior_of
-from ..compat import group
+from .._support.compat import group
+from .._support.notices import without_input_warnings
+from ..analysis.accuracy import Accuracy, AccuracyCheck, draws_to_check
+from ..analysis.draws import free_draws, posterior_of
 from ..fitting import attempts, samplers
 from ..fitting.compiled import CompiledModel
 from ..fitting.record import FitRecord
-from ..notices import without_input_warnings
-from ..trees.fossil_tree import all_ages
 from .model import ReadyModel
 from .template import template_for
 
@@ -70,7 +70,7 @@ def sample(ready: ReadyModel, progressbar: bool, cores: int | None = None) -> An
     """All the draws that the settings ask for, or KeyboardInterrupt."""
 
     def run(compiled: CompiledModel) -> Any:
-        ages = samplers.dataset({"tree": np.array(all_ages(ready.tree))}, compiled.model, ())
+        ages = samplers.dataset({"tree": np.array(ready.term.values.data)}, compiled.model, ())
         return samplers.sample(
             compiled,
             ready.settings.run,
@@ -80,7 +80,7 @@ def sample(ready: ReadyModel, progressbar: bool, cores: int | None = None) -> An
             cores=cores,
         )
 
-    if not ready.has_template:
+    if not ready.tables:
         return run(CompiledModel(ready.model))
     with template_for(ready) as template:
         template.add_likelihood()
@@ -88,10 +88,10 @@ def sample(ready: ReadyModel, progressbar: bool, cores: int | None = None) -> An
 
 
 def _accuracy(ready: ReadyModel, idata: Any) -> Accuracy:
-    n_draws = attempts.n_draws_to_check(ready.description)
-    if not ready.has_template or ready.settings.fossils:
-        return check_accuracy(idata, ready.model, n_draws=n_draws)
+    draws = free_draws(ready.prior_model, posterior_of(idata))
+    chosen = draws_to_check(draws, attempts.n_draws_to_check(ready.description))
     recorded = group(idata, "sample_stats").get("tree_log_likelihood")
-    with template_for(ready) as template:
-        values = None if recorded is None else recorded.values
-        return template.accuracy(posterior_of(idata), n_draws, values)
+    recorded = None if recorded is None else recorded.values.ravel()[chosen]
+    with template_for(ready) if ready.tables else nullcontext() as template:
+        check = (template and template.accuracy_check) or AccuracyCheck(*ready.stand_in)
+        return check([x[chosen] for x in draws], ready.term.size, recorded)

@@ -5,25 +5,24 @@ from typing import Any
 
 from ..process.parameters import LEVEL, PROBABILITY, as_parameter, known_value
 from ..process.sampling import NO_FOSSILS, SCHEMES, CladeSampling, Scheme, plain_sampling
-from ..trees import CladeCounts, Covariate, DatedTree, FossilTree
-from ..trees.fossil_tree import Tree
-from .settings import Settings
+from ..trees import CladeCounts, Covariate
+from .settings import Settings, has_fossils
 
 
-def sampling_of(tree: Tree, sampling: Any) -> float | Scheme:
+def sampling_of(tree: Any, sampling: Any) -> float | Scheme:
     """The `sampling` argument of `fit`, as it applies to one tree."""
-    if isinstance(sampling, CladeCounts) and isinstance(tree, DatedTree):
+    if isinstance(sampling, CladeCounts) and not has_fossils(tree):
         return CladeSampling(*sampling.resolve(tree))
-    return checked_sampling(sampling, isinstance(tree, FossilTree))
+    return checked_sampling(sampling, has_fossils(tree))
 
 
-def checked_sampling(sampling: Any, has_fossils: bool) -> float | Scheme:
+def checked_sampling(sampling: Any, fossils: bool) -> float | Scheme:
     """A scheme as it is, or a share of the species as a float."""
-    if has_fossils and isinstance(sampling, Scheme | CladeCounts):
+    if fossils and isinstance(sampling, Scheme | CladeCounts):
         raise ValueError(NO_FOSSILS)
     if isinstance(sampling, Scheme):
         return sampling
-    known = known_value(as_parameter(sampling, "sampling", LEVEL if has_fossils else PROBABILITY))
+    known = known_value(as_parameter(sampling, "sampling", LEVEL if fossils else PROBABILITY))
     if known is None or known.ndim:
         raise ValueError(f"fit needs one number for sampling, not {sampling!r}.")
     return float(known)

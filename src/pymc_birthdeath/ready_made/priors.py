@@ -65,7 +65,7 @@ class Priors:
             raise PriorError("priors fixes every parameter, so there is nothing to sample.")
 
     def birth_death(
-        self, speciation: Any, extinction: Any, *finds: Any, scan: MassExtinctions | None = None
+        self, speciation: Any, extinction: Any, *others: Any, scan: MassExtinctions | None = None
     ) -> BirthDeath:
         """The process with these rates, and the sampling and mass extinctions of the settings.
 
@@ -73,7 +73,7 @@ class Priors:
         """
         fossils: dict[str, Any] = {}
         if self._settings.fossils:
-            fossils["fossilization"] = finds[0] if finds else self.rate("fossilization")
+            fossils["fossilization"] = others[0] if others else self.rate("fossilization")
             fossils["removal"] = self._removal
         return BirthDeath(
             speciation,

@@ -8,11 +8,14 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from ..fitting.run import Run, default_acceptance
+from ..likelihood.base import Likelihood
+from ..likelihood.kinds import kind_of
 from ..priors.events import beta_parameters
 from ..priors.fields import SLAB
 from ..process.conditions import Condition, Start, condition_for, count_founders
 from ..process.parameters import NOT_NEGATIVE, POSITIVE, check_option, fixed_number, whole_number
 from ..process.sampling import NO_FOSSILS, Scheme
+from ..trees import FossilTree
 from .covariates import Covariates, affected_rates, needed_covariates
 from .entries import BACKGROUNDS, MODELS, Entry
 from .replacements import Replacement, replacements
@@ -74,6 +77,16 @@ class Settings:
                 "or add them to another model."
             )
 
+    def likelihood_for(self, tree: Any) -> Likelihood:
+        """The likelihood of a tree under these settings, or a ValueError if they are not for it."""
+        if has_fossils(tree) != self.fossils:
+            raise ValueError(
+                "Trees with and without fossils have different models, and cannot be pooled. For a "
+                "tree in which none were found, use bd.FossilTree(tree.ages)."
+            )
+        options = {"start": self.start, "condition": self.condition, "compress": self.compress}
+        return kind_of(tree).for_tree(tree, of="ages", **options)
+
     @property
     def run(self) -> Run:
         return Run(self.draws, self.tune, self.chains, self.target_accept, self.random_seed)
@@ -117,6 +130,11 @@ class Settings:
         elif given is not None:
             owners = " or ".join(repr(x) for x, entry in MODELS.items() if name in entry.options)
             raise ValueError(f"{name} belongs to the model {owners}, not to {self.model!r}.")
+
+
+def has_fossils(tree: Any) -> bool:
+    """Whether the models of a tree need a rate of fossilization."""
+    return isinstance(tree, FossilTree)
 
 
 def _background(background: str) -> str:

@@ -38,19 +38,17 @@ _SCAN = Citation(
     "vary. Methods in Ecology and Evolution 7:947–959",
     "10.1111/2041-210X.12563",
 )
-_CHECKS = (
-    Citation(
-        "The gamma statistic",
-        "Pybus OG, Harvey PH (2000). Testing macro-evolutionary models using incomplete molecular "
-        "phylogenies. Proceedings of the Royal Society B 267:2267–2272",
-        "10.1098/rspb.2000.1278",
-    ),
-    Citation(
-        "Congruent histories and pulled rates",
-        "Louca S, Pennell MW (2020). Extant timetrees are consistent with a myriad of "
-        "diversification histories. Nature 580:502–505",
-        "10.1038/s41586-020-2176-1",
-    ),
+_GAMMA = Citation(
+    "The gamma statistic",
+    "Pybus OG, Harvey PH (2000). Testing macro-evolutionary models using incomplete molecular "
+    "phylogenies. Proceedings of the Royal Society B 267:2267–2272",
+    "10.1098/rspb.2000.1278",
+)
+_CONGRUENCE = Citation(
+    "Congruent histories and pulled rates",
+    "Louca S, Pennell MW (2020). Extant timetrees are consistent with a myriad of "
+    "diversification histories. Nature 580:502–505",
+    "10.1038/s41586-020-2176-1",
 )
 _SENSITIVITY = Citation(
     "Prior sensitivity",
@@ -73,16 +71,17 @@ _PYMC = Citation(
 )
 
 
-def citations(
-    *, fields: bool, scans: bool, checks: bool, fossils: bool, chart: bool
-) -> list[Citation]:
-    """Those that apply to a page."""
+# The works that a likelihood may name.
+WORKS = {"fossils": _FOSSILS, "gamma": _GAMMA, "congruence": _CONGRUENCE}
+
+
+def citations(*, fields: bool, scans: bool, of_data: list[str], chart: bool) -> list[Citation]:
+    """List the works that apply to a page."""
     return [
         _MODEL,
-        *[_FOSSILS] * fossils,
         *[_FIELDS] * fields,
         *[_SCAN] * scans,
-        *_CHECKS * checks,
+        *(work for name, work in WORKS.items() if name in of_data),
         _SENSITIVITY,
         *[_CHART] * chart,
         _PYMC,

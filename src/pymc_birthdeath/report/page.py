@@ -19,6 +19,7 @@ from ..analysis.convergence import by_variable
 from ..analysis.support import EventSupport
 from ..fitting.description import OWN
 from ..geology.units import TimeUnit
+from ..likelihood.base import UnsupportedError
 from ..ready_made.entries import MODELS
 
 Section = Callable[[Any], dict[str, Any]]
@@ -69,6 +70,8 @@ def attempt(section: Section, record: Any) -> dict[str, Any]:
     """A section, or why there is none: the page is saved with the draws, and must not lose them."""
     try:
         return {"error": None, **section(record)}
+    except UnsupportedError as error:
+        return {"error": str(error), "is_refused": True}
     except Exception as error:
         return _failure(error)
 

@@ -36,8 +36,7 @@ def render_pooled_report(pooled: PooledRecord) -> str:
         citations=citations(
             fields=has_fields,
             scans=bool(pooled.scans),
-            checks=False,
-            fossils="fossilization" in set(pooled.rates["rate"]),
+            of_data=["fossils"] * ("fossilization" in set(pooled.rates["rate"])),
             chart=pooled.time_scale is not None,
         ),
     )

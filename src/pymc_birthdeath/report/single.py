@@ -10,7 +10,6 @@ from scipy.stats import ks_2samp
 
 from .. import plots
 from ..analysis.convergence import by_variable, scalar_draws, shown_as
-from ..analysis.diversity import NOT_UNIFORM
 from ..analysis.draws import posterior_of
 from ..analysis.identifiability import check_identifiability, congruent_histories, pulled_rates
 from ..analysis.predictive import LEVEL, MEANINGS, predictive_check
@@ -24,9 +23,6 @@ from .citations import citations
 # These keep the page to a few seconds.
 _PREDICTED_TREES, _PULLED_DRAWS, _CONGRUENT_DRAWS = 500, 400, 200
 _DIVERSITY_DRAWS = 500
-
-# Trees with fossils are grown in full, so fewer large ones are predicted.
-_PREDICTED_SAMPLES = 1_000_000
 
 # A longer vector has figures only for its first and last elements.
 _LONGEST_IN_FIGURES, _MOST_FIGURES = 4, 60
@@ -61,8 +57,7 @@ def render_report(fit: FitRecord) -> str:
         citations=citations(
             fields=description.has_fields,
             scans=bool(fit.scans),
-            checks=any(tree.fossils is None for tree in description.trees),
-            fossils=description.has_fossils,
+            of_data=[x for tree in description.trees for x in tree.likelihood.words.citations],
             chart=fit.time_scale is not None,
         ),
     )
@@ -75,7 +70,7 @@ def each_tree(fit: FitRecord) -> dict[str, Any]:
             | {
                 name: page.attempt(partial(x, name=facts.name), fit)
                 for name, x in _OF_A_TREE.items()
-                if x is not congruence or facts.fossils is None
+                if x is not congruence or facts.likelihood.has_congruent_histories
             }
             for facts in fit.description.trees
         ]
@@ -92,12 +87,12 @@ def scans(fit: FitRecord) -> dict[str, Any]:
 
 def rates(fit: FitRecord, name: str) -> dict[str, Any]:
     table = fit.rates[fit.rates["tree"] == name] if "tree" in fit.rates else fit.rates
-    has_finds = "fossilization" in set(table["rate"])  # It is often too low for the others' axis.
-    both = ["speciation", "extinction"] if has_finds else None
+    is_apart = "fossilization" in set(table["rate"])  # It is often too low for the others' axis.
+    both = ["speciation", "extinction"] if is_apart else None
     plot = partial(plots.rates, table, time_unit=fit.time_unit)
     return {
         "rates": page.image(partial(plot, rate=both)),
-        "finds": has_finds and page.image(partial(plot, rate="fossilization")),
+        "fossilization": is_apart and page.image(partial(plot, rate="fossilization")),
         "net": page.image(partial(plot, rate="net_diversification")),
     }
 
@@ -110,17 +105,14 @@ def events(fit: FitRecord, name: str) -> dict[str, Any]:
 
 
 def diversity(fit: FitRecord, name: str) -> dict[str, Any]:
-    if not next(x.uniform for x in fit.description.trees if x.name == name):
-        return {"image": None, "reason": NOT_UNIFORM}
     plot = partial(plots.diversity, fit, n_draws=_DIVERSITY_DRAWS, var_name=name)
-    return {"image": page.image(plot, page.WHOLE), "reason": None}
+    return {"image": page.image(plot, page.WHOLE)}
 
 
 def predictive(fit: FitRecord, name: str) -> dict[str, Any]:
     rng = _generator(fit, 0)
-    [facts], number = (x for x in fit.description.trees if x.name == name), _PREDICTED_TREES
-    if facts.fossils is not None:
-        number = int(np.clip(_PREDICTED_SAMPLES // (facts.n_tips + facts.fossils[1]), 50, number))
+    [facts] = (x for x in fit.description.trees if x.name == name)
+    number = facts.likelihood.n_to_predict(facts.n_tips, _PREDICTED_TREES)
     check = predictive_check(fit, var_name=name, n_draws=number, random_seed=rng)
     return {
         "check": check,
@@ -128,7 +120,8 @@ def predictive(fit: FitRecord, name: str) -> dict[str, Any]:
         "level": LEVEL,
         "meanings": MEANINGS,
         "lineages": page.image(partial(plots.lineages, check), page.WHOLE),
-        "fossils": facts.fossils and page.image(partial(plots.fossils, check), page.WHOLE),
+        "fossils": "fossils" in check.table.index
+        and page.image(partial(plots.fossils, check), page.WHOLE),
         "histograms": {x: page.image(partial(plots.predictive, check, x)) for x in check.predicted},
     }
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from ..compat import bulk_size
-from ..process.stepwise.history import AGE, MASS, SIZE
+from .._support.compat import bulk_size
+from ..likelihood.loop.history import AGE, MASS, SIZE
 from .gaps import crossings_of
 from .history import ABOUT, SCALE
 from .modes import Mode, clusters, mixture_of

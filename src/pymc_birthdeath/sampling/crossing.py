@@ -12,7 +12,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from ..caching import compiled
+from .._support.caching import compiled
 from .history import HIGH, LOW, Layout, below
 
 # The rows of `Crossings.shapes`.

@@ -19,17 +19,17 @@ from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile.mode import get_mode
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.gradient import NullType
+from pytensor.gradient import NullType, NullTypeGradError
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import graph_inputs
 from pytensor.link.numba import NumbaLinker
 from pytensor.tensor import TensorVariable
 
-from ..caching import c_function
+from .._support.caching import c_function
+from .._support.pytensor_internals import numba_function_of
 from ..process.evaluation import numpy_function
 from ..process.parameters import is_random
 from ..process.shapes import length
-from ..pytensor_internals import numba_function_of
 from .structure import Structure, is_continuous
 
 # Of more vectors than the first number, those up to the second in length are joined as scalars.
@@ -65,13 +65,17 @@ class ModelDensity:
     ----------
     places
         The coordinates of each free variable. The first `n_smooth` of all have a gradient.
-    whole
-        Whether each coordinate is a whole number.
+    integer
+        Whether each coordinate is an integer.
     lengths
         For each stepwise term, those of its origin age and of the fields of its `Steps`.
     n_kinds
         For each stepwise term, the number of kinds in its history.
+    lacks_gradient
+        Whether compiling `gradient` has found a smooth coordinate that has none.
     """
+
+    lacks_gradient = False
 
     def __init__(
         self,
@@ -95,9 +99,9 @@ class ModelDensity:
             self.places[variable] = self.size + np.arange(math.prod(shape)).reshape(shape)
             self.size += math.prod(shape)
             self.n_smooth += math.prod(shape) * (variable in self._smooth)
-        self.whole = np.zeros(self.size, bool)
+        self.integer = np.zeros(self.size, bool)
         for variable, at in self.places.items():
-            self.whole[at] = not is_continuous(variable)
+            self.integer[at] = not is_continuous(variable)
         self._values = [(model.rvs_to_values[x], at) for x, at in self.places.items()]
         self._stepwise = structure.stepwise_terms()
         self.lengths = [node.op.sizes for node in self._stepwise]
@@ -120,10 +124,10 @@ class ModelDensity:
             values.insert(0, len(values) + 1 + np.cumsum([0, *map(len, values)]))
         return np.concatenate([[sum(map(len, values))], *values], dtype=float)
 
-    def tables(self) -> list[NDArray]:
-        """The present tree of each stepwise term, as from `tree_table` or `fossil_table`."""
+    def tables(self) -> list[tuple[Any, NDArray]]:
+        """The operation of each stepwise term, and the table of its present tree."""
         pairs = zip(self._tables(), self._stepwise, strict=True) if self._stepwise else ()
-        return [data[node.op.buffer_size :] for data, node in pairs]
+        return [(node.op, data[node.op.buffer_size :]) for data, node in pairs]
 
     def refreshed(self, point: PointType) -> "ModelDensity":
         """This, or after `pm.set_data` another, which takes further such changes as they come."""
@@ -193,10 +197,15 @@ class ModelDensity:
     def _gradient_graph(self, power: TensorVariable) -> list[TensorVariable]:
         prior, likelihood = rewrite_pregrad(self._terms)
         values = [self.structure.model.rvs_to_values[x] for x in self._smooth]
+        total = prior + power * likelihood
         try:
-            found = _derivatives(prior + power * likelihood, values)
-        except NotImplementedError:
-            found = [_derivative_or_zero(prior + power * likelihood, x) for x in values]
+            found = pt.grad(total, values, disconnected_inputs="ignore")
+        except (NotImplementedError, NullTypeGradError):
+            # 0 stands for one that does not exist. NUTS then leaves that coordinate to other moves.
+            found, self.lacks_gradient = [_derivative(total, x) for x in values], True
+            found = [
+                pt.zeros_like(y) if x is None else x for x, y in zip(found, values, strict=True)
+            ]
         return [prior, likelihood, pt.concatenate([x.ravel() for x in found]).astype("float64")]
 
     def _compiled(self, name: str, graph: Callable) -> tuple[int, Any]:
@@ -232,9 +241,10 @@ class ModelDensity:
             first = int(at.min(initial=self.size))
             part = vector[first : first + at.size].reshape(at.shape) if at.ndim else vector[first]
             replacements[value] = value.type.filter_variable(part.astype(value.dtype))
-        for x in shared_tensors(outputs):
+        for x in _shared_tensors(outputs):
             if x not in self._data:
-                replacements[x], self._frozen[x] = as_constant(x), x.get_value()
+                self._frozen[x] = x.get_value()
+                replacements[x] = x.type.filter_variable(pt.constant(self._frozen[x]))
                 continue
             start, stop = (data[self._data.index(x) + k].astype("int64") for k in range(2))
             part = data[start:stop] if len(self._data) > 1 else data
@@ -254,14 +264,10 @@ def unconstrained(model: Model, variables: Sequence[TensorVariable]) -> list[Ten
     return [x if scale is None else scale.forward(x, *x.owner.inputs) for x, scale in pairs]
 
 
-def shared_tensors(outputs: Sequence[TensorVariable]) -> list[SharedVariable]:
+def _shared_tensors(outputs: Sequence[TensorVariable]) -> list[SharedVariable]:
     """Such as those of `pm.Data`, and the lengths of dimensions."""
     found = (x for x in graph_inputs(outputs) if isinstance(x, SharedVariable))
     return [x for x in found if isinstance(x, TensorVariable)]
-
-
-def as_constant(shared: SharedVariable) -> TensorVariable:
-    return shared.type.filter_variable(pt.constant(shared.get_value()))
 
 
 def _joined(vectors: list[TensorVariable]) -> TensorVariable:
@@ -275,18 +281,13 @@ def _joined(vectors: list[TensorVariable]) -> TensorVariable:
     return pt.concatenate(parts)
 
 
-def _derivatives(total: TensorVariable, values: list[TensorVariable]) -> list[TensorVariable]:
-    """0 stands for one that does not exist. NUTS then leaves that coordinate to other moves."""
-    found = pt.grad(total, values, disconnected_inputs="ignore", null_gradients="return")
-    pairs = zip(found, values, strict=True)
-    return [pt.zeros_like(value) if isinstance(x.type, NullType) else x for x, value in pairs]
-
-
-def _derivative_or_zero(total: TensorVariable, value: TensorVariable) -> TensorVariable:
+def _derivative(total: TensorVariable, value: TensorVariable) -> TensorVariable | None:
+    """The derivative by one variable, if it has one."""
     try:
-        return _derivatives(total, [value])[0]
+        found = pt.grad(total, value, disconnected_inputs="ignore", null_gradients="return")
     except NotImplementedError:
-        return pt.zeros_like(value)
+        return None
+    return None if isinstance(found.type, NullType) else found
 
 
 def _native(function: Any, size: int, always: bool) -> Callable:

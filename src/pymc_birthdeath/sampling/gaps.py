@@ -144,7 +144,7 @@ class PriorMap:
                 draws = {part: self.points[parts == part] for part in range(len(cuts))}
                 groups = map(self._axes, self._density.structure.prior_groups)
                 related = np.isin(range(len(weights)), next(x for x in groups if weights[x].any()))
-                found[key] = Gap.between(weights, cuts, draws, self._density.whole, related)
+                found[key] = Gap.between(weights, cuts, draws, self._density.integer, related)
         return list(found.values())
 
     @cached_property
@@ -152,7 +152,7 @@ class PriorMap:
         """The continuous coordinates whose own distribution may have gaps or spikes."""
         moved = [axis for gap in self.gaps for axis in np.flatnonzero(gap.moved)]
         axes = np.union1d(self.uneven, moved).astype(int)
-        return axes[~self._density.whole[axes]]
+        return axes[~self._density.integer[axes]]
 
     def scattered(self, log_density: LogDensity, rng: np.random.Generator) -> NDArray | None:
         """A start for a chain, unless none is possible.
@@ -161,11 +161,10 @@ class PriorMap:
         """
         for _ in range(len(self.points) // _CANDIDATES):
             points = rng.choice(self.points, _CANDIDATES)
-            undrawn = ~np.ptp(self.points, axis=0).astype(bool) & ~self._density.whole
+            undrawn = ~np.ptp(self.points, axis=0).astype(bool) & ~self._density.integer
             points += undrawn * rng.uniform(-1, 1, points.shape)
-            heights = log_density(points)
-            if (possible := np.isfinite(heights)).any():
-                return points[possible][heights[possible].argmax()]
+            if (best := best_of(log_density, points)) is not None:
+                return best
         return None
 
     def _scan(self, variable: TensorVariable, axes: list[int], points: NDArray) -> None:
@@ -217,6 +216,12 @@ def has_valleys(structure: Structure, start: Callable[[], PointType]) -> bool:
         return bool(uneven)
     density = ModelDensity(structure, point := start())
     return bool(PriorMap(density, density.vector_of(point)).gaps)
+
+
+def best_of(log_density: LogDensity, points: NDArray) -> NDArray | None:
+    """The most probable row of points, unless all are impossible."""
+    possible = np.isfinite(heights := log_density(points))
+    return points[possible][heights[possible].argmax()] if possible.any() else None
 
 
 def crossings_of(gaps: Sequence[Gap]) -> Crossings:

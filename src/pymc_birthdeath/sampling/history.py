@@ -12,8 +12,8 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from ..caching import compiled
-from ..process.stepwise.history import AGE, MASS, SIZE, History
+from .._support.caching import compiled
+from ..likelihood.loop.history import AGE, MASS, SIZE, History
 
 # Numba would compile a function once for each Python int that it is passed.
 POSITION, LOG_VALUE, CUMULATIVE, LOG_DENSITY = cast(list[int], np.arange(4))

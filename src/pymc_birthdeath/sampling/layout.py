@@ -9,10 +9,8 @@ import pymc as pm
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
+from ..likelihood.loop.history import AGE, MASS, SIZE, SPECIATION
 from ..process.parameters import UNCOMPILED, current_shape, is_random
-from ..process.stepwise import fossil_table
-from ..process.stepwise.history import AGE, FOSSILIZATION, MASS, SIZE, SPECIATION
-from ..process.stepwise.table import N_AGES, coarser
 from .crossing import LONGEST_UNIT
 from .density import ModelDensity
 from .gaps import PriorMap
@@ -76,7 +74,7 @@ class _Finder:
     ) -> None:
         self._density, self._evaluate, self._start, self._prior = density, evaluate, start, prior
         self._bounds = np.tile([-np.inf, np.inf], (density.size, 1))
-        self._whole, self._signs = density.whole, np.ones(density.size)
+        self._integer, self._signs = density.integer, np.ones(density.size)
         for variable, at in density.places.items():
             if not is_continuous(variable):
                 self._bounds[at] = _bounds_of(variable, start[at])
@@ -92,7 +90,7 @@ class _Finder:
         self._ages = [axis for variable in density.ages for axis in self._axes(variable)]
 
         # Here every slot is in use, and no two ages or rates are equal.
-        jitter = np.where(np.isin(range(density.size), self._ages), 0.3, 1e-3) * ~self._whole
+        jitter = np.where(np.isin(range(density.size), self._ages), 0.3, 1e-3) * ~self._integer
         self._probe = start + jitter * self._scales * np.random.default_rng(0).normal(
             size=len(start)
         )
@@ -101,20 +99,17 @@ class _Finder:
 
     def layout(self) -> Layout:
         points = np.tile(self._probe, (len(self._probe) + 1, 1))
-        points[1:] += np.diag(1e-6 * self._scales * ~self._whole)
+        points[1:] += np.diag(1e-6 * self._scales * ~self._integer)
         results = self._evaluate(points)
         histories, processes = [], []
-        for process, table in enumerate(self._density.tables()):
+        for process, (loop, table) in enumerate(self._density.tables()):
             history = self._of_process(process, results)
             if any(kind.ages or max(kind.sizes, default=-1) >= 0 for kind in history):
                 origin_age, sampling = np.ravel(self._arguments(process, results[:1])[:2])
                 histories.append(history)
-                if len(history) > FOSSILIZATION:  # It has no surrogate.
-                    n_nodes = fossil_table.count_branchings(table)
-                    processes.append(_Process(np.zeros(0), origin_age, 0.0, n_nodes))
-                else:
-                    table = coarser(table, _SURROGATE_ERROR)
-                    processes.append(_Process(table, origin_age, np.log(sampling), table[N_AGES]))
+                table, n_nodes = loop.surrogate(table, _SURROGATE_ERROR)
+                log_sampling = np.log(sampling) if len(table) else 0.0
+                processes.append(_Process(table, origin_age, log_sampling, n_nodes))
         others = *self._of_other_scans(), self._of_other_ages()
         histories += [history for history in others if any(kind.ages for kind in history)]
         return self._assemble(histories, processes)
@@ -128,7 +123,7 @@ class _Finder:
         return self._evaluate(points)
 
     def _log_prior(self, axis: int, values: NDArray) -> NDArray:
-        values = np.rint(values) if self._whole[axis] else values
+        values = np.rint(values) if self._integer[axis] else values
         found = self._along(self._start, axis, values.clip(*self._bounds[axis]))[:, 0]
         possible = np.isfinite(found) & (values == values.clip(*self._bounds[axis]))
         return np.where(possible, found, -np.inf)
@@ -156,11 +151,11 @@ class _Finder:
         widths = np.diff(edges)
         heights = -np.log(np.r_[widths[0], widths])
         if proper and wanted:
-            heights = self._log_prior(axis, edges - 0.5 * self._whole[axis])
+            heights = self._log_prior(axis, edges - 0.5 * self._integer[axis])
             heights = np.maximum(heights - heights.max(), -1000)
         means = (
             heights[1:]
-            if self._whole[axis]
+            if self._integer[axis]
             else np.logaddexp(heights[1:], heights[:-1]) - np.log(2)
         )
         normalised = heights - np.log(np.exp(means) @ widths)
@@ -190,7 +185,7 @@ class _Finder:
 
     def _edges(self, axis: int, centre: float, scale: float) -> NDArray:
         edges = centre + scale * _GRID
-        if self._whole[axis]:
+        if self._integer[axis]:
             return np.unique(np.rint(edges).clip(*(self._bounds[axis] - [1, 0]))) + 0.5
         return edges
 
@@ -355,7 +350,7 @@ class _Finder:
         lengths = [x.shape[1] for x in self._tables]
         tables = np.array([np.pad(x, [(0, 0), (0, len(_GRID) - x.shape[1])]) for x in self._tables])
         properties = np.column_stack(
-            [lengths, self._signs, self._scales, self._bounds, self._whole, typical]
+            [lengths, self._signs, self._scales, self._bounds, self._integer, typical]
         )
         held = [axis for x in kinds for axis in (*x.ages, *x.sizes, x.counter)]
         trees = np.concatenate([[], *(x.table for x in processes)])

@@ -18,8 +18,8 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy.special import gammaln, ndtri, softmax
 
-from ..caching import compiled
-from ..process.stepwise.history import AGE, MASS, SIZE
+from .._support.caching import compiled
+from ..likelihood.loop.history import AGE, MASS, SIZE
 from .history import (
     ABOUT,
     COUNTER,

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from ..caching import compiled
-from ..process.stepwise.history import (
+from .._support.caching import compiled
+from ..likelihood.loop.history import (
     AGE,
     EXTINCTION,
     FOSSILIZATION,

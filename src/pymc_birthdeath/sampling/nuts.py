@@ -10,7 +10,7 @@ from numba.extending import intrinsic
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from ..caching import compiled
+from .._support.caching import compiled
 from .history import copy
 
 DEEPEST = 12
@@ -19,7 +19,7 @@ _NUDGE, _STIFFEST, _MOST_HALVINGS = 1e-2, 3.0, 10
 
 # The rows of the working space. An end of a trajectory has a point, a momentum and a gradient. The
 # last rows hold, for each depth, the momentum and the sum of the momenta where a subtree began.
-_ENDS, _CANDIDATE, _SUM, _BEGUN = 0, 6, 7, 8
+_CANDIDATE, _SUM, _BEGUN = 6, 7, 8
 N_ROWS = _BEGUN + 2 * DEEPEST
 
 
@@ -33,7 +33,7 @@ class Target(NamedTuple):
 
 
 @intrinsic
-def _call(_: Any, address: Any, point: Any, data: Any, power: Any, results: Any) -> Any:
+def call_density(_: Any, address: Any, point: Any, data: Any, power: Any, results: Any) -> Any:
     """Call a C function by its address, which so does not become a part of the compiled code."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -51,7 +51,7 @@ def _call(_: Any, address: Any, point: Any, data: Any, power: Any, results: Any)
 @compiled
 def evaluate(target: Target, address: int, point: NDArray, power: float) -> tuple[float, float]:
     """The log prior and the log likelihood, or -inf and 0 where there is no finite density."""
-    _call(address, point, target.data, power, target.results)
+    call_density(address, point, target.data, power, target.results)
     prior, likelihood = target.results[0], target.results[1]
     return (prior, likelihood) if abs(prior + likelihood) < np.inf else (-np.inf, 0.0)
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import minimize
 
-from ..process.stepwise.history import MASS
+from ..likelihood.loop.history import MASS
 from .density import ModelDensity
 from .gaps import PriorMap, crossings_of
 from .history import SCALE, Layout
@@ -116,17 +116,11 @@ class Sampler:
         """The log posterior density of each row, up to a constant."""
         return self.evaluate(points).sum(axis=1)
 
-    def best_of(self, points: NDArray) -> NDArray | None:
-        """The row with the highest posterior density, unless all are impossible."""
-        heights = self.log_density(points)
-        possible = np.isfinite(heights)
-        return points[possible][heights[possible].argmax()] if possible.any() else None
-
     def first_point(self, rng: np.random.Generator, apart: bool) -> NDArray:
         """Where a chain starts: anywhere in the prior if they start `apart`, or near `start`."""
         if apart and (drawn := self.prior.scattered(self.log_density, rng)) is not None:
             return drawn
-        change = np.minimum(self.layout.properties[:, SCALE], 1) * ~self.density.whole
+        change = np.minimum(self.layout.properties[:, SCALE], 1) * ~self.density.integer
         change = change * rng.uniform(-1, 1, len(change))
         points = self.start + np.outer([1, 0.3, 0.1, 0], change)
         possible = np.isfinite(self.log_density(points))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..process.stepwise.history import AGE, EXTINCTION, MASS, SIZE, SPECIATION
+from ..likelihood.loop.history import AGE, EXTINCTION, MASS, SIZE, SPECIATION
 from . import moves
 from .gaps import PriorMap
 from .history import ABOUT, COUNTER, FIRST, N_FREE, OWNED, Layout

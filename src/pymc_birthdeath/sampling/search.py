@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from ..process.stepwise.history import AGE, EXTINCTION, MASS, SIZE
+from ..likelihood.loop.history import AGE, EXTINCTION, MASS, SIZE
 from .history import ABOUT, CUMULATIVE, LENGTH, LOG_VALUE, OLDEST, POSITION, SIGN, WHOLE
 from .modes import Mode, distinct
 from .moves import YOUNGEST_SHARE

@@ -16,7 +16,8 @@ from pymc.step_methods.hmc.base_hmc import BaseHMC
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.tensor import TensorVariable
 
-from ..notices import ConvergenceWarning
+from .._support.notices import ConvergenceWarning
+from ..distributions.terms import count_values
 from ..process.abrupt import ADVICE, sets_abrupt_age
 from ..process.mirror import MIRROR
 from .chain import Chain
@@ -184,7 +185,7 @@ class EventStep(BlockedStep):
             self._ahead.insert(0, ({name: x[index, ...] for name, x in points.items()}, row))
 
     def _prepare(self, density: ModelDensity, point: PointType) -> None:
-        start, number = density.vector_of(point), density.structure.count_observations()
+        start, number = density.vector_of(point), count_values(density.structure.model)
         self._sampler = Sampler(
             density,
             start,
@@ -199,20 +200,6 @@ class _NamedStep(EventStep):
     """For `step=`. Other steps stand beside it, so it has only the statistics of its variables."""
 
     _reports_all = False
-
-    def __init__(
-        self,
-        vars: list[TensorVariable],
-        *,
-        model: Model | None = None,
-        initial_point: PointType | None = None,
-        compile_kwargs: dict[str, Any] | None = None,
-        blocked: bool = True,
-        rng: Any = None,
-    ) -> None:
-        super().__init__(
-            vars, model=model, initial_point=initial_point, compile_kwargs=compile_kwargs, rng=rng
-        )
 
 
 class EventAgeStep(_NamedStep):

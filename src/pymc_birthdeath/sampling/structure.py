@@ -4,28 +4,25 @@ A copy of a model may lose its variables' tags. The `Recorded` operation of a pr
 that matter in the graph, and building the process again restores them.
 """
 
-import math
 from collections.abc import Container, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 from pymc import Model
-from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from ..distributions.base import ProcessVariable, parts_of, process_of
-from ..distributions.node_age import NodeAgeVariable
+from ..distributions.base import ProcessVariable, name_inputs
+from ..distributions.terms import observed_trees, variable_terms
 from ..distributions.tip_count import TipCountVariable
-from ..distributions.tree import TREE_VARIABLES
+from ..distributions.tree import TreeVariable
+from ..likelihood.loop.op import StepwiseDensity
+from ..likelihood.term import term_of
 from ..process.abrupt import AbruptAge
-from ..process.birth_death import recheck_term, tree_term_of
 from ..process.events import sets_gradual_age
 from ..process.mirror import may_have_mirror
-from ..process.parameters import current_shape
-from ..process.stepwise.op import StepwiseDensity
-from ..trees.fossil_tree import all_ages
+from ..process.recorded import record_of
 
 
 class Scan(NamedTuple):
@@ -60,19 +57,18 @@ class Structure:
     def __init__(self, model: Model) -> None:
         self.model, free = model, model.free_RVs
         variables = [x for x in model.basic_RVs if isinstance(x.owner.op, ProcessVariable)]
-        for variable in variables:
-            process_of(variable)  # In a copy of a model, this restores what its variables are for.
         self._below = {x: list(ancestors([x], blockers=model.basic_RVs)) for x in model.potentials}
+        # In a copy of a model, building the processes restores what its variables are for.
+        variable_terms(model)
         for variable in (x for below in self._below.values() for x in below):
-            recheck_term(variable)
-            tree_term_of(variable)  # As `process_of` does above.
+            term_of(variable, recheck=True)
         potentials = [x for x, below in self._below.items() if any(map(_is_term, below))]
         self.likelihood = [*model.observed_RVs, *potentials]
         self.prior_potentials = [x for x in model.potentials if x not in potentials]
 
         inputs = [x for variable in variables for x in variable.owner.inputs]
         graph = list(ancestors([*inputs, *potentials], blockers=model.basic_RVs))
-        steps = [x.owner.op.steps(parts_of(x)) for x in variables]
+        steps = [name_inputs(x.owner.inputs[2:], x.owner.op.groups).steps for x in variables]
         steps += [x.owner.op.steps(x.owner) for x in graph if _has_history(x)]
 
         parameters = [x for variable in model.basic_RVs for x in variable.owner.inputs]
@@ -99,19 +95,17 @@ class Structure:
     @cached_property
     def may_have_mirror(self) -> bool:
         """Whether any tree is given its tips, so that a shrinking clade may fit it too."""
-        observed = self.model.observed_RVs
-        trees = [x for x in observed if _made_by(x, TREE_VARIABLES)]
-        pairs = [(process_of(x), x.owner.op.options.density.condition) for x in trees]
-        if not any(_made_by(x, TipCountVariable) for x in observed):  # That completes the tree.
-            pairs += [(process_of(x), "tips") for x in observed if _made_by(x, NodeAgeVariable)]
-        terms = filter(None, (tree_term_of(x) for below in self._below.values() for x in below))
-        pairs += [(term.process, term.density.condition) for term in terms]
+        pairs = [(x.process, x.likelihood.condition) for x in observed_trees(self.model)]
+        if not any(_made_by(x, TipCountVariable) for x in self.model.observed_RVs):
+            # Node ages are given the tips, unless a count completes the tree.
+            observed = variable_terms(self.model, observed=True)
+            pairs += [(x.process, "tips") for x in observed if not x.is_tree]
         return any(may_have_mirror(*pair) for pair in pairs)
 
     def refuse_free_trees(self, assigned: Container[TensorVariable] = ()) -> None:
         """Raise a ValueError for an unobserved tree, unless it has a step or a transform."""
         model = self.model
-        for tree in (x for x in model.free_RVs if _made_by(x, TREE_VARIABLES)):
+        for tree in (x for x in model.free_RVs if _made_by(x, TreeVariable)):
             if model.rvs_to_values[tree] not in assigned and model.rvs_to_transforms[tree] is None:
                 raise ValueError(
                     f"The ReconstructedTree {tree.name!r} is not observed, and a sampler cannot "
@@ -146,17 +140,9 @@ class Structure:
     def stepwise_terms(self) -> list[Apply]:
         """The operation of each tree that has the compiled loop."""
         model = self.model
-        trees = [x for x in model.observed_RVs if _made_by(x, TREE_VARIABLES)]
-        terms = [_logprob(x.owner.op, [model.rvs_to_values[x]], *x.owner.inputs) for x in trees]
+        terms = [x.log_density() for x in variable_terms(model, observed=True) if x.is_tree]
         graph = ancestors([*terms, *model.potentials], blockers=model.basic_RVs)
         return list(dict.fromkeys(x.owner for x in graph if _has_history(x)))
-
-    def count_observations(self) -> int:
-        """The number of node ages and other values in the likelihood."""
-        model = self.model
-        shapes = [current_shape(model.rvs_to_values[x]) for x in model.observed_RVs]
-        terms = filter(None, (tree_term_of(x) for below in self._below.values() for x in below))
-        return sum(map(math.prod, shapes)) + sum(len(all_ages(term.tree)) for term in terms)
 
 
 def is_continuous(variable: Variable) -> bool:
@@ -172,7 +158,7 @@ def _has_history(variable: Variable) -> bool:
 
 
 def _is_term(variable: Variable) -> bool:
-    return tree_term_of(variable) is not None or _made_by(variable, (AbruptAge, StepwiseDensity))
+    return record_of(variable) is not None or _made_by(variable, (AbruptAge, StepwiseDensity))
 
 
 def slots_of(variable: Variable) -> Any:

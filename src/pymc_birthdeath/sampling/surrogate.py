@@ -12,9 +12,9 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from ..caching import compiled
-from ..process.stepwise.history import AGE, MASS, SIZE, History
-from ..process.stepwise.kernel import log_density
+from .._support.caching import compiled
+from ..likelihood.living.kernel import log_density
+from ..likelihood.loop.history import AGE, MASS, SIZE, History
 from .history import (
     ABOUT,
     COUNTER,

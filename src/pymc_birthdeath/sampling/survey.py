@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ..trees.errors import first_few
 from . import moves
 from .crossing import CENTRE, LONGEST_UNIT, SPREAD
-from .gaps import Gap
+from .gaps import Gap, best_of
 from .history import HIGH, LOW
 from .modes import Mixture
 from .sampler import Sampler
@@ -85,7 +85,7 @@ class Survey:
             found |= gap.moved
         for index in self.doubted:
             found &= ~self._gaps[index].moved
-        return found & sampler.density.whole
+        return found & sampler.density.integer
 
     @property
     def doubts(self) -> list[str]:
@@ -139,7 +139,7 @@ class Survey:
     def _is_held_at_an_end(self, gap: Gap, draws: Draws) -> bool:
         """Whether a whole number stays at its last known value, though the prior goes further."""
         sampler, [axis, *others] = self._sampler, np.flatnonzero(gap.weights).tolist()
-        if others or not sampler.density.whole[axis]:
+        if others or not sampler.density.integer[axis]:
             return False
         values, known = draws.points[:, axis], sampler.prior.points[:, axis]
         for side in -1, 1:
@@ -189,7 +189,7 @@ class Survey:
         prior = self._sampler.prior.points
         drawn = self._rng.choice(prior[gap.parts_of(prior) == part], 4 * _STARTS)
         for starts in np.where(gap.moved, drawn[:_STARTS], point), drawn:
-            if (best := self._sampler.best_of(starts)) is not None:
+            if (best := best_of(self._sampler.log_density, starts)) is not None:
                 return best
         return None
 
@@ -207,7 +207,7 @@ class Survey:
         plan = plan._replace(pinned=index, sweeps=1, learning_rate=_LEARNING_RATE / 5)
         draws = self._sampler.advance(plan, replica, _DESCRIBING * 3 // 2, self._rng)
         points, heights = draws.points[-_DESCRIBING:], draws.statistic("lp")[-_DESCRIBING:]
-        spreads = points.std(axis=0)[~self._sampler.density.whole]
+        spreads = points.std(axis=0)[~self._sampler.density.integer]
         # A coordinate that stood still may be in a narrow mode of any mass.
         return _Mode(points, heights.mean() + np.log(spreads[spreads > 1e-12]).sum(), replica)
 
@@ -216,7 +216,7 @@ class Survey:
         density = self._sampler.density
         draws = {part: mode.points for part, mode in modes.items()}
         fitted = Gap.between(
-            gap.weights, gap.cuts, draws, density.whole, gap.moved | ~density.whole
+            gap.weights, gap.cuts, draws, density.integer, gap.moved | ~density.integer
         )
         shapes, smooth = fitted.shapes.copy(), slice(density.n_smooth)
         for part, points in draws.items():

@@ -8,7 +8,7 @@ from numba import njit
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from ..caching import compiled, kept_on_disk
+from .._support.caching import compiled, kept_on_disk
 from . import moves, surrogate
 from .crossing import (
     NO_CROSSINGS,

@@ -3,48 +3,12 @@
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from ..process.conditions import Start, count_founders
-from ..process.evaluation import numpy_function
-from ..process.timeline import Timeline
 from ..trees.arrays import Floats, Indices
 from .batch import Batch
 
 # Ages are found this many at a time, which bounds the memory of the graph's intermediate arrays.
 _BLOCK = 2**15
-
-
-def draw_ages(
-    timeline: Timeline,
-    origin_ages: ArrayLike,
-    *,
-    start: Start,
-    n_tips: ArrayLike | None = None,
-    n_species: ArrayLike | None = None,
-    rng: np.random.Generator,
-    max_tips: int = 100_000,
-) -> list[Floats | None]:
-    """All n - 1 ascending node ages of each member, given survival; None above `max_tips`.
-
-    The timeline holds constants, with one batch axis as long as `origin_ages`, or with none.
-    The number of tips is drawn unless `n_tips` gives it. With `n_species` the ages are the oldest
-    splits of that many species. Either may hold one number for each member. A stem lineage that
-    leaves one tip has an empty array.
-    """
-    batch = Batch.of(numpy_function([], timeline.tensors)(), origin_ages)
-    founders = count_founders(start)
-    if n_tips is None and n_species is not None:
-        raise ValueError("n_species needs n_tips, the number of those species that the tree holds.")
-    tips = count_tips(batch, founders, rng) if n_tips is None else n_tips
-    tips = np.broadcast_to(np.asarray(tips, dtype=np.float64), len(batch))
-    species = tips if n_species is None else np.broadcast_to(n_species, len(batch))
-    if np.any(tips < founders) or np.any(species < tips):
-        raise ValueError(f"n_tips must be at least {founders}, and no more than n_species.")
-    small = np.flatnonzero(tips <= max_tips)
-    drawn = ages_given_tips(batch[small], founders, tips[small], species[small], rng)
-    by_member = dict(zip(small.tolist(), drawn, strict=True))
-    return [by_member.get(member) for member in range(len(batch))]
 
 
 def count_tips(batch: Batch, founders: int, rng: np.random.Generator) -> Floats:

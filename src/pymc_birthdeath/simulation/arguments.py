@@ -7,8 +7,8 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from ..limits import MOST_TIPS
-from ..process.birth_death import as_process
 from ..process.conditions import Condition, Start
+from ..process.core import Process, as_process
 from ..process.parameters import POSITIVE, Parameter, as_parameter
 from ..process.sampling import CladeSampling
 
@@ -17,13 +17,14 @@ Seed: TypeAlias = int | np.random.Generator | None
 MAX_TIPS = 10_000_000
 
 
-def check_process(process: Any) -> None:
+def checked_process(birth_death: Any) -> Process:
     """Refuse what is no process, or one whose sampling is not a matter of chance."""
-    if isinstance(as_process(process).sampling, CladeSampling):
+    if isinstance((process := as_process(birth_death)).sampling, CladeSampling):
         raise ValueError(
             "CladeSampling describes the clades of one observed tree, which a simulated tree does "
             "not have. Simulate all species, with sampling=1, and keep some with tree.prune(tips)."
         )
+    return process
 
 
 def origin_from(

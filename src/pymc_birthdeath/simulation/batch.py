@@ -13,9 +13,6 @@ from ..process.evaluation import numpy_function
 from ..process.timeline import Timeline
 from ..trees.arrays import Floats, Indices
 
-# How many axes of each of `Timeline.tensors` are not batch axes.
-CORE_AXES = (1, 2, 2, 1, 0)
-
 # From a timeline and origin ages to further inputs, and outputs.
 _Graph = tuple[list[pt.TensorVariable], list[pt.TensorVariable]]
 _Builder = Callable[[Timeline, pt.TensorVariable], _Graph]
@@ -37,14 +34,9 @@ class Batch:
         """Check tables with one batch axis or none."""
         origins = np.atleast_1d(np.asarray(origin_ages, dtype=np.float64))
         rows = tuple(
-            x[None] if x.ndim == core else x for x, core in zip(tables, CORE_AXES, strict=True)
+            x[None] if x.ndim == core else x
+            for x, core in zip(tables, Timeline.CORE_AXES, strict=True)
         )
-        for table, core in zip(rows, CORE_AXES, strict=True):
-            if origins.ndim > 1 or table.shape[: table.ndim - core] not in ((1,), origins.shape):
-                raise ValueError(
-                    f"A batch of processes of shape {table.shape[: table.ndim - core]} does not "
-                    f"fit origin ages of shape {origins.shape}."
-                )
         if not (rows[-1].all() and np.all(origins > 0)):
             raise ValueError(
                 "Cannot simulate a process with a parameter out of range: a rate or age that is "

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 from pytensor.tensor import TensorVariable
 
-from ..process.birth_death import BirthDeath
 from ..process.conditions import USUAL, Condition, condition_for, count_founders
+from ..process.core import Process
 from ..process.evaluation import numpy_function
 from ..process.logspace import LOG_ZERO, safe_log
 from ..process.parameters import check_option, whole_number
@@ -16,8 +17,8 @@ from ..trees.arrays import Flags, count_children
 from .arguments import (
     MAX_TIPS,
     Seed,
-    check_process,
     check_size,
+    checked_process,
     generator,
     impossible,
     origin_from,
@@ -27,12 +28,15 @@ from .complete_tree import CompleteTree
 from .hazards import Hazards
 from .lineages import Forest, grow, in_preorder
 
+if TYPE_CHECKING:
+    from ..birth_death import BirthDeath
+
 # Founders are followed together in groups that are expected to leave about this many tips.
 _TIPS_AT_ONCE = 100_000
 
 
 def simulate_complete(
-    process: BirthDeath,
+    process: "BirthDeath",
     *,
     crown_age: float | None = None,
     stem_age: float | None = None,
@@ -83,27 +87,27 @@ def simulate_complete(
     >>> tree.reconstructed().crown_age
     20.0
     """
-    check_process(process)
-    if isinstance(process.sampling, DiversifiedSampling):
+    checked = checked_process(process)
+    if isinstance(checked.sampling, DiversifiedSampling):
         raise ValueError(
             "A complete tree cannot be given its number of species. For diversified sampling, "
             "simulate with sampling=1 and call tree.reconstructed(n_tips=...), or use bd.simulate."
         )
     check_option(condition, "condition", ["survival", "none", "sampled", "living"])
-    condition = condition_for(condition, process._has_fossils)
+    condition = condition_for(condition, checked.leaves_fossils)
     size, max_tips = whole_number(size, "size", 1), whole_number(max_tips, "max_tips", 2)
     start, origin = origin_from(crown_age, stem_age)
     rng, founders = generator(random_seed), count_founders(start)
-    hazards = Hazards(process, origin)
-    process._check_against(None, origin)
+    hazards = Hazards(checked, origin)
+    checked.check_against(None, origin)
 
     # The chance of survival only plans the work. It has no say in which lineages are kept.
     log_tips, log_success = hazards.log_expected_tips(), 0.0
-    what = "living and extinct tips" + " and fossils" * hazards.has_fossils
+    what = "living and extinct tips" + " and fossils" * hazards.leaves_fossils
     check_size(math.log(size * founders) + log_tips, size, max_tips, what=what)
     if condition != "none":
-        log_success = _log_success(process, origin, founders, condition)
-        goal = "meeting the condition" if hazards.has_fossils else "survival"
+        log_success = _log_success(checked, origin, founders, condition)
+        goal = "meeting the condition" if hazards.leaves_fossils else "survival"
         what = f"tips with the failed starts (chance of {goal} {math.exp(log_success):.2g})"
         check_size(math.log(size * founders) + log_tips - log_success, size, max_tips, what=what)
 
@@ -129,12 +133,12 @@ def simulate_complete(
 
 
 def _log_success(
-    process: BirthDeath, origin: TensorVariable, founders: int, condition: Condition
+    process: Process, origin: TensorVariable, founders: int, condition: Condition
 ) -> float:
     """ln of the share of founders that are kept."""
-    if not process._has_fossils:
-        return float(numpy_function([], [process._at(origin).log_survival])()[0])
-    place = process._fossil_timeline(origin).at(origin)
+    if not process.leaves_fossils:
+        return float(numpy_function([], [process.timeline(origin).at(origin).log_survival])()[0])
+    place = process.fossil_timeline(origin).at(origin)
     chances = [safe_log(place.state.sampled), place.living.log_survival]
     log_sampled, log_living = map(float, numpy_function([], chances)())
     value = log_sampled if condition == "sampled" else log_living
@@ -168,7 +172,7 @@ def _clades(forest: Forest, hazards: Hazards) -> Iterator[CompleteTree]:
             forest.is_sampled[nodes],
             hazards.origin_age,
             hazards.mass_extinction_ages,
-            forest.is_fossil[nodes] if hazards.has_fossils else None,
+            forest.is_fossil[nodes] if hazards.leaves_fossils else None,
         )
 
 

@@ -12,22 +12,21 @@ rates of a lost lineage add up to that of ln(Q F² e^-W). Mass extinctions act o
 Within each cell of a fine grid, a rate is replaced by its mean.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
-import pytensor.tensor as pt
 from numpy.typing import NDArray
+from pytensor.tensor import TensorVariable
 from scipy.special import exprel
 
-from ..process.evaluation import numpy_function
-from ..process.fossil_timeline import FossilTimeline
+from ..process.arrays import at_ages
+from ..process.fossil_timeline import FossilPlace, FossilTimeline
 from ..process.timeline import Timeline
 from ..trees.arrays import Flags, Floats
-from .batch import CORE_AXES
 
-FOSSIL_AXES = CORE_AXES + FossilTimeline.CORE_AXES
+FOSSIL_AXES = Timeline.CORE_AXES + FossilTimeline.CORE_AXES
 
 # The grid starts with the epochs and these shares of the origin, and is refined this many times.
 _FIRST_GRID = np.r_[0, np.geomspace(1e-6, 0.02, 12), np.arange(1, 25) / 24]
@@ -36,9 +35,6 @@ _REFINEMENTS = 2
 # Q is a difference, and below this share of S it is rounding.
 _ROUNDING = 1e-13
 _LEAST_CHANCE = 1e-300
-
-# The size of the largest intermediate array.
-_AT_A_TIME = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -176,24 +172,11 @@ def _log_descendants(growth: Floats, log_gains: Floats, first: float) -> Floats:
 
 def _evaluate(tables: Sequence[NDArray], ages: Floats) -> Floats:
     """The fields of `FossilRates` at these ages, on a new first axis."""
-    function = _function(tuple((x.dtype.name, x.shape[1:]) for x in tables))
-    step = max(1, _AT_A_TIME // (ages.shape[1] * max(tables[0].shape[1], 64)))
-    parts = [
-        function(*(x[first : first + step] for x in tables), ages[first : first + step].T)
-        for first in range(0, len(ages), step)
-    ]
-    return np.concatenate(parts, axis=-1).transpose(0, 2, 1)
+    return np.array([ages, *at_ages(tables, ages, _fields)])
 
 
-@lru_cache(maxsize=16)
-def _function(kinds: tuple) -> Callable[..., list[NDArray]]:
-    """Making it takes longer than running it, so timelines of one shape share it."""
-    inputs = [pt.tensor(dtype=dtype, shape=(None, *shape)) for dtype, shape in kinds]
-    timeline = FossilTimeline(Timeline(*inputs[: len(CORE_AXES)]), *inputs[len(CORE_AXES) :])
-    ages = pt.dmatrix("ages")
-    place = timeline.at(ages)
-    state, living = place.state, place.living
+def _fields(place: FossilPlace) -> list[TensorVariable]:
+    state, living, timeline = place.state, place.living, place.timeline
     rates = timeline.living.speciation, timeline.fossilization, timeline.removal
-    outputs = [state.log_f, state.sampled, state.growth, living.log_f, living.log_survival]
-    outputs += [place.rate(x) + 0 * ages for x in rates]
-    return numpy_function([*inputs, ages], [ages + 0.0, *outputs])
+    chances = [state.log_f, state.sampled, state.growth, living.log_f, living.log_survival]
+    return [*chances, *map(place.rate, rates)]

@@ -6,7 +6,7 @@ Nothing here uses the timeline or the densities, so that complete trees are a ch
 import numpy as np
 import pytensor.tensor as pt
 
-from ..process.birth_death import BirthDeath
+from ..process.core import Process
 from ..process.evaluation import numpy_function
 from ..process.parameters import LEVEL, NOT_NEGATIVE, PROBABILITY, is_random
 from ..trees.arrays import Floats, Indices
@@ -31,12 +31,12 @@ class Hazards:
         Cells of age, and an upper bound on the sum of the three rates in each.
     """
 
-    def __init__(self, process: BirthDeath, origin: pt.TensorVariable) -> None:
+    def __init__(self, process: Process, origin: pt.TensorVariable) -> None:
         events = process.mass_extinctions
         none = pt.constant(np.zeros(0))
         ages, survival = (none, none) if events is None else (events.ages, events.survival)
         duration = None if events is None else events._timing.duration
-        parts = process._rates
+        parts = list(process.rates.values())
         age = pt.dvector("age")
         rates = [part._at(age) + 0 * age for part in parts]
         scalars: list[pt.TensorVariable] = [origin, process.sampling]
@@ -58,8 +58,8 @@ class Hazards:
             [], [*scalars, *vectors]
         )()
         self.origin_age, self.sampling = float(origin_age), float(sampling)
-        self.has_fossils = process._has_fossils
-        chances = LEVEL if self.has_fossils else PROBABILITY
+        self.leaves_fossils = process.leaves_fossils
+        chances = LEVEL if self.leaves_fossils else PROBABILITY
         chances.check(np.append(survival, sampling), "A survival or sampling probability")
         NOT_NEGATIVE.check(np.concatenate([ages, durations, [origin_age]]), "An age or duration")
         for part in parts:

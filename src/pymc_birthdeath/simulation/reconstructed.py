@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,35 +10,39 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 from scipy.special import logsumexp
 
-from ..process.birth_death import BirthDeath
 from ..process.conditions import USUAL, Condition, Start, condition_for, count_founders
+from ..process.core import Process
 from ..process.evaluation import numpy_function
 from ..process.logspace import is_log_zero
 from ..process.parameters import POSITIVE, Parameter, as_parameter, is_random, whole_number
 from ..process.sampling import DiversifiedSampling
+from ..process.timeline import Timeline
 from ..trees import FossilTree
 from ..trees.arrays import Floats
 from .ages import ages_given_tips, count_tips
 from .arguments import (
     MAX_TIPS,
     Seed,
-    check_process,
     check_size,
+    checked_process,
     generator,
     origin_from,
     too_large,
 )
-from .batch import CORE_AXES, Batch
+from .batch import Batch
 from .fossil_rates import FOSSIL_AXES
 from .fossil_trees import fossil_trees
 from .shapes import random_trees
+
+if TYPE_CHECKING:
+    from ..birth_death import BirthDeath
 
 # Stands for no limit on the stem age. G has reached its limit to rounding by then, even at λ = μ.
 _FOREVER = 1e30
 
 
 def simulate(
-    process: BirthDeath,
+    process: "BirthDeath",
     *,
     crown_age: Parameter | None = None,
     stem_age: Parameter | None = None,
@@ -105,26 +109,26 @@ def simulate(
     >>> tree.n_living >= 2
     True
     """
-    check_process(process)
+    checked = checked_process(process)
     size, max_tips = whole_number(size, "size", 1), whole_number(max_tips, "max_tips", 2)
     n_tips = None if n_tips is None else whole_number(n_tips, "n_tips", 2)
-    if n_tips is None and isinstance(process.sampling, DiversifiedSampling):
+    if n_tips is None and isinstance(checked.sampling, DiversifiedSampling):
         raise ValueError("Diversified sampling needs n_tips: how many species the tree holds.")
     rng = generator(random_seed)
-    condition = _checked_condition(process, condition, n_tips)
+    condition = _checked_condition(checked, condition, n_tips)
     free_age = crown_age is None and stem_age is None
     if max_age is not None and not free_age:
         raise ValueError("max_age limits a stem age that is drawn, so it goes with n_tips alone.")
-    if process._has_fossils:
+    if checked.leaves_fossils:
         start, origin = origin_from(crown_age, stem_age)
-        return _with_fossils(process, start, origin, condition, size, max_tips, rng)
+        return _with_fossils(checked, start, origin, condition, size, max_tips, rng)
     start, origin = (
-        _oldest(process, n_tips, max_age) if free_age else origin_from(crown_age, stem_age)
+        _oldest(checked, n_tips, max_age) if free_age else origin_from(crown_age, stem_age)
     )
-    process._check_against(n_tips, origin)
+    checked.check_against(n_tips, origin)
     check_size(math.log(size * (n_tips or 2)), size, max_tips)
 
-    batch, n_species = _members(process, origin, n_tips, size, rng)
+    batch, n_species = _members(checked, origin, n_tips, size, rng)
     if n_tips is None:
         tips = n_species = _free_counts(batch, start, max_tips, rng)
     else:
@@ -142,9 +146,9 @@ def simulate(
     return random_trees(drawn, stems, rng)
 
 
-def _checked_condition(process: BirthDeath, condition: Condition, n_tips: int | None) -> Condition:
-    condition = condition_for(condition, process._has_fossils)
-    if process._has_fossils and n_tips is not None:
+def _checked_condition(process: Process, condition: Condition, n_tips: int | None) -> Condition:
+    condition = condition_for(condition, process.leaves_fossils)
+    if process.leaves_fossils and n_tips is not None:
         raise ValueError(
             "n_tips cannot be combined with fossils: the chance of a given number of tips has no "
             "closed form. Simulate from an age, and keep the trees of the sizes that you want."
@@ -160,7 +164,7 @@ def _checked_condition(process: BirthDeath, condition: Condition, n_tips: int | 
 
 
 def _with_fossils(
-    process: BirthDeath,
+    process: Process,
     start: Start,
     origin: TensorVariable,
     condition: Condition,
@@ -168,19 +172,19 @@ def _with_fossils(
     max_tips: int,
     rng: np.random.Generator,
 ) -> list[FossilTree]:
-    process._check_against(None, origin)
+    process.check_against(None, origin)
     check_size(math.log(size * count_founders(start)), size, max_tips)
-    timeline = process._fossil_timeline(origin)
+    timeline = process.fossil_timeline(origin)
     tensors = [*timeline.living.tensors, *timeline.tensors, origin]
     *tables, origin_ages = _by_tree(tensors, [*FOSSIL_AXES, 0], size, rng)
-    resolved = Batch.of(tables[: len(CORE_AXES)], origin_ages).resolved_ages()
+    resolved = Batch.of(tables[: len(Timeline.CORE_AXES)], origin_ages).resolved_ages()
     if (resolved < origin_ages).any():
         raise _too_steep(resolved[resolved < origin_ages].min())
     return list(fossil_trees(tables, origin_ages, start, condition, max_tips, rng))
 
 
 def _oldest(
-    process: BirthDeath, n_tips: int | None, max_age: float | None
+    process: Process, n_tips: int | None, max_age: float | None
 ) -> tuple[Start, TensorVariable]:
     """The end of the prior on an age that is not given."""
     if n_tips is None:
@@ -194,16 +198,16 @@ def _oldest(
 
 
 def _members(
-    process: BirthDeath,
+    process: Process,
     origin: TensorVariable,
     n_tips: int | None,
     size: int,
     rng: np.random.Generator,
 ) -> tuple[Batch, Floats]:
     """The process and the number of species, if that is given, of each tree."""
-    n_species = process._scheme._n_ranked(pt.constant(np.float64(n_tips or 0)))
-    tensors = [*process._timeline(origin).tensors, origin, n_species]
-    *tables, origin_ages, species = _by_tree(tensors, [*CORE_AXES, 0, 0], size, rng)
+    n_species = process.scheme._n_ranked(pt.constant(np.float64(n_tips or 0)))
+    tensors = [*process.timeline(origin).tensors, origin, n_species]
+    *tables, origin_ages, species = _by_tree(tensors, [*Timeline.CORE_AXES, 0, 0], size, rng)
     return Batch.of(tables, origin_ages), species
 
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from . import arrays
 from .arrays import Floats, Indices
-from .dated_tree import DatedTree, topology_of
+from .base import topology_of
+from .dated_tree import DatedTree
 from .errors import TreeError, first_few, plural, quote
 from .topology import Topology, spelling_advice
 

@@ -1,7 +1,7 @@
 """The data of every analysis: the node ages of a reconstructed tree."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,14 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .arrays import Floats, Indices, finite_vector, read_only
+from .base import Dated, topology_of
 from .errors import TreeError
-from .summary import key_figures, summary_html
 from .topology import Topology
-from .writing import to_ete3, write_newick
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
-class DatedTree:
+class DatedTree(Dated):
     """An immutable dated tree of living species.
 
     A birth-death density depends on a tree only through its node ages, so those are enough to
@@ -59,35 +58,6 @@ class DatedTree:
         object.__setattr__(self, "ages", read_only(ordered))
         object.__setattr__(self, "stem_age", checked_stem_age(stem_age, ordered[-1]))
         object.__setattr__(self, "_topology", None)
-
-    @staticmethod
-    def _from_arrays(
-        parents: ArrayLike, ages: ArrayLike, labels: Sequence[str], *, stem_age: float | None = None
-    ) -> "DatedTree":
-        """Build a tree with a topology from nodes in any order, without a loop over them.
-
-        ``parents`` holds node numbers, with -1 for the root; ``ages`` is 0 at the tips; ``labels``
-        has one entry for each node or one for each tip. One-child nodes are dropped.
-        """
-        topology = Topology.from_arrays(parents, ages, labels)
-        if (oldest := topology.ages.max()) > topology.ages[0]:
-            raise TreeError(f"a node of age {oldest} is older than the root ({topology.ages[0]})")
-        return from_topology(topology, stem_age)
-
-    @property
-    def n_tips(self) -> int:
-        """The number of tips."""
-        return self.ages.size + 1
-
-    @property
-    def crown_age(self) -> float:
-        """The age of the oldest node."""
-        return float(self.ages[-1])
-
-    @property
-    def tip_labels(self) -> tuple[str, ...] | None:
-        """The labels in the order of the Newick text, or None for a tree made from ages."""
-        return None if self._topology is None else self._topology.tip_labels
 
     def with_stem_age(self, age: float | None) -> "DatedTree":
         """Return the same tree with another stem age, or with none.
@@ -149,28 +119,6 @@ class DatedTree:
             raise _older_than_crown(pruned)
         return from_topology(pruned, self.stem_age)
 
-    def lineages_through_time(self, ages: ArrayLike) -> Indices:
-        """Count the tree's lineages at the given ages.
-
-        At the age of a node its split has happened, so there are two lineages at the crown age.
-        Before it there is one, and none before the stem age if that is known.
-
-        Parameters
-        ----------
-        ages : array_like
-            Times before the present, of any shape; ``tree.ages`` gives the corners of the curve.
-
-        Examples
-        --------
-        >>> DatedTree([1, 2, 4]).lineages_through_time([0, 1.5, 4, 9])
-        array([4, 3, 2, 1])
-        """
-        when = finite_vector(np.ravel(ages), "ages").reshape(np.shape(ages))
-        if (when < 0).any():
-            raise TreeError(f"ages must not be negative, got {when.min()}")
-        counts = self.n_tips - np.searchsorted(self.ages, when)
-        return counts if self.stem_age is None else counts * (when <= self.stem_age)
-
     def gamma(self) -> float:
         r"""Compute the gamma statistic of Pybus and Harvey (2000).
 
@@ -192,27 +140,8 @@ class DatedTree:
         totals = np.cumsum(np.arange(2, self.n_tips + 1) * intervals)
         return float((totals[:-1].mean() / totals[-1] - 0.5) * math.sqrt(12 * (self.n_tips - 2)))
 
-    def to_newick(self) -> str:
-        """Write the tree as Newick at full precision, with the stem as the root edge.
-
-        Examples
-        --------
-        >>> from pymc_birthdeath import read_tree
-        >>> read_tree("('Pinus nigra':1,B:1):0.5;").to_newick()
-        "('Pinus nigra':1.0,B:1.0):0.5;"
-        """
-        return write_newick(topology_of(self, "to_newick"), self.stem_age)
-
-    def to_ete3(self) -> Any:
-        """Build a new ``ete3.Tree``, with the stem as the root's ``dist``.
-
-        Examples
-        --------
-        >>> from pymc_birthdeath import read_tree
-        >>> read_tree("((A:1,B:1):1,C:2);").to_ete3().get_distance("A", "C")
-        4.0
-        """
-        return to_ete3(topology_of(self, "to_ete3"), self.stem_age)
+    def _count_lineages(self, ages: Any, side: Any) -> Indices:
+        return self.n_tips - self.ages.searchsorted(ages, side)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _assemble, (self.ages, self.stem_age, self._topology)
@@ -232,19 +161,6 @@ class DatedTree:
     def __repr__(self) -> str:
         stem = "" if self.stem_age is None else f", stem age {self.stem_age:g}"
         return f"<DatedTree: {self.n_tips:,} tips, crown age {self.crown_age:g}{stem}>"
-
-    def _repr_html_(self) -> str:
-        return summary_html(self, key_figures(self), self.stem_age or self.crown_age)
-
-
-def topology_of(tree: Any, purpose: str) -> Topology:
-    """The topology of either kind of tree, or a TreeError that says what needed it."""
-    if tree._topology is None:
-        raise TreeError(
-            f"{purpose} needs a topology, but this tree was made from node ages alone. "
-            "Read it from Newick or NEXUS instead."
-        )
-    return tree._topology
 
 
 def from_topology(topology: Topology, stem_age: float | None) -> DatedTree:

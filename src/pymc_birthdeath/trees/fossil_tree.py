@@ -8,15 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .arrays import Flags, Floats, Indices, finite_vector, read_only
-from .dated_tree import DatedTree, checked_stem_age, from_topology, topology_of
+from .base import Dated, topology_of
+from .dated_tree import DatedTree, checked_stem_age, from_topology
 from .errors import TreeError, plural
-from .summary import fossil_figures, summary_html
 from .topology import Topology
-from .writing import to_ete3, write_newick
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
-class FossilTree:
+class FossilTree(Dated):
     """An immutable dated tree whose samples may be fossils.
 
     A fossil either ends its lineage, as a fossil tip, or lies on a branch, as a sampled ancestor.
@@ -81,11 +80,6 @@ class FossilTree:
             object.__setattr__(self, name, value)
 
     @property
-    def n_tips(self) -> int:
-        """The number of living and fossil tips. Sampled ancestors are not tips."""
-        return self.ages.size + 1
-
-    @property
     def n_living(self) -> int:
         """The number of living tips."""
         return self.n_tips - self.fossil_ages.size
@@ -96,27 +90,15 @@ class FossilTree:
         return self.fossil_ages.size + self.ancestor_ages.size
 
     @property
-    def crown_age(self) -> float:
-        """The age of the oldest branching, whether or not both of its sides have living tips."""
-        if not self.ages.size:
-            raise TreeError("this tree has no branching, and so no crown: use start='stem'")
-        return float(self.ages[-1])
-
-    @property
-    def tip_labels(self) -> tuple[str, ...] | None:
-        """Those of the living and the fossil tips, or None for a tree made from ages."""
-        return None if self._topology is None else self._topology.tip_labels
-
-    @property
     def living_labels(self) -> tuple[str, ...] | None:
-        """Those of the living tips, or None for a tree made from ages."""
+        """The labels of the living tips, or None for a tree made from ages."""
         if self._topology is None:
             return None
         return tuple(compress(self._topology.labels, living_nodes(self).tolist()))
 
     @property
     def ancestor_labels(self) -> tuple[str, ...] | None:
-        """Those of the sampled ancestors, or None for a tree made from ages."""
+        """The labels of the sampled ancestors, or None for a tree made from ages."""
         if self._topology is None:
             return None
         return tuple(compress(self._topology.labels, (self._topology.n_children == 1).tolist()))
@@ -149,58 +131,15 @@ class FossilTree:
         lost_root = self.crown_age if living.ages[0] < self.crown_age else None
         return from_topology(living, self.stem_age or lost_root)
 
-    def lineages_through_time(self, ages: ArrayLike) -> Indices:
-        """Count the tree's lineages at the given ages, those that end in a fossil included.
-
-        A lineage counts at the age of its fossil tip, and both count at the age of their split.
-
-        Examples
-        --------
-        >>> FossilTree([1, 2, 4], fossil_ages=[1.5]).lineages_through_time([0, 1.2, 1.5, 9])
-        array([3, 2, 3, 1])
-        """
-        when = finite_vector(np.ravel(ages), "ages").reshape(np.shape(ages))
-        if (when < 0).any():
-            raise TreeError(f"ages must not be negative, got {when.min()}")
-        counts = self._count_lineages(when, "left")
-        return counts if self.stem_age is None else counts * (when <= self.stem_age)
-
-    def to_newick(self) -> str:
-        """Write the tree as Newick at full precision, with the stem as the root edge.
-
-        A sampled ancestor is a tip of length 0, as in BEAST 2. Newick says neither which tips are
-        living nor how old the youngest is: give ``living=`` or ``youngest_age=`` to read it back.
-
-        Examples
-        --------
-        >>> from pymc_birthdeath import read_tree
-        >>> read_tree("((A:1)F:1,B:2);", fossils=True).to_newick()
-        '((A:1.0,F:0.0):1.0,B:2.0);'
-        """
-        return write_newick(topology_of(self, "to_newick"), self.stem_age)
-
-    def to_ete3(self) -> Any:
-        """Build a new ``ete3.Tree`` of the same form as :meth:`to_newick` writes.
-
-        Examples
-        --------
-        >>> from pymc_birthdeath import read_tree
-        >>> read_tree("((A:1)F:1,B:2);", fossils=True).to_ete3().get_leaf_names()
-        ['A', 'F', 'B']
-        """
-        return to_ete3(topology_of(self, "to_ete3"), self.stem_age)
-
     @property
     def _arrays(self) -> tuple[Floats, Floats, Floats]:
         return self.ages, self.fossil_ages, self.ancestor_ages
 
     @property
     def _all_ages(self) -> Floats:
-        """The branchings, then the fossil tips, then the sampled ancestors."""
         return np.concatenate(self._arrays)
 
     def _count_lineages(self, ages: Any, side: Any) -> Indices:
-        """With the side "left", branchings at these very ages have happened."""
         ended = self.fossil_ages.searchsorted(ages, "right")
         return self.n_living + ended - self.ages.searchsorted(ages, side)
 
@@ -252,9 +191,6 @@ class FossilTree:
         parts += [] if self.stem_age is None else [f"stem age {self.stem_age:g}"]
         return f"<FossilTree: {', '.join(parts)}>"
 
-    def _repr_html_(self) -> str:
-        return summary_html(self, fossil_figures(self), self.stem_age or self._all_ages.max())
-
 
 Tree: TypeAlias = DatedTree | FossilTree
 
@@ -272,26 +208,6 @@ def from_fossil_topology(topology: Topology, living: Flags, stem_age: float | No
 def living_nodes(tree: FossilTree) -> Flags:
     """Flag the living tips among the nodes of a tree's topology."""
     return (topology_of(tree, "finding the living tips").n_children == 0) & tree._living
-
-
-def all_ages(tree: Tree) -> Floats:
-    """What a model observes of either kind of tree, as one vector."""
-    return tree._all_ages if isinstance(tree, FossilTree) else tree.ages
-
-
-def fossil_counts(tree: Tree) -> tuple[int, int] | None:
-    """The numbers of fossil tips and of sampled ancestors, or None for a `DatedTree`."""
-    if not isinstance(tree, FossilTree):
-        return None
-    return tree.fossil_ages.size, tree.ancestor_ages.size
-
-
-def tree_from(values: Floats, counts: Any, stem_age: float | None = None) -> Tree:
-    """The tree that has these `all_ages` and `fossil_counts`, without a topology."""
-    if counts is None:
-        return DatedTree(values, stem_age=stem_age)
-    splits, tips, ancestors = np.split(values, len(values) - np.cumsum(counts[::-1])[::-1])
-    return FossilTree(splits, fossil_ages=tips, ancestor_ages=ancestors, stem_age=stem_age)
 
 
 def _assemble(

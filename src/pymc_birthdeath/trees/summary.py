@@ -3,45 +3,38 @@
 import html
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
 from .errors import first_few, quote
 
-if TYPE_CHECKING:
-    from .dated_tree import DatedTree
-    from .fossil_tree import FossilTree, Tree
-
 _LEFT, _RIGHT, _TOP, _BOTTOM = 66, 326, 22, 132
 
 
-def key_figures(tree: "DatedTree") -> dict[str, str]:
+def counts_of(tree: Any) -> dict[str, int]:
+    """The numbers of a tree's samples, by their headings."""
+    if not hasattr(tree, "n_fossils"):
+        return {"Tips": tree.n_tips}
+    return {
+        "Living tips": tree.n_living,
+        "Fossil tips": tree.fossil_ages.size,
+        "Sampled ancestors": tree.ancestor_ages.size,
+    }
+
+
+def figures_of(tree: Any) -> dict[str, str]:
     """The figures that describe a tree, ready to show."""
-    shown = {
-        "Tips": f"{tree.n_tips:,}",
-        "Crown age": f"{tree.crown_age:.7g}",
-        "Stem age": "none" if tree.stem_age is None else f"{tree.stem_age:.7g}",
-    }
-    if tree.n_tips > 2:
+    shown = {name: f"{number:,}" for name, number in counts_of(tree).items()}
+    shown["Crown age"] = f"{tree.crown_age:.7g}" if tree.ages.size else "none"
+    shown["Stem age"] = "none" if tree.stem_age is None else f"{tree.stem_age:.7g}"
+    if hasattr(tree, "gamma") and tree.n_tips > 2:
         shown["Gamma"] = f"{tree.gamma():.3f}"
-    return shown | {"Tip labels": listed(tree.tip_labels)}
-
-
-def fossil_figures(tree: "FossilTree") -> dict[str, str]:
-    """Likewise, for a tree with fossils."""
-    shown = {
-        "Living tips": f"{tree.n_living:,}",
-        "Fossil tips": f"{tree.fossil_ages.size:,}",
-        "Sampled ancestors": f"{tree.ancestor_ages.size:,}",
-        "Crown age": f"{tree.crown_age:.7g}" if tree.ages.size else "none",
-        "Stem age": "none" if tree.stem_age is None else f"{tree.stem_age:.7g}",
-    }
-    if tree.n_fossils:
+    if getattr(tree, "n_fossils", 0):
         ages = np.r_[tree.fossil_ages, tree.ancestor_ages]
         shown["Fossil ages"] = " to ".join(f"{age:.7g}" for age in sorted({min(ages), max(ages)}))
-    if tree.living_labels:
-        shown["Living"] = listed(tree.living_labels)
+    if living := getattr(tree, "living_labels", None):
+        shown["Living"] = listed(living)
     return shown | {"Tip labels": listed(tree.tip_labels)}
 
 
@@ -52,12 +45,12 @@ def listed(labels: Sequence[str] | None, most: int = 3) -> str:
     return first_few([_shortened(label) for label in labels[:most]], len(labels), most)
 
 
-def summary_html(tree: "Tree", figures: dict[str, str], origin: float) -> str:
+def summary_html(tree: Any, origin: float) -> str:
     """Lay out the key figures beside the plot, in the notebook's own text colour."""
     cell = 'style="text-align:left;vertical-align:top;padding:2px 8px;max-width:22em"'
     rows = "".join(
         f"<tr><th {cell}>{name}</th><td {cell}>{html.escape(value)}</td></tr>"
-        for name, value in figures.items()
+        for name, value in figures_of(tree).items()
     )
     return (
         '<div style="display:flex;flex-wrap:wrap;gap:16px;align-items:center">'
@@ -66,7 +59,7 @@ def summary_html(tree: "Tree", figures: dict[str, str], origin: float) -> str:
     )
 
 
-def _plot(tree: "Tree", origin: float) -> str:
+def _plot(tree: Any, origin: float) -> str:
     """Draw the curve at one age for each pixel, so its size does not grow with the tree."""
     counts = tree.lineages_through_time(np.linspace(1, 0, _RIGHT - _LEFT + 1) * origin)
     most = max(int(counts.max()), 2)

@@ -9,7 +9,6 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from . import arrays
 from .arrays import Flags, Floats, Indices
@@ -27,33 +26,6 @@ class Topology:
     parents: Indices
     ages: Floats
     labels: tuple[str, ...]
-
-    @classmethod
-    def from_arrays(cls, parents: ArrayLike, ages: ArrayLike, labels: Sequence[str]) -> "Topology":
-        """Check and order nodes given in any order; one-child nodes are dropped.
-
-        ``labels`` has one entry for each node, or one for each tip in the order of the nodes.
-        """
-        links = np.asarray(parents, dtype=np.intp)
-        node_ages = arrays.finite_vector(ages, "ages")
-        if links.shape != node_ages.shape:
-            raise TreeError(f"got {links.size} parents for {node_ages.size} ages")
-        if np.count_nonzero(links == -1) != 1 or links.min() < -1 or links.max() >= links.size:
-            raise TreeError("parents must be node numbers, with -1 for the one root")
-        children = arrays.count_children(links)
-        tips = children == 0
-        if node_ages[tips].any():
-            raise TreeError(f"tips must have age 0, got {max(node_ages[tips], key=abs)}")
-        if len(labels) not in (links.size, tips.sum()):
-            raise TreeError(f"got {len(labels)} labels for {links.size} nodes, {tips.sum()} tips")
-        names = np.full(links.size, "", dtype=object)
-        names[slice(None) if len(labels) == links.size else tips] = labels
-
-        position = np.append(arrays.preorder_positions(links), -1)
-        order = np.empty_like(links)
-        order[position[:-1]] = np.arange(links.size)
-        whole = cls(position[links[order]], node_ages[order], tuple(names[order]))
-        return whole.select(children[order] != 1)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Topology, (self.parents, self.ages, self.labels)

@@ -10,15 +10,12 @@ from pymc import Model
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from ...distributions.base import ProcessVariable, parts_of
-from ...distributions.fossil_tree import FossilTreeVariable
-from ...distributions.tip_count import TipCountVariable
-from ...distributions.tree import TreeVariable
+from ...distributions.base import ProcessVariable, term_of_variable
 from ...process.parameters import UNCOMPILED
-from ...process.sampling import CladeSampling, DiversifiedSampling
 
 # What must agree, in the order in which it is checked, and why.
 _REASONS = {
+    "kind": "They are densities of different kinds of data.",
     "fossils": "The numbers of fossil tips and of sampled ancestors are part of the data.",
     "start": "From the crown, the crown age is given; from the stem, it is part of the data.",
     "condition": "Each condition takes something else as given, and leaves it out of the density.",
@@ -65,8 +62,8 @@ def _difference(ours: list[_Observation], theirs: list[_Observation]) -> str | N
                 f"their data differ ({one.name!r} is {_show(one.data)}, against "
                 f"{_show(other.data)}). Fit both to the same data, in the same time unit."
             )
-        for name, reason in _REASONS.items():
-            a, b = one.given.get(name), other.given.get(name)
+        for name in {**_REASONS, **one.given}:
+            a, b, reason = one.given.get(name), other.given.get(name), _REASONS.get(name, "")
             if not _same(a, b):
                 return f"they differ in `{name}` ({_show(a)}, against {_show(b)}). {reason}"
     return None
@@ -95,30 +92,8 @@ def _observation(model: Model, variable: TensorVariable) -> _Observation:
         kind = "continuous data" if variable.dtype.startswith("float") else "discrete data"
         return _Observation(variable.name, kind, data, {})
 
-    parts = parts_of(variable)
-    given: dict[str, Any] = {"origin age": value(parts.origin_age)}
-    if isinstance(op, TipCountVariable):
-        given["start"] = "crown" if op.options.founders == 2 else "stem"
-        given["condition"] = op.options.condition
-    elif isinstance(op, FossilTreeVariable):
-        given |= {
-            x: getattr(op.options.density, x) for x in ("fossils", "start", "condition", "of")
-        }
-    elif isinstance(op, TreeVariable):
-        density, scheme = op.options.density, op.options.scheme
-        given.update(start=density.start, condition=density.condition, of=density.of)
-        # The probability of uniform sampling is a parameter like any other.
-        given["sampling"] = "uniform or diversified" if density.condition == "tips" else "uniform"
-        if scheme is CladeSampling:
-            ages, missing = map(value, parts.scheme_tensors)
-            if isinstance(ages, np.ndarray) and isinstance(missing, np.ndarray) and ages.ndim == 1:
-                order = np.lexsort([missing, ages]) if missing.ndim == 1 else np.argsort(ages)
-                ages, missing = ages[order], missing[..., order]
-            given.update({"sampling": "by clade", "clade ages": ages, "missing species": missing})
-        elif scheme is DiversifiedSampling and density.condition != "tips":
-            given.update(
-                {"sampling": "diversified", "number of species": value(*parts.scheme_tensors)}
-            )
+    term = term_of_variable(model, variable)
+    given = {"origin age": value(term.origin_age), **term.density.given(term.inputs, value)}
     return _Observation(variable.name, type(op).name, data, given)
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from pymc import Model
 from scipy.special import softmax
 
-from ...notices import ConvergenceWarning, without_noise
+from ..._support.notices import ConvergenceWarning, without_noise
 from ..draws import idata_and_model, is_fit
 from .comparability import check_comparable
 from .density import JointDensity

@@ -1,20 +1,14 @@
 """A model's prior times likelihood, as a density over one vector of real numbers."""
 
-from functools import cached_property
-from typing import Any
-
 import numpy as np
-import pytensor.tensor as pt
 import xarray as xr
 from numpy.typing import NDArray
 from pymc import Model
 from pymc.logprob.transforms import CircularTransform
-from pymc.pytensorf import compile as compile_function
-from pytensor.graph.replace import graph_replace
-from pytensor.tensor import TensorVariable
 
-from ...sampling.density import unconstrained
+from ...sampling.density import ModelDensity, starting_point, unconstrained
 from ...sampling.draw_function import DrawFunction
+from ...sampling.structure import Structure
 from ..draws import free_draws
 from .normalisation import log_prior_correction
 
@@ -37,16 +31,9 @@ class JointDensity:
             raise ValueError("The model has no free variables: its evidence is its likelihood.")
         self.model = model
         self._correction = log_prior_correction(model)
-        shapes = model.eval_rv_shapes()
-        self.columns: dict[TensorVariable, NDArray] = {}
-        self.names: list[str] = []
-        for variable in model.free_RVs:
-            shape = shapes[model.rvs_to_values[variable].name]
-            size = int(np.prod(shape))
-            self.columns[variable] = (len(self.names) + np.arange(size)).reshape(shape)
-            self.names += [variable.name] * size
-        whole = [at.ravel() for x, at in self.columns.items() if not x.dtype.startswith("float")]
-        self.discrete = np.concatenate([np.zeros(0, int), *whole])
+        self._density = ModelDensity(Structure(model), starting_point(model))
+        self.columns, self.discrete = self._density.places, np.flatnonzero(self._density.integer)
+        self.names = [x.name for x, at in self.columns.items() for _ in range(at.size)]
 
     def read(self, posterior: xr.Dataset, rng: np.random.Generator) -> NDArray:
         """The draws as (chain, draw, column)."""
@@ -54,7 +41,7 @@ class JointDensity:
         pairs = zip(model.free_RVs, free_draws(model, posterior), strict=True)
         draws = [values.astype(variable.dtype) for variable, values in pairs]
         try:
-            parts = DrawFunction(model, unconstrained(model, model.free_RVs))(draws)
+            parts = DrawFunction(model, unconstrained(model, list(self.columns)))(draws)
             points = np.hstack([part.reshape(len(part), -1) for part in parts]).astype(float)
             points = points.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
         except TypeError:
@@ -66,23 +53,9 @@ class JointDensity:
 
     def __call__(self, points: NDArray) -> NDArray:
         """The log density at each row."""
-        function = self._function
-        values = np.array([float(function(point)) for point in np.ascontiguousarray(points)])
+        points = np.where(self._density.integer, points.round(), points)
+        values = self._density.evaluator(self._density.data())(points)[:, :2].sum(axis=1)
+        for variable, at in self.columns.items():
+            if isinstance(self.model.rvs_to_transforms[variable], CircularTransform):
+                values[(abs(points[:, at.ravel()]) > np.pi).any(axis=1)] = -np.inf  # One turn only.
         return np.where(np.isfinite(values), values + self._correction, -np.inf)
-
-    @cached_property
-    def _function(self) -> Any:
-        model, vector = self.model, pt.tensor("vector", shape=(len(self.names),), dtype="float64")
-        logp, replacements = model.logp(), {}
-        for variable, columns in self.columns.items():
-            value = model.rvs_to_values[variable]
-            first = int(columns.min(initial=len(self.names)))
-            part = vector[first : first + columns.size].reshape(columns.shape)
-            if not value.dtype.startswith("float"):
-                part = pt.round(part)
-            if isinstance(model.rvs_to_transforms[variable], CircularTransform):
-                logp = pt.switch((abs(part) <= np.pi).all(), logp, -np.inf)  # One turn only.
-            replacements[value] = value.type.filter_variable(part.astype(value.dtype))
-        function = compile_function([vector], graph_replace(logp, replacements, strict=False))
-        function.trust_input = True
-        return function

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pymc import Model
 
-from ...compat import group_or_nothing
-from ...notices import ConvergenceWarning, without_noise
+from ..._support.compat import group_or_nothing
+from ..._support.notices import ConvergenceWarning, without_noise
 from ..draws import idata_and_model, posterior_of
 from .bridge import Bridge, bridge
 from .density import JointDensity

@@ -13,7 +13,7 @@ from pytensor.graph.basic import equal_computations
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from ...compat import LKJ_IS_NORMALISED
+from ..._support.compat import LKJ_IS_NORMALISED
 from ...process.parameters import UNCOMPILED, current_shape
 
 _IMPROPER = FlatRV, HalfFlatRV, ICARRV

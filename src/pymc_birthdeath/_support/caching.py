@@ -1,0 +1,127 @@
+"""Keeping compiled Numba functions on disk, so that a machine compiles each of them once.
+
+Numba's own cache notices changes only to a function's file, fails on a damaged entry, and refuses
+to start without a folder that it can write. Here an entry is named by all that its code depends on
+and carries a checksum. One that cannot be read or written is simply compiled.
+
+This is the one module that uses Numba's private interfaces. `pyproject.toml` bounds its version.
+"""
+
+import hashlib
+import os
+import pickle
+import sys
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import numba
+import numpy as np
+import pytensor
+from numba.core import serialize
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
+
+from . import pytensor_internals  # noqa: F401  It keeps the symbols of processes apart.
+from .interrupts import write_whole
+
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+_WITHOUT_EFFECT = {"NUMBA_CACHE_DIR", "NUMBA_NUM_THREADS"}
+
+# For functions that allocate nothing, and that only compiled code calls: from Python they crash.
+compiled = numba.njit(
+    error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True
+)
+
+
+def _read_sources() -> str:
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+SOURCES = _read_sources()
+
+
+def folder() -> Path:
+    """It lies in PyTensor's, and may be deleted at any time."""
+    return Path(pytensor.config.base_compiledir) / "birthdeath"
+
+
+class DiskCache(NullCache):
+    """The entries of one function. The `repr` of the key says what else its code depends on."""
+
+    def __init__(self, *key: Any) -> None:
+        self._key = key
+
+    def load_overload(self, sig: Any, target_context: Any) -> CompileResult | None:
+        rtsys.initialize(target_context)  # Loading needs no more of Numba than its runtime.
+        file = self._file(sig)
+        try:
+            content = file.read_bytes()
+        except OSError:
+            return None
+        payload = content[_CHECKSUM_BYTES:]
+        if content[:_CHECKSUM_BYTES] != _checksum(file, payload):
+            return None
+        return CompileResult._rebuild(target_context, *pickle.loads(payload))
+
+    def save_overload(self, sig: Any, cres: CompileResult) -> None:
+        # Such code holds addresses of this process, or may be a mixture of two versions.
+        if cres.library.has_dynamic_globals or _read_sources() != SOURCES:
+            return
+        file, payload = self._file(sig), serialize.dumps(cres._reduce())
+        with suppress(OSError):
+            file.parent.mkdir(parents=True, exist_ok=True)
+            write_whole(file, _checksum(file, payload) + payload)
+
+    def _file(self, sig: Any) -> Path:
+        versions = [module.__version__ for module in (llvmlite, numba, np, pytensor)]
+        options = [x for x in sorted(os.environ) if x.startswith("NUMBA_")]
+        options = [f"{x}={os.environ[x]}" for x in options if x not in _WITHOUT_EFFECT]
+        processor = cpu_target.target_context.codegen().magic_tuple()
+        identity = self._key, str(sig), SOURCES, sys.version, versions, options, processor
+        return folder() / hashlib.sha256(repr(identity).encode()).hexdigest()
+
+
+def kept_on_disk(function: Callable) -> Any:
+    """Compile a function of this package when it is first called. It releases Python's lock."""
+    dispatcher = numba.njit(function, nogil=True, no_cfunc_wrapper=True, error_model="numpy")
+    dispatcher._cache = DiskCache(dispatcher.__module__, dispatcher.__qualname__)
+    return dispatcher
+
+
+@global_compiler_lock
+def c_function(key: tuple | None, signature: Any, make: Callable[[], Callable]) -> tuple[int, Any]:
+    """The address of a C function, and what keeps it alive. `make` is called only to compile.
+
+    Without a key it is not kept.
+    """
+    cache = NullCache() if key is None else DiskCache(*key, _pytensor_settings())
+    compiled = cache.load_overload(signature, cpu_target.target_context)
+    if compiled is None:
+        # PyTensor's own cache would save little, and one damaged entry of it stops every fit.
+        cached = key is None and pytensor.config.numba__cache
+        with pytensor.config.change_flags(numba__cache=cached), warnings.catch_warnings():
+            # Code with a large or strided constant is right, and only left out of that cache.
+            warnings.filterwarnings("ignore", ".*Cannot cache compiled", numba.NumbaWarning)
+            [compiled] = numba.njit(signature, error_model="numpy")(make()).overloads.values()
+        cache.save_overload(signature, compiled)
+    name = compiled.fndesc.llvm_cfunc_wrapper_name
+    return compiled.library.get_pointer_to_function(name), compiled
+
+
+def _pytensor_settings() -> list[Any]:
+    """Those that change what PyTensor compiles."""
+    names = "floatX", "numba__fastmath", "optimizer", "optimizer_excluding", "optimizer_including"
+    return [getattr(pytensor.config, name) for name in names]
+
+
+def _checksum(file: Path, payload: bytes) -> bytes:
+    """It takes in the name, so that one entry cannot pass for another."""
+    return hashlib.sha256(file.name.encode() + payload).digest()

@@ -1,0 +1,1 @@
+"""Dated trees with fossils."""

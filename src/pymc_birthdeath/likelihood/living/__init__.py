@@ -1,0 +1,1 @@
+"""Dated trees of living species."""
