@@ -22,7 +22,6 @@ from pymc_birthdeath.analysis.draws import prior_of
 from pymc_birthdeath.analysis.evidence import estimate
 from pymc_birthdeath.fitting import attempts, own
 from pymc_birthdeath.ready_made import fitting
-from pymc_birthdeath.trees.fossil_tree import all_ages
 
 CHAINS, DRAWS = 2, 100
 
@@ -52,7 +51,7 @@ def sample_the_prior(*args: Any, **kwargs: Any) -> Any:
 def _sample_ready_made(ready: Any, *_: Any) -> Any:
     """Stand in for the sampler of `bd.fit`, which also records the tree's ages."""
     groups = as_data_tree(sample_the_prior(model=ready.model))
-    groups["observed_data"] = xr.Dataset({"tree": ("tree_dim_0", np.array(all_ages(ready.tree)))})
+    groups["observed_data"] = xr.Dataset({"tree": ("tree_dim_0", np.array(ready.term.values.data))})
     return as_inference_data(groups)
 
 

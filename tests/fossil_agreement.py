@@ -7,6 +7,7 @@ from scipy import stats
 
 import pymc_birthdeath as bd
 from pymc_birthdeath.likelihood.fossil.likelihood import FossilLikelihood
+from pymc_birthdeath.process.core import as_process
 from pymc_birthdeath.process.evaluation import numpy_function
 from pymc_birthdeath.process.logspace import safe_log
 
@@ -76,7 +77,7 @@ def log_densities(build, start, condition):
     """
     scales, ages = pt.dvector("scales"), pt.dvector("ages")
     density = FossilLikelihood(start, condition, "oriented_tree", False, (0, 0))
-    timeline = build(scales)._fossil_timeline(pt.constant(ORIGIN))
+    timeline = as_process(build(scales)).fossil_timeline(pt.constant(ORIGIN))
     place = timeline.at(ages)
     state, removal = place.state, place.rate(timeline.removal)
     passed = (timeline.living.starts < ages[:, None]) * timeline.log_survival.clip(-50, 0)

@@ -41,12 +41,12 @@ def expected_curves(process: bd.BirthDeath, n_cells: int) -> NDArray:
     edges = rates.ages[0]
     # The means of the lasting lineages, the lost ones and the fossils follow a linear equation.
     changes = np.zeros((len(edges) - 1, 3, 3))
-    changes[:, 0, 0] = rates.lasting_splits[0]
-    changes[:, 1, 0] = 2 * rates.lost_splits[0]
-    changes[:, 1, 1] = rates.lost_splits[0] - rates.endings[0]
+    changes[:, 0, 0] = rates.extant_splits[0]
+    changes[:, 1, 0] = 2 * rates.extinct_splits[0]
+    changes[:, 1, 1] = rates.extinct_splits[0] - rates.endings[0]
     changes[:, 2, 0] = rates.ancestors[0]
     changes[:, 2, 1] = rates.ancestors[0] + rates.endings[0]
-    means = [np.array([np.exp(rates.log_living[0, -1]), rates.lost[0, -1], 0])]
+    means = [np.array([np.exp(rates.log_living[0, -1]), rates.extinct[0, -1], 0])]
     for step in expm(changes)[::-1]:
         means.append(step @ means[-1])
     older = edges.searchsorted(AGES)

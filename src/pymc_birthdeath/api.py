@@ -5,7 +5,7 @@ import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -173,8 +173,8 @@ def fit(
     """
     arguments = dict(locals())
     with noting_warnings() as notes:
-        request = _parse(**arguments)
-    return request.run(notes)
+        run = _parse(**arguments)
+    return run(notes)
 
 
 def sample(
@@ -239,9 +239,7 @@ def sample(
     own = OwnModel(modelcontext(model))
     run.check_for(own.model)
     scale = TimeScale.of(time_unit)
-    return _OneModel(partial(fit_own, own, run, progressbar=progressbar, cores=cores), scale).run(
-        []
-    )
+    return _fit_one(partial(fit_own, own, run, progressbar=progressbar, cores=cores), scale, [])
 
 
 def load_fit(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit | PooledFit:
@@ -268,43 +266,31 @@ def load_fit(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit
     return Fit(record) if isinstance(record, FitRecord) else PooledFit(record)
 
 
-@dataclass(frozen=True)
-class _OneModel:
-    sample: Callable[..., FitRecord]
-    time_scale: TimeScale | None
-
-    def run(self, notes: list[str]) -> Fit:
-        record = self.sample(notes=notes)
-        record.provenance = replace(record.provenance, time_scale=self.time_scale)
-        said: list[tuple[str, type[Warning]]] = [(x, TreeWarning) for x in record.cautions]
-        verdicts = record.convergence, record.accuracy
-        said += [(str(verdict), ConvergenceWarning) for verdict in verdicts if not verdict.ok]
-        said += [(words, UserWarning) for words in record.missing]
-        result = Fit(record)
-        try:
-            for words, kind in said:
-                warnings.warn(words, kind, stacklevel=3)
-        except Warning as error:  # The user has made it an error.
-            error.fit = result  # type: ignore[attr-defined]
-            error.add_note("The draws are not lost: the fit is this error's attribute `fit`.")
-            raise
-        return result
+def _fit_one(sample: Callable[..., FitRecord], scale: TimeScale | None, notes: list[str]) -> Fit:
+    record = sample(notes=notes)
+    record.provenance = replace(record.provenance, time_scale=scale)
+    said: list[tuple[str, type[Warning]]] = [(x, TreeWarning) for x in record.cautions]
+    verdicts = record.convergence, record.accuracy
+    said += [(str(verdict), ConvergenceWarning) for verdict in verdicts if not verdict.ok]
+    said += [(words, UserWarning) for words in record.missing]
+    result = Fit(record)
+    try:
+        for words, kind in said:
+            warnings.warn(words, kind, stacklevel=3)
+    except Warning as error:  # The user has made it an error.
+        error.fit = result  # type: ignore[attr-defined]
+        error.add_note("The draws are not lost: the fit is this error's attribute `fit`.")
+        raise
+    return result
 
 
-@dataclass(frozen=True)
-class _ManyTrees:
-    job: Job
-    plan: Plan
-    options: dict[str, Any]
-
-    def run(self, notes: list[str]) -> PooledFit:
-        plan = replace(self.plan, notes=notes)
-        record = fit_many(self.job, plan, write_tables=storage.write_pooled, **self.options)
-        if failures := record.failures():
-            warnings.warn(failures, FailedTreesWarning, stacklevel=3)
-        if not record.convergence.ok:
-            warnings.warn(str(record.convergence), ConvergenceWarning, stacklevel=3)
-        return PooledFit(record)
+def _fit_many(job: Job, plan: Plan, notes: list[str], **options: Any) -> PooledFit:
+    record = fit_many(job, replace(plan, notes=notes), write_tables=storage.write_pooled, **options)
+    if failures := record.failures():
+        warnings.warn(failures, FailedTreesWarning, stacklevel=3)
+    if not record.convergence.ok:
+        warnings.warn(str(record.convergence), ConvergenceWarning, stacklevel=3)
+    return PooledFit(record)
 
 
 def _parse(
@@ -320,8 +306,8 @@ def _parse(
     time_unit: TimeUnit | None,
     cores: int | None,
     **model: Any,
-) -> _OneModel | _ManyTrees:
-    """Read and check all the arguments of `fit`. Nothing is sampled or written."""
+) -> Callable[[list[str]], Fit | PooledFit]:
+    """Check all the arguments of `fit`, and return the function that samples, given the notes."""
     if isinstance(tree, Model) or isinstance(model["model"], Model):
         raise TypeError(
             "fit takes a tree, and the name of a model or a function that builds one. For a "
@@ -336,19 +322,16 @@ def _parse(
     if not trees.many:
         _check_for_one(burn_in, thin, out, workers, client)
         tree = trees.only_tree()
-        said: dict[str, Any] = {
-            "source": trees.file_name,
-            "progressbar": progressbar,
-            "cores": cores,
-        }
+        said: Any = {"source": trees.file_name, "progressbar": progressbar, "cores": cores}
         if run is not None:
             own = OwnModel.from_function(function, tree)
             run.check_for(own.model)
-            return _OneModel(partial(fit_own, own, run, **said), scale)
+            return partial(_fit_one, partial(fit_own, own, run, **said), scale)
         settings = _settings(has_fossils(tree), sampling=sampling_of(tree, sampling), **model)
         if scale is not None:
             scale.check_within(origin_of(tree, settings.start))
-        return _OneModel(partial(fit_one, ReadyModel(tree, settings), retry=retry, **said), scale)
+        ready = ReadyModel(tree, settings)
+        return partial(_fit_one, partial(fit_one, ready, retry=retry, **said), scale)
     trees, folder = trees.thinned(burn_in, thin), None if out is None else Path(out)
     _check_for_many(folder, workers, client, cores)
     workers = cores or workers
@@ -361,7 +344,7 @@ def _parse(
     plan = replace(job.plan(), time_scale=scale)
     if scale is not None:
         scale.check_within(plan.edges[-1], "the oldest of the trees")
-    return _ManyTrees(job, plan, options | {"any_seed": model["random_seed"] is None})
+    return partial(_fit_many, job, plan, **options, any_seed=model["random_seed"] is None)
 
 
 def _run_of(arguments: dict[str, Any]) -> Run:

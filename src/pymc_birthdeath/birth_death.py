@@ -62,7 +62,7 @@ class BirthDeath:
         The rate ψ at which a lineage leaves a fossil that is in the tree. `log_density` takes the
         fossils into account. The other methods, `TipCount` and `NodeAge` are about the living tips.
     removal : scalar, rate or callable
-        The probability r that such a find ends its lineage: 0 for fossils, 1 for most epidemics.
+        The probability r that such a sample ends its lineage: 0 for fossils, 1 for most epidemics.
     resolution : int
         For rates that change smoothly: integrate over this many times the usual number of steps.
         `check_accuracy` says whether that is needed.

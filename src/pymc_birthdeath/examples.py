@@ -199,7 +199,10 @@ def example_process(name: str) -> "BirthDeath":
     >>> bd.example_process("simulated-constant")
     BirthDeath(speciation=0.2, extinction=0.1, sampling=1.)
     """
-    from .modelling import BirthDeath, DiversifiedSampling, MassExtinctions, Piecewise
+    from .birth_death import BirthDeath
+    from .process.events import MassExtinctions
+    from .process.rates import Piecewise
+    from .process.sampling import DiversifiedSampling
 
     processes = {
         "simulated-constant": BirthDeath(0.2, 0.1),

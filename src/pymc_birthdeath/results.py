@@ -4,7 +4,7 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
@@ -17,7 +17,6 @@ from pymc import Model
 
 from . import storage
 from ._support.notices import without_input_warnings
-from ._support.packing import PackedModel
 from .analysis.convergence import SUMMARY_COLUMNS, Convergence, by_variable
 from .analysis.draws import posterior_of
 from .analysis.identifiability import check_identifiability
@@ -133,16 +132,13 @@ class _Result(ABC):
         >>> pooled = bd.fit(bd.example_trees()[:2], "exponential", workers=0)
         >>> ax = pooled.plot_rates("net_diversification")
         """
-        if isinstance(self._record, PooledRecord):
+        if isinstance(source := self._record, PooledRecord):
             if var_name is not None:
                 raise ValueError("A pooled fit has one process. Leave var_name out.")
-            return pooled_plots.rates(self._record, rate, ax, time_unit)
-        if var_name is None and "tree" not in self._record.rates:
-            table = with_unit(self._record.rates.copy(), self.time_unit)
-            return through_time.rates(table, rate=rate, time_unit=time_unit, ax=ax)
-        return through_time.rates(
-            self._record, rate=rate, var_name=var_name, time_unit=time_unit, ax=ax
-        )
+            return pooled_plots.rates(source, rate, ax, time_unit)
+        if var_name is None and "tree" not in source.rates:
+            source = with_unit(source.rates.copy(), self.time_unit)
+        return through_time.rates(source, rate=rate, var_name=var_name, time_unit=time_unit, ax=ax)
 
     def save(self, directory: str | PathLike[str], *, time_unit: TimeUnit | None = None) -> Path:
         """Write `posterior.nc`, `rates.csv` and `report.html` into a folder, and return its path.
@@ -277,9 +273,8 @@ class Fit(_Result):
         return record
 
     def _with_bins(self, scan: EventSupport, bins: Any) -> EventSupport:
-        return support_of(
-            posterior_of(self._record.idata), self._record.description.scans[scan.name], bins
-        )
+        slots = self._record.description.scans[scan.name]
+        return support_of(posterior_of(self._record.idata), slots, bins)
 
     def _only_tree(self) -> str:
         first, *others = (tree.name for tree in self._record.description.trees)
@@ -421,9 +416,8 @@ class PooledFit(_Result):
         >>> shared = pooled.rates().query("trees == 2")
         """
         if by_tree:
-            return pd.concat(
-                tree_rates(self._record.folder, self._record.fitted.index), ignore_index=True
-            )
+            tables = tree_rates(self._record.folder, self._record.fitted.index)
+            return pd.concat(tables, ignore_index=True)
         return with_unit(self._record.rates.copy(), self.time_unit)
 
     def only_converged(self) -> "PooledFit":
@@ -483,9 +477,22 @@ class PooledFit(_Result):
             f"{plural(len(record.fitted), 'tree')} (lower to upper: 95% credible)"
         )
         findings = [*map(str, record.scans.values()), *record.cautions(), record.failures()]
-        return "\n".join(
-            [head, table, "", *self._named_ages(), *filter(None, findings), record.verdict()]
-        )
+        lines = [head, table, "", *self._named_ages(), *filter(None, findings), record.verdict()]
+        return "\n".join(lines)
+
+
+@dataclass(frozen=True, eq=False)
+class PackedModel:
+    """A user's model. It is unpacked only when needed, so the draws open without its code."""
+
+    content: bytes
+
+    @cached_property
+    def model(self) -> Model:
+        return cloudpickle.loads(self.content)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"content": self.content}
 
 
 def _pack(source: ModelSource | None) -> bytes | PackedModel | None:

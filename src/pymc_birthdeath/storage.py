@@ -264,13 +264,9 @@ def _record(groups: xr.DataTree, verified: bool) -> FitRecord:
         [[tree]] = trees or [[_tree_of_format_2(groups, saved)]]
         ready = ReadyModel(tree, settings)
         if not verified:
-            possible.check_ages(
-                group(groups, "observed_data")["tree"].values, ready.term.likelihood
-            )
-            statistics = group(groups, "sample_stats")
-            possible.check_with_model(
-                ready.prior_model, ready.term, posterior, statistics, accuracy
-            )
+            term, statistics = ready.term, group(groups, "sample_stats")
+            possible.check_ages(group(groups, "observed_data")["tree"].values, term.likelihood)
+            possible.check_with_model(ready.prior_model, term, posterior, statistics, accuracy)
         return FitRecord(ready.description, ready.settings.run, idata, accuracy, provenance, ready)
 
     description, run = Description.from_plain(saved["description"]), Run(**saved["run"])

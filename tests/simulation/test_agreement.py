@@ -23,7 +23,7 @@ def assert_agree(p_values):
 
 
 @pytest.mark.parametrize("scenario", ["critical", "shifts and events", "smooth", "gradual"])
-@pytest.mark.slow
+@pytest.mark.long
 def test_simulators_agree_with_the_densities_and_each_other(scenario, rng):
     start, build = agreement.SCENARIOS[scenario]
     process = build(1)

@@ -32,7 +32,7 @@ def assert_agree(p_values):
 
 
 @pytest.mark.parametrize("scenario", fossils.SCENARIOS)
-@pytest.mark.slow
+@pytest.mark.long
 def test_simulators_agree_with_the_density_and_each_other(scenario, rng):
     start, condition, build = fossils.SCENARIOS[scenario]
     drawn, grown = fossils.both_simulators(build(fossils.TRUE), start, condition, 400, rng)
@@ -65,7 +65,7 @@ def test_the_grid_gives_the_exact_mean_number_of_samples():
     tables = numpy_function([], [*timeline.living.tensors, *timeline.tensors])()
     assert [x.ndim for x in tables] == list(FOSSIL_AXES)
     rates = FossilRates.of([x[None] for x in tables], np.array([age]), N_CELLS)
-    chances = [rates.lost[0, -1], np.exp(rates.log_living[0, -1])]
+    chances = [rates.extinct[0, -1], np.exp(rates.log_living[0, -1])]
     growth = np.exp((births - deaths) * age)
     exact = sampling * growth + finds * (growth - 1) / (births - deaths)
     assert_allclose(chances @ np.exp(rates.log_sizes[:, 0]), exact, rtol=1e-4)

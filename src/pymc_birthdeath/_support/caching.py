@@ -49,7 +49,7 @@ SOURCES = _read_sources()
 
 
 def folder() -> Path:
-    """It lies in PyTensor's, and may be deleted at any time."""
+    """The cache's folder, which lies in PyTensor's and may be deleted at any time."""
     return Path(pytensor.config.base_compiledir) / "birthdeath"
 
 
@@ -117,11 +117,11 @@ def c_function(key: tuple | None, signature: Any, make: Callable[[], Callable]) 
 
 
 def _pytensor_settings() -> list[Any]:
-    """Those that change what PyTensor compiles."""
+    """List the settings that change what PyTensor compiles."""
     names = "floatX", "numba__fastmath", "optimizer", "optimizer_excluding", "optimizer_including"
     return [getattr(pytensor.config, name) for name in names]
 
 
 def _checksum(file: Path, payload: bytes) -> bytes:
-    """It takes in the name, so that one entry cannot pass for another."""
+    """Hash an entry with its name, so that one cannot pass for another."""
     return hashlib.sha256(file.name.encode() + payload).digest()

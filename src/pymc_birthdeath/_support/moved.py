@@ -10,7 +10,7 @@ _PACKAGE = __name__.partition(".")[0]
 # For each former module, the present path of each name. "*" stands for all of a module.
 _MOVED = {
     "notices": {"ConvergenceWarning": "_support.notices.ConvergenceWarning"},
-    "packing": {"PackedModel": "_support.packing.PackedModel"},
+    "packing": {"PackedModel": "results.PackedModel"},
     "distributions.fossil_tree": {
         "FossilTreeVariable": "distributions.tree.TreeVariable",
         "FossilOptions": "distributions.tree.TreeOptions",

@@ -82,7 +82,7 @@ def _seal(content: memoryview) -> bytes:
 
 
 def _checksums(groups: xr.DataTree) -> dict[str, str]:
-    """Those of the root's text and of each array of numbers, however these are stored."""
+    """Hash the root's text and each array of numbers, however these are stored."""
     texts = {str(name): x for name, x in groups.attrs.items() if isinstance(x, str)}
     found = {name: hashlib.sha256(text.encode()) for name, text in texts.items()}
     for node in groups.descendants:

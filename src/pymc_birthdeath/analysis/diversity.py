@@ -201,7 +201,7 @@ def _expected(grid: _Grid, steps: Transitions, going_on: NDArray) -> NDArray:
 def _random(
     grid: _Grid, steps: Transitions, going_on: NDArray, rng: np.random.Generator
 ) -> NDArray:
-    """Their number by age and history. A sum of k geometric numbers is Poisson at m Gamma(k)."""
+    """Draw unseen species by age and history. A sum of k geometrics is Poisson at m Gamma(k)."""
     n_draws = going_on.shape[1]
     counts = np.zeros((len(going_on), math.ceil(_FEWEST_HISTORIES / n_draws), n_draws))
     for i in range(len(counts) - 1, 0, -1):

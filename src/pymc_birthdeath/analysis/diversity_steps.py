@@ -129,5 +129,5 @@ def _joined(pieces: Sequence[NDArray], is_last: NDArray, sampling: NDArray) -> N
 
 
 def _share(part: NDArray, whole: NDArray) -> NDArray:
-    """Their ratio, and 0 where the whole is 0."""
+    """Divide a part by the whole, with 0 where the whole is 0."""
     return np.divide(part, whole, out=np.zeros_like(whole), where=whole > 0)

@@ -95,7 +95,7 @@ def free_draws(model: Model, posterior: xr.Dataset) -> list[NDArray]:
 
 
 def spaced(draws: Sequence[NDArray], number: int) -> list[NDArray]:
-    """That many of `free_draws`, evenly spaced, or all if there are no more."""
+    """Take a `number` of `free_draws`, evenly spaced, or all if there are no more."""
     total = len(draws[0])
     chosen = np.linspace(0, total - 1, min(number, total)).astype(int)
     return [values[chosen] for values in draws]

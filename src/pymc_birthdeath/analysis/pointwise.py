@@ -70,18 +70,14 @@ def node_log_likelihood(
     groups = {"log_likelihood": terms}
     if predict:
         ages = _predicted(drawn, len(nodes), np.random.default_rng(random_seed))
-        shape, dims = terms[name].shape, terms[name].dims
-        groups["posterior_predictive"] = xr.Dataset(
-            {name: (dims, ages.reshape(shape))}, terms.coords
-        )
-        groups["observed_data"] = xr.Dataset(
-            {name: ("node", nodes)}, {"node": terms["node"].values}
-        )
+        predicted = terms[name].dims, ages.reshape(terms[name].shape)
+        groups["posterior_predictive"] = xr.Dataset({name: predicted}, terms.coords)
+        groups["observed_data"] = xr.Dataset({name: ("node", nodes)}, {"node": range(len(nodes))})
     return with_groups(draws, groups)
 
 
 def _predicted(drawn: ProcessDraws, number: int, rng: np.random.Generator) -> NDArray:
-    """That many independent node ages for each draw."""
+    """Predict a `number` of independent node ages for each draw."""
     batch = Batch(drawn.timeline(), drawn.origin_ages)
     parts = np.array_split(np.arange(len(batch)), math.ceil(len(batch) / _AT_A_TIME))
     return np.hstack([batch[x].quantiles(rng.random((number, len(x)))) for x in parts]).T

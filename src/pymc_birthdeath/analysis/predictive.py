@@ -170,7 +170,7 @@ def predictive_check(
         with_unit(pd.DataFrame(found.lineages), unit),
         group_name,
         (*found.notes, *_left_out(found, n_draws)),
-        None if found.fossils is None else pd.DataFrame(found.fossils),
+        found.fossils,
     )
 
 

@@ -72,9 +72,9 @@ def rates_at(drawn: ProcessDraws, ages: NDArray) -> list[NDArray]:
     return drawn.values(tensors, [1] * len(tensors))
 
 
-def named_rates(births: NDArray, deaths: NDArray, *finds: NDArray) -> dict[str, NDArray]:
+def named_rates(births: NDArray, deaths: NDArray, *fossils: NDArray) -> dict[str, NDArray]:
     """The rates and the net rate, by the names in `RATES`."""
-    return dict(zip(RATES, (births, deaths, births - deaths, *finds), strict=False))
+    return dict(zip(RATES, (births, deaths, births - deaths, *fossils), strict=False))
 
 
 def middles(edges: NDArray) -> NDArray:

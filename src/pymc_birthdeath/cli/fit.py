@@ -228,7 +228,7 @@ def fit(
 
         from .. import api
         from .._support.notices import ConvergenceWarning, FailedTreesWarning
-        from ..modelling import DiversifiedSampling
+        from ..process.sampling import DiversifiedSampling
         from ..results import Fit
         from ..storage import check_writable
 

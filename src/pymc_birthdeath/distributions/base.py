@@ -88,9 +88,8 @@ class ProcessVariable(SymbolicRandomVariable):
         inputs = name_inputs(inner, getattr(options, "groups", ()))
         next_rng, draws = cls.draw(rng, size, options, inputs)
         draws = _require_valid(draws, inputs.timeline.valid.all())
-        op = cls(
-            [rng, size, *inner], [next_rng, draws], extended_signature=cls.signature_for(options)
-        )
+        signature = cls.signature_for(options)
+        op = cls([rng, size, *inner], [next_rng, draws], extended_signature=signature)
         op.options = options
         return op
 
@@ -127,10 +126,8 @@ def _logp(
     op: ProcessVariable, values: Any, rng: Any, size: TensorVariable, *parameters: Any, **_: Any
 ) -> TensorVariable:
     [value] = values
-    return maybe_resize(
-        op.density.log_density(checked_inputs(op.density, parameters, value, op.groups), value),
-        size,
-    )
+    inputs = checked_inputs(op.density, parameters, value, op.groups)
+    return maybe_resize(op.density.log_density(inputs, value), size)
 
 
 def lowered(process: Process, origin_age: Parameter | None) -> Inputs:
@@ -195,10 +192,8 @@ def term_of_variable(model: Model, variable: TensorVariable) -> Term:
     inputs, record = name_inputs(parameters, op.groups), _record_among(parameters)
     assert record is not None
     values = model.rvs_to_values[variable] if variable in model.observed_RVs else variable
-    process, lower = (
-        record.op.process(record),
-        partial(checked_inputs, op.density, parameters, values, op.groups),
-    )
+    process = record.op.process(record)
+    lower = partial(checked_inputs, op.density, parameters, values, op.groups)
     return Term(variable.name, process, op.density, inputs.origin_age, values, inputs.trees, lower)
 
 

@@ -46,12 +46,8 @@ class CompiledModel:
     @property
     def has_events(self) -> bool:
         """Whether NUTS alone would not find the whole posterior."""
-        structure, free = self._structure, self.model.free_RVs
-        return (
-            structure.has_events
-            or bool(structure.gradual_ages)
-            or not all(map(is_continuous, free))
-        )
+        structure, is_smooth = self._structure, all(map(is_continuous, self.model.free_RVs))
+        return structure.has_events or bool(structure.gradual_ages) or not is_smooth
 
     @property
     def has_valleys(self) -> bool:

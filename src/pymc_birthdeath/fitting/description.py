@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ..likelihood.base import Likelihood
 from ..likelihood.kinds import likelihood_from
 from ..likelihood.term import Term
 from ..priors.slots import Slots
 from ..process.conditions import Condition, Start
-from ..process.parameters import current_shape
+from ..process.parameters import present_value
 from ..process.sampling import Scheme
 
 OWN = "own"
@@ -38,7 +40,8 @@ class TreeFacts:
     @classmethod
     def of(cls, name: str, term: Term, origin_age: float | None, sampling: Any) -> "TreeFacts":
         likelihood, uniform = term.likelihood, not isinstance(term.process.sampling, Scheme)
-        n_tips = likelihood.count_tips(current_shape(term.values)[-1])
+        values = np.asarray(present_value(term.values))
+        n_tips = likelihood.observed_tree(term.trees, values[(0,) * (values.ndim - 1)]).n_tips
         options = likelihood.start, likelihood.condition, sampling, uniform
         return cls(name, n_tips, origin_age, *options, plain=likelihood.plain)
 

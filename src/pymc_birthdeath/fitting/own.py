@@ -97,10 +97,8 @@ class OwnModel:
             prior = in_words(variable, model) if free else FOLLOWS
             varies = free or not set(model.free_RVs).isdisjoint(ancestors([variable]))
             meaning = "sets " + ", ".join(dict.fromkeys(used)) if used else ""
-            (parameters if varies and variable not in inner else others)[variable.name] = (
-                meaning,
-                prior if varies else "fixed",
-            )
+            table = parameters if varies and variable not in inner else others
+            table[variable.name] = meaning, prior if varies else "fixed"
         others |= {x.name: ("", "a term of the log density") for x in model.potentials}
         facts = [x for tree in trees for x in _facts(tree)]
         has_fields = any(map(is_field_part, model.free_RVs))
@@ -161,10 +159,8 @@ def _roles(trees: list[Term]) -> Iterator[tuple[str, set]]:
         if events := process.mass_extinctions:
             yield "when mass extinctions strike", set(ancestors([events.ages]))
             yield "the survival of mass extinctions", set(ancestors([events.survival]))
-        yield (
-            "the sampling",
-            set(ancestors([process.sampling_probability, *process.scheme._tensors])),
-        )
+        sampling = [process.sampling_probability, *process.scheme._tensors]
+        yield "the sampling", set(ancestors(sampling))
         yield "the origin age", set(ancestors([tree.origin_age]))
 
 

@@ -14,7 +14,7 @@ from ..analysis.draws import posterior_of
 from ..analysis.rates import rates_at
 from ..analysis.recent_events import recent_events, unknown_events
 from ..analysis.support import doubts
-from ..process.mirror import MIRROR
+from ..process.conditions import MIRROR
 from ..process.rates import Constant
 from .description import OWN
 from .samplers import DOUBTS, SOUGHT_MIRROR

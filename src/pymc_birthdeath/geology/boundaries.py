@@ -39,7 +39,7 @@ _NO_STAGES = "Stages have no names here: give their ages as numbers."
 
 
 class Boundary(NamedTuple):
-    """Its name in full, and its age in millions of years."""
+    """A boundary, with its name in full and its age in millions of years."""
 
     name: str
     age: float

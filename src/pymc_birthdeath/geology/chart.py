@@ -14,7 +14,7 @@ VERSION = "2024-12"
 
 
 class Interval(NamedTuple):
-    """Its ages are in millions of years. The `labels` are its name and then ever shorter ones."""
+    """An interval, with ages in millions of years. Its `labels` are its name and shorter ones."""
 
     rank: str
     name: str

@@ -24,7 +24,7 @@ class NamedAge(NamedTuple):
 
 @dataclass(frozen=True)
 class TimeScale:
-    """It describes a fit, and is no part of its model. `chart` is the version behind `named`."""
+    """A fit's time unit and `named` ages, by that version of the `chart`. No model uses it."""
 
     unit: TimeUnit
     named: tuple[NamedAge, ...] = ()

@@ -56,7 +56,7 @@ def in_words(unit: TimeUnit) -> str:
 
 
 def unit_of(source: Any) -> TimeUnit | None:
-    """That of a fit, or of a table that came from one. Anything else has none."""
+    """The time unit of a fit, or of a table that came from one. Anything else has none."""
     if hasattr(type(source), "time_unit"):
         return source.time_unit
     return source.attrs.get("time_unit") if hasattr(type(source), "columns") else None

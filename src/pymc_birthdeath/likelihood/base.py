@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
-from ..process.conditions import Condition, Of, Start, count_founders
+from ..process.conditions import Condition, Of, Start, condition_for, count_founders
 from ..process.core import Process
 from ..process.parameters import POSITIVE, as_parameter, check_option, present_value
 from ..process.steps import Steps
@@ -147,9 +147,9 @@ class Likelihood(Density):
         return cls(**options)
 
     @staticmethod
-    @abstractmethod
     def checked_condition(condition: Condition) -> Condition:
         """Refuse a condition that does not apply, and resolve the default one."""
+        return condition_for(condition, with_fossils=False)
 
     @staticmethod
     @abstractmethod
@@ -176,9 +176,6 @@ class Likelihood(Density):
             raise ValueError(f"This must be observed as one {self.tree_type.__name__}.")
         same = (tree for tree in trees if np.array_equal(self.values(tree), values))
         return next(same, None) or self.tree_from(values)
-
-    def count_tips(self, n_values: int) -> int:
-        return n_values + 1
 
     def samples(self, n_tips: int) -> str:
         """Describe a tree's samples in a few words."""

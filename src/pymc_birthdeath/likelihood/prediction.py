@@ -40,7 +40,7 @@ class Prediction(NamedTuple):
     notes: list[str]
     n_failed: int
     n_too_large: int = 0
-    fossils: dict[str, Any] | None = None
+    fossils: Any = None
 
 
 def band(curves: NDArray, suffix: str = "") -> dict[str, Any]:
@@ -92,27 +92,19 @@ def _tails(extreme: int, known: int, unknown: int, sides: int) -> dict[str, floa
     }
 
 
-def of_observed(name: str, statistic: Callable, tree: Any) -> float:
+def of_tree(name: str, statistic: Callable, tree: Any, observed: bool = False) -> float:
+    """Evaluate a statistic. Where it is undefined, that is NaN, or an error if `observed`."""
     try:
-        value = _one_number(name, statistic(tree))
+        value = statistic(tree)
     except TreeError as error:
+        if not observed:
+            return np.nan
         raise TreeError(
             f"The statistic {name!r} failed on the observed tree. A check's trees have node ages, "
             f"but no topology or labels. It raised: {error}"
         ) from error
-    if np.isnan(value):
-        raise ValueError(f"The statistic {name!r} is NaN for the observed tree.")
-    return value
-
-
-def of_predicted(name: str, statistic: Callable, tree: Any) -> float:
-    try:
-        return _one_number(name, statistic(tree))
-    except TreeError:
-        return np.nan
-
-
-def _one_number(name: str, value: Any) -> float:
     if np.ndim(value) or np.asarray(value).dtype.kind not in "biuf":
         raise TypeError(f"The statistic {name!r} must return one number, not {value!r}.")
+    if observed and np.isnan(value):
+        raise ValueError(f"The statistic {name!r} is NaN for the observed tree.")
     return float(value)

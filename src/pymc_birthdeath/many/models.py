@@ -39,10 +39,8 @@ class ReadyRunModel:
         """Make the plan's settings. The first usable tree shows what is wrong for all."""
         plain = plain_settings(self._settings)
         if self._settings.priors:
-            own = {
-                "sampling": self.origin_and_sampling(position, tree)[1],
-                "priors": self._settings.priors,
-            }
+            sampling = self.origin_and_sampling(position, tree)[1]
+            own = {"sampling": sampling, "priors": self._settings.priors}
             try:
                 with without_input_warnings():
                     ReadyModel(tree, settings_from(plain | own))

@@ -78,7 +78,7 @@ class Plan:
         return replace(self, settings={**self.settings, "random_seed": seed})
 
     def seed_of(self, index: int) -> int:
-        """It depends on the run's seed and the tree's place in its source, and on nothing else."""
+        """Derive a tree's seed from the run's and from its place in its source, and no more."""
         sequence = np.random.SeedSequence(self.settings["random_seed"], spawn_key=[index])
         return int(sequence.generate_state(1)[0] >> 1)
 
@@ -177,13 +177,9 @@ def common_axis(youngest_origin: float, oldest_origin: float) -> NDArray:
 
 def _fingerprint(tree: Tree, origin: float, sampling: Any) -> str:
     kind = kind_of(tree)
-    others = [
-        origin,
-        sampling,
-        kind.for_tree(tree, start="stem", condition="none", of="ages").plain,
-    ]
-    content = kind.values(tree).astype("<f8").tobytes() + json.dumps(others).encode()
-    return hashlib.sha256(content).hexdigest()[:16]
+    plain = kind.for_tree(tree, start="stem", condition="none", of="ages").plain
+    text = json.dumps([origin, sampling, plain]).encode()
+    return hashlib.sha256(kind.values(tree).astype("<f8").tobytes() + text).hexdigest()[:16]
 
 
 def _shown(value: Any) -> str:

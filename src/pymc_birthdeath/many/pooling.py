@@ -56,7 +56,7 @@ def tree_table(folder: Folder) -> pd.DataFrame:
 
 
 def records(folder: Folder, indices: Iterable[int]) -> Iterator[tuple[int, Record]]:
-    """Those of trees that are known to have been fitted."""
+    """Read the records of trees that are known to have been fitted."""
     for index in indices:
         if (record := folder.read(index)) is None or record.status == "failed":
             raise FileNotFoundError(f"The result of tree {index} has gone from {folder.path}.")

@@ -68,7 +68,7 @@ def strip_of(ax: Axes) -> "Strip | None":
 
 
 class Strip(Artist):
-    """It is laid out each time that it is drawn, since only then is the room for labels known."""
+    """A strip of geological time, laid out when drawn: only then is the labels' room known."""
 
     def __init__(self, unit: TimeUnit) -> None:
         super().__init__()

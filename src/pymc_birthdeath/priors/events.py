@@ -11,8 +11,9 @@ from scipy import special, stats
 
 from ..likelihood.kinds import span_of
 from ..limits import check_sizes
-from ..modelling import MassExtinctions, Piecewise
+from ..process.events import MassExtinctions
 from ..process.parameters import POSITIVE, Domain, Parameter, as_scalar, fixed_number, whole_number
+from ..process.rates import Piecewise
 from ..trees.fossil_tree import Tree
 from .slots import Slots
 

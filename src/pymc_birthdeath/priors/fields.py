@@ -14,7 +14,6 @@ from scipy import optimize, special
 
 from ..likelihood.kinds import span_of
 from ..limits import within_limit
-from ..modelling import Piecewise
 from ..process.parameters import (
     POSITIVE,
     UNCOMPILED,
@@ -24,6 +23,7 @@ from ..process.parameters import (
     fixed_number,
     whole_number,
 )
+from ..process.rates import Piecewise
 from ..trees.fossil_tree import Tree
 
 SLAB = Domain("above 0, or infinite", lambda x: x > 0)

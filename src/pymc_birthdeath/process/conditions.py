@@ -9,6 +9,8 @@ Condition: TypeAlias = Literal["survival", "tips", "none", "sampled", "living"]
 CountCondition: TypeAlias = Literal["survival", "none"]
 Of: TypeAlias = Literal["ages", "oriented_tree", "labeled_history"]
 
+MIRROR = "Given its number of tips, a tree can fit a shrinking clade as well as a growing one."
+
 
 class _Usual(str):
     """The default condition. It reads as the released one, but is told from a choice of that."""

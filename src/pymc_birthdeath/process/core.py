@@ -108,6 +108,16 @@ class Process:
         spread = events is not None and events._timing.duration is not None
         return spread or any(rate._gradual for rate in self.rates.values())
 
+    def may_have_mirror(self, condition: str) -> bool:
+        """Whether a tree that is given its tips may fit a shrinking clade as well as a growing one.
+
+        Its ages then depend only on G(age) / G(origin). With constant rates, that stays the same if
+        λ - μ changes sign and ρλ falls by λ - μ. Rates that vary have such a mode too, roughly.
+        """
+        rate = self.extinction
+        is_fixed = isinstance(rate, Constant) and known_value(rate.value) is not None
+        return condition == "tips" and not is_fixed
+
     @property
     def has_functions(self) -> bool:
         return any(rate._functions for rate in self.rates.values())

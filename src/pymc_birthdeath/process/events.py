@@ -121,7 +121,7 @@ class MassExtinctions:
         return f"MassExtinctions(ages={describe(self.ages)}, survival={describe(self.survival)})"
 
     def _abrupt(self) -> "MassExtinctions":
-        """The same events without durations."""
+        """Copy the events without their durations."""
         return MassExtinctions(self.ages, self.survival + np.zeros(length(self.ages)))
 
     def _check_survival(self, leaves_fossils: bool) -> None:
@@ -134,7 +134,7 @@ class MassExtinctions:
         return self._timing.valid & survival.contains(self.survival).all(axis=-1)
 
     def _log_survival_between(self, ends: TensorVariable) -> TensorVariable:
-        """That of the abrupt events that are younger than each end, but not than the one before."""
+        """The log survival of the abrupt events between each end and the one before."""
         if self._timing.duration is not None:
             return pt.constant(np.zeros(1))
         passed = self._timing.share_younger(ends)

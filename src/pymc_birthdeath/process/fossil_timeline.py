@@ -159,9 +159,9 @@ class State(NamedTuple):
         cosh(qu) I + sinh(qu)/q [[h, ψ], [μ, -h]]. Below qu = 1 those are series in q², which need
         no root. Above, the growing exponential is taken out, which leaves no negative term.
         """
-        births, deaths, finds = rates
-        centre, half = (births - deaths - finds) / 2, (births - deaths + finds) / 2
-        both = deaths * finds
+        births, deaths, fossils = rates
+        centre, half = (births - deaths - fossils) / 2, (births - deaths + fossils) / 2
+        both = deaths * fossils
         square = half * half + both
         is_short = square * span * span < 1
         near = pt.switch(is_short, square * span * span, 0.0)
@@ -176,7 +176,7 @@ class State(NamedTuple):
         of_sampled = pt.switch(is_short, half, pt.switch(half >= 0, larger, smaller))
         of_unsampled = pt.switch(is_short, -half, pt.switch(half >= 0, smaller, larger))
 
-        sampled = (own + of_sampled * mixing) * self.sampled + finds * mixing * self.unsampled
+        sampled = (own + of_sampled * mixing) * self.sampled + fossils * mixing * self.unsampled
         unsampled = (own + of_unsampled * mixing) * self.unsampled + deaths * mixing * self.sampled
         total = sampled + unsampled
         log_f = self.log_f + (centre + pt.switch(is_short, 0.0, root)) * span + pt.log(total)

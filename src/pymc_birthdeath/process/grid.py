@@ -181,7 +181,7 @@ def _check_pointwise(integrand: Integrand) -> None:
 
 
 def _around(centres: list[TensorVariable], oldest_age: TensorVariable) -> TensorVariable:
-    """They only place the grid, and so need no gradient."""
+    """Build cuts around the centres. They only place the grid, and so have no gradient."""
     ages = concatenate(centres)
     cuts = ages[..., None] + horizon_of(oldest_age) * _AROUND
     size = length(ages) * len(_AROUND)

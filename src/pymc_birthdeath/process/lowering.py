@@ -56,11 +56,11 @@ def lower_with_fossils(
     resolution: int,
     cuts: Sequence[TensorVariable] = (),
 ) -> FossilTimeline:
-    """The same with the rates of speciation, extinction, fossilization and removal."""
+    """Build a timeline from the rates of speciation, extinction, fossilization and removal."""
     grid = _Grid(rates, events, oldest_age, resolution, cuts)
     size, valid = length(grid.ends), LEVEL.contains(sampling)
-    births, deaths, finds, removal = (rate._at(grid.ages) for rate in rates)
-    for rate, values in zip(rates, (births, deaths, finds, removal), strict=True):
+    births, deaths, fossils, removal = (rate._at(grid.ages) for rate in rates)
+    for rate, values in zip(rates, (births, deaths, fossils, removal), strict=True):
         valid &= rate._valid & NOT_NEGATIVE.contains(values).all(axis=-1)
     valid &= (removal <= 1).all(axis=-1)
     log_survival = pt.constant(np.zeros(size))
@@ -68,12 +68,12 @@ def lower_with_fossils(
         valid &= events._is_valid(LEVEL if events._timing.duration is None else PROBABILITY)
         deaths = deaths + events._extra_extinction(grid.ages)
         log_survival = with_last_axes(log_survival + events._log_survival_between(grid.ends), size)
-    births, deaths, finds, removal = map(grid.by_epoch, (births, deaths, finds, removal))
+    births, deaths, fossils, removal = map(grid.by_epoch, (births, deaths, fossils, removal))
     log_kept = safe_log(sampling)[..., None] + log_survival + sum_before(log_survival, size)
     living = Timeline(
-        grid.ends, births, deaths + removal * finds, with_last_axes(log_kept, size), valid
+        grid.ends, births, deaths + removal * fossils, with_last_axes(log_kept, size), valid
     )
-    return FossilTimeline(living, deaths, finds, removal, log_survival, sampling)
+    return FossilTimeline(living, deaths, fossils, removal, log_survival, sampling)
 
 
 class _Grid:
@@ -160,6 +160,6 @@ def subdivide(ends: TensorVariable, shares: np.ndarray) -> TensorVariable:
 
 
 def folded(ages: TensorVariable) -> TensorVariable:
-    """As a constant, if they can never change."""
+    """Make ages a constant, if they can never change."""
     known = known_value(ages)
     return ages if known is None else pt.constant(known)

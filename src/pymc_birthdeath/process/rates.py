@@ -69,7 +69,7 @@ class Rate(ABC):
         """Raise a ValueError if the rate is not defined from the present back to this age."""
 
     def _abrupt(self) -> "Rate":
-        """The same rate without durations."""
+        """Copy the rate without its durations."""
         return self
 
 
@@ -257,7 +257,7 @@ def as_rate(rate: RateLike | Rate, name: str) -> Rate:
 
 
 def as_probability(chance: RateLike | Rate, name: str) -> Rate:
-    """The same for a probability, which may change with age as a rate does."""
+    """Check a probability, which may change with age as a rate does."""
     if not _changes_with_age(chance):
         return Constant(cast(Parameter, chance), name, LEVEL)
     if isinstance(chance, Piecewise) and not chance._parts:

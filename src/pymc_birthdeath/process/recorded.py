@@ -38,7 +38,7 @@ class Recipe:
         self._built = [(self.tensors, process)]
 
     def process(self, tensors: Sequence[TensorVariable]) -> Any:
-        """The same object for the same tensors: the user's own, or that of the latest copy."""
+        """Give the one process of these tensors: the user's own, or that of the latest copy."""
         for known, process in self._built:
             if known == tuple(tensors):
                 return process
@@ -110,11 +110,8 @@ class Recorded(OffersStep, WithPullback, Op):
         """
         if (data := _data_of(node.inputs)) == self._first_data:
             return None
-        with (
-            warnings.catch_warnings(action="ignore")
-            if data == self._checked_data
-            else nullcontext()
-        ):
+        is_repeat = data == self._checked_data
+        with warnings.catch_warnings(action="ignore") if is_repeat else nullcontext():
             result = check(self.recipe.build(node.inputs[2:]))
         self._checked_data = data
         return result

@@ -107,7 +107,7 @@ def _error(values: NDArray) -> NDArray:
 
 
 def _growth_errors(values: NDArray, widths: NDArray) -> NDArray:
-    """Those of λ e^R, less its closed form for the mean rates, which `Timeline` takes."""
+    """The errors of λ e^R, less its closed form for the mean rates, which `Timeline` takes."""
     speciation, extinction = values
     net = (speciation - extinction)[:, :N_POINTS]
     growth, line = widths * (net @ _TO_INTEGRALS), widths * (net @ WEIGHTS)[:, None] * _SHARES

@@ -75,7 +75,7 @@ class Scheme(ABC):  # noqa: B024
         """Raise a ValueError if the scheme cannot have given this tree."""
 
     def _check_ages(self, tree: DatedTree) -> None:  # noqa: B027
-        """Likewise, where the node ages are known."""
+        """Refuse a tree whose node ages do not suit the scheme."""
 
 
 class DiversifiedSampling(Scheme):
@@ -200,7 +200,7 @@ SCHEMES: dict[str, type[Scheme]] = {"diversified": DiversifiedSampling, "clades"
 
 
 def scheme_name(sampling: Scheme) -> str:
-    """Its key in `SCHEMES`."""
+    """Find a scheme's key in `SCHEMES`."""
     [name] = [name for name, kind in SCHEMES.items() if isinstance(sampling, kind)]
     return name
 

@@ -95,7 +95,7 @@ class Timeline:
         return Place(self, index, age - _pick(self.starts, index))
 
     def requiring(self, condition: TensorVariable) -> "Timeline":
-        """This timeline, valid only where the condition holds too."""
+        """Copy the timeline, to be valid only where the condition holds too."""
         known = known_value(condition)
         if known is not None and known.all():
             return self
@@ -106,7 +106,7 @@ class Timeline:
         return pt.switch(self.valid, value + self.batch_zeros, otherwise)
 
     def log_probability(self, value: TensorVariable) -> TensorVariable:
-        """As PyMC expects it: -inf for the impossible, and where a parameter is out of range."""
+        """Give a value as PyMC expects: -inf if impossible, or if a parameter is out of range."""
         return or_impossible(value + self.batch_zeros, self.valid)
 
     @cached_property
@@ -295,7 +295,7 @@ class Place:
         return pt.maximum(log_start + log_scale + safe_log(span), LOG_ZERO)
 
     def _span(self, rate: _EpochRate) -> tuple[TensorVariable, TensorVariable]:
-        """That integral over the mean rate and the first e^R, as a log scale and a factor."""
+        """Divide `_log_integral` by the mean rate and the first e^R: a log scale and a factor."""
         log_scale, shape = scaled_exprel(self._linear_change)
         if self.timeline.smooth:
             shape = pt.maximum(shape + self.evaluate(rate.mean_excess) * pt.exp(-log_scale), 0.0)

@@ -52,9 +52,8 @@ def read_clade_counts(
 
     Examples
     --------
-    >>> from pymc_birthdeath import read_tree
-    >>> clades = read_clade_counts("tip1,tip2,species\nA,B,7\n", counts="total")
-    >>> clades.resolve(read_tree("((A:1,B:1):1,C:2);")).missing
+    >>> clades = bd.read_clade_counts("tip1,tip2,species\nA,B,7\n", counts="total")
+    >>> clades.resolve(bd.read_tree("((A:1,B:1):1,C:2);")).missing
     array([5])
     """
     if counts not in (None, *_MEANINGS):

@@ -48,8 +48,7 @@ class TreeSample(Sequence[_Kind]):
 
     Examples
     --------
-    >>> from pymc_birthdeath import read_trees
-    >>> sample = read_trees("(A:1,B:1); (A:2,B:2); (A:3,B:3);")
+    >>> sample = bd.read_trees("(A:1,B:1); (A:2,B:2); (A:3,B:3);")
     >>> [tree.crown_age for tree in sample[1:]]
     [2.0, 3.0]
     """

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ..modelling import BirthDeath
+    from ..birth_death import BirthDeath
     from .priors import Priors
 
 Build = Callable[["Priors"], "BirthDeath"]
@@ -58,7 +58,7 @@ def _constant(priors: "Priors") -> "BirthDeath":
 
 @_entry("exponential", "Speciation changes exponentially with age; extinction is constant.")
 def _exponential(priors: "Priors") -> "BirthDeath":
-    from ..modelling import ExponentialRate
+    from ..process.smooth_rates import ExponentialRate
 
     present = priors.rate("speciation", "speciation rate at the present")
     meaning = "change of the log speciation rate per unit of age; above 0 is a slowdown"
@@ -72,7 +72,7 @@ def _exponential(priors: "Priors") -> "BirthDeath":
     shifts=1,
 )
 def _shifts(priors: "Priors") -> "BirthDeath":
-    from ..modelling import Piecewise
+    from ..process.rates import Piecewise
 
     shifts = priors.options["shifts"]
     listed: Any = ["unknown"] * shifts if isinstance(shifts, int) else shifts

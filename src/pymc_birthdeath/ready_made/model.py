@@ -7,9 +7,9 @@ from pymc import Model
 
 from .._support.notices import without_input_warnings
 from ..analysis.support import scans_of
+from ..distributions.tree import ReconstructedTree
 from ..fitting.description import Description, TreeFacts
 from ..likelihood.term import Term
-from ..modelling import ReconstructedTree
 from ..process.abrupt import sets_abrupt_age
 from ..process.core import as_process
 from ..process.evaluation import numpy_function
@@ -31,6 +31,8 @@ class ReadyModel:
     ----------
     term
         The tree under the process.
+    prior_model, stand_in
+        The model without its tree, and that with the term. A fit is analysed by these.
     has_events
         Whether the age of an abrupt event is unknown, so that NUTS alone will not do.
     """
@@ -43,8 +45,9 @@ class ReadyModel:
         for name, covariate in by_name(settings.covariate).items():
             covariate._check_covers(self.origin_age, name)
         priors = Priors(settings, self.scales)
-        self._model, self.process = priors.model, priors.process
+        self.prior_model, self.process = priors.model, priors.process
         self.term = term = Term.of_tree("tree", as_process(self.process), likelihood, tree)
+        self.stand_in = priors.model, [term]
         likelihood.check(term.process, tree, term.origin_age, True)
         self.has_events = any(map(sets_abrupt_age, priors.model.free_RVs))
         self.description = Description(
@@ -59,8 +62,8 @@ class ReadyModel:
     @cached_property
     def has_valleys(self) -> bool:
         """Whether a replaced prior has parts between which NUTS may not pass, as a mixture has."""
-        start = partial(starting_point, self._model)
-        return bool(self.settings.priors) and has_valleys(Structure(self._model), start)
+        start = partial(starting_point, self.prior_model)
+        return bool(self.settings.priors) and has_valleys(Structure(self.prior_model), start)
 
     @cached_property
     def tables(self) -> dict[str, np.ndarray]:
@@ -70,20 +73,10 @@ class ReadyModel:
             [ends] = numpy_function([], [term.inputs.timeline.ends])()
         return term.likelihood.tables(term.process, self.tree, ends)
 
-    @property
-    def stand_in(self) -> tuple[Model, list[Term]]:
-        """The priors and the tree's term, with which a fit is analysed without building `model`."""
-        return self._model, [self.term]
-
-    @property
-    def prior_model(self) -> Model:
-        """The model with its priors, which may not have its tree yet."""
-        return self._model
-
     @cached_property
     def model(self) -> Model:
         """The PyMC model. Adding the tree is slow, and most fits do without it."""
-        with without_input_warnings(), self._model as model:
+        with without_input_warnings(), self.prior_model as model:
             ReconstructedTree(
                 "tree",
                 self.process,

@@ -12,12 +12,13 @@ import pytensor.tensor as pt
 from pymc.distributions.transforms import Transform, log_exp_m1
 from pytensor.tensor import TensorVariable
 
-from ..modelling import BirthDeath, CovariateRate, MassExtinctions
+from ..birth_death import BirthDeath
 from ..priors.events import YOUNGEST_SHARE, add_extinctions, add_shifts, poisson_counts
 from ..priors.fields import add_field, global_scale, half_cauchy
 from ..priors.slots import Slots
-from ..process.events import sort_ages
+from ..process.events import MassExtinctions, sort_ages
 from ..process.parameters import known_value
+from ..process.smooth_rates import CovariateRate
 from ..trees import Covariate
 from .covariates import EFFECTS, by_name
 from .entries import MODELS
@@ -185,7 +186,7 @@ class Priors:
         return given.variable("removal", None, None)
 
     def _effect(self, rate: str, label: str, covariate: Covariate) -> TensorVariable:
-        """Its standard deviation is one over the covariate's root mean square."""
+        """Add a covariate's effect, whose standard deviation is one over its root mean square."""
         grid = np.linspace(covariate.ages[0], covariate.ages[-1], 1001)
         size = math.sqrt(np.mean(np.interp(grid, covariate.ages, covariate.values) ** 2))
         meaning = (

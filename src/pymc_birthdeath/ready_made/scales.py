@@ -52,8 +52,5 @@ class PriorScales:
     def medians(self) -> dict[str, Any]:
         """The prior median of each rate."""
         medians = {"speciation": self.typical_rate, "extinction": self.typical_rate / 2}
-        return medians | (
-            {}
-            if self.typical_fossilization is None
-            else {"fossilization": self.typical_fossilization}
-        )
+        medians["fossilization"] = self.typical_fossilization
+        return {name: x for name, x in medians.items() if x is not None}

@@ -143,7 +143,7 @@ def _background(background: str) -> str:
 
 
 def _shifts(given: Any) -> int | tuple[EventAge, ...]:
-    """Their number if all ages are unknown, or else as from `event_ages`."""
+    """Check the shifts: give their number if all ages are unknown, or else `event_ages`."""
     if isinstance(given, Real):
         if not isinstance(given, Integral):
             raise ValueError(

@@ -20,7 +20,6 @@ from ..fitting.compiled import CompiledModel
 from ..likelihood.term import Term
 from ..process.core import as_process
 from ..process.evaluation import numpy_function
-from ..process.mirror import may_have_mirror
 from ..process.sampling import Scheme
 from .covariates import by_name
 from .model import ReadyModel
@@ -102,7 +101,7 @@ class Template(CompiledModel):
 
     @property
     def may_have_mirror(self) -> bool:
-        return may_have_mirror(self._term.process, self._settings.condition)
+        return self._term.process.may_have_mirror(self._settings.condition)
 
     def add_likelihood(self) -> None:
         """Make `model` the posterior of the tree that is held."""

@@ -111,7 +111,7 @@ def _replaced(
 
 
 def _tensors_in(variables: Sequence[Variable], derived: set[Variable]) -> Iterator[Variable]:
-    """Those that are derived. An index, which is no tensor, gives way to its inputs."""
+    """List the `derived` variables. An index, which is no tensor, gives way to its inputs."""
     for variable in variables:
         if variable in derived:
             is_tensor = isinstance(variable, TensorVariable)

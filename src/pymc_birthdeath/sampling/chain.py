@@ -50,7 +50,7 @@ _SMALLEST_SHARE = 0.01
 
 
 class Chain:
-    """`wanted` is the share of the draws that should be effective."""
+    """A chain of tempered replicas, tuned so that the `wanted` share of its draws is effective."""
 
     def __init__(
         self, sampler: Sampler, start: NDArray, rng: np.random.Generator, wanted: float
@@ -74,7 +74,7 @@ class Chain:
         self._share, self._n_round_trips, self._n_sweeps = 1.0, 0.0, 0
 
     def tune(self, number: int) -> Draws:
-        """That many draws of the warm-up."""
+        """Make a `number` of draws of the warm-up."""
         parts, stop = [], self._n_tuned + number
         while self._n_tuned < stop:
             self._take_stock()
@@ -115,11 +115,11 @@ class Chain:
         return [words + advice for words in doubts]
 
     def draw(self, number: int) -> Draws:
-        """That many draws, from which nothing is learned."""
+        """Make a `number` of draws, from which nothing is learned."""
         return self._advance(number, 0.0)
 
     def _lack_of_round_trips(self) -> float:
-        """How many times as many there should be. None are needed where the search succeeded."""
+        """The ratio of needed round trips to those made. A successful search needs none."""
         if self._modes and self._modes[0].times_found > 1:
             return 0.0
         in_a_thousand = 1000 * self.plan.sweeps * (self._n_round_trips + 0.1) / self._n_sweeps
@@ -138,10 +138,8 @@ class Chain:
         if self._n_tuned <= _SETTLING:  # Until then the replicas are alike, and swap freely.
             self._n_round_trips = self._n_sweeps = 0
             self.replicas.states[:, FROM_FLATTEST] = 0
-        n_runs = (
-            (self.plan.moves[:, MOVE] == RUN).sum() * self.plan.sweeps * len(self.replicas.powers)
-        )
-        if draws.statistic("surrogate_misfit").mean() > _LARGEST_MISFIT * n_runs:
+        n_runs = (self.plan.moves[:, MOVE] == RUN).sum() * len(self.replicas.powers)
+        if draws.statistic("surrogate_misfit").mean() > _LARGEST_MISFIT * n_runs * self.plan.sweeps:
             self._use_surrogate(False)
         if self._n_tuned == SHORTEST_WARM_UP and not self._sampler.schedule.wide:
             self._find_modes(draws)
@@ -174,7 +172,7 @@ class Chain:
                 moments[UNITS], moments[SUM:] = units, 0
 
     def _find_modes(self, draws: Draws) -> None:
-        """The chain goes on from one of them."""
+        """Search for modes, and go on from one of them."""
         if modes := Search(self._sampler, self._surrogate, self._rng).run(draws):
             self._modes, self._mixture = modes, mixture_of(modes)
             log_masses = [mode.log_mass for mode in modes] + self._rng.gumbel(size=len(modes))
@@ -202,7 +200,7 @@ class Chain:
         self.plan = self.plan._replace(sweeps=sweeps)
 
     def _learn_powers(self) -> None:
-        """Space them so that about half of all swaps are rejected (Syed et al. 2022)."""
+        """Space the powers so that about half of all swaps are rejected (Syed et al. 2022)."""
         powers, points, states, moments = self.replicas
         rejections = states[:-1, REJECTION] / states[:-1, N_SWAPS]
         barrier = np.r_[0, np.cumsum(rejections + 1e-3)]
@@ -220,7 +218,7 @@ def joined(parts: list[Draws]) -> Draws:
 
 
 def effective_share(sampler: Sampler, draws: Draws) -> float:
-    """Of draws by chain: the least among the rates at several ages, the events and their ages."""
+    """Find the least effective share of draws by chain, among rates, events and their ages."""
     if draws.points.shape[1] < 4:
         return 1.0
     ages, sizes = draws.histories[..., AGE, :], draws.histories[..., SIZE, :]

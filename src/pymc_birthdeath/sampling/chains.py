@@ -56,7 +56,7 @@ def sample_chains(
     progressbar: bool,
     apart: bool = False,
 ) -> Sample:
-    """Independent chains, in threads. Their draws do not depend on the number of `cores`."""
+    """Run independent chains, in threads. Their draws do not depend on the number of `cores`."""
     generators = np.random.default_rng(random_seed).spawn(chains)
     apart = apart or bool(sampler.prior.gaps)
     running = [

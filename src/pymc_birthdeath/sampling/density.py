@@ -4,7 +4,7 @@ import ctypes
 import math
 import threading
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import groupby
 from typing import Any
 
@@ -130,18 +130,16 @@ class ModelDensity:
         return [(node.op, data[node.op.buffer_size :]) for data, node in pairs]
 
     def refreshed(self, point: PointType) -> "ModelDensity":
-        """This, or after `pm.set_data` another, which takes further such changes as they come."""
-        pairs = self._frozen.items()
-        changed = [
-            x for x, then in pairs if not np.array_equal(x.get_value(), then, equal_nan=True)
-        ]
+        """Return this density, or after `pm.set_data` a new one that has those data as inputs."""
+        same = partial(np.array_equal, equal_nan=True)
+        changed = [x for x, then in self._frozen.items() if not same(x.get_value(), then)]
         if not changed:
             return self
         data = [*self._data, *(x for x in changed if x.ndim <= 1)]
         return ModelDensity(self.structure, point, compile_kwargs=self._compile_kwargs, data=data)
 
     def evaluator(self, data: NDArray, gradient: bool = False) -> Callable[[NDArray], NDArray]:
-        """Either function for Python, at a power of 1. It takes and gives a row for each point."""
+        """Wrap `value` or `gradient` for Python, at a power of 1, with a row for each point."""
         function = _Function((self.gradient if gradient else self.value)[0])
 
         def evaluate(points: NDArray) -> NDArray:
@@ -172,11 +170,8 @@ class ModelDensity:
 
     def __getstate__(self) -> dict[str, Any]:
         """Another process compiles again, since addresses mean nothing there."""
-        return {
-            name: x
-            for name, x in vars(self).items()
-            if name not in ("value", "gradient", "_tables")
-        }
+        compiled = "value", "gradient", "_tables"
+        return {name: x for name, x in vars(self).items() if name not in compiled}
 
     @cached_property
     def _tables(self) -> Callable:
@@ -203,9 +198,6 @@ class ModelDensity:
         except (NotImplementedError, NullTypeGradError):
             # 0 stands for one that does not exist. NUTS then leaves that coordinate to other moves.
             found, self.lacks_gradient = [_derivative(total, x) for x in values], True
-            found = [
-                pt.zeros_like(y) if x is None else x for x, y in zip(found, values, strict=True)
-            ]
         return [prior, likelihood, pt.concatenate([x.ravel() for x in found]).astype("float64")]
 
     def _compiled(self, name: str, graph: Callable) -> tuple[int, Any]:
@@ -217,17 +209,13 @@ class ModelDensity:
             options = self._compile_kwargs | options | {"on_unused_input": "ignore"}
             return compile_function([vector, data, power], outputs, **options)
 
+        def native() -> Callable:
+            return _native(numba_function_of(function(mode="NUMBA")), self.size, name == "gradient")
+
         mode = self._compile_kwargs.get("mode")
         if mode is None or isinstance(get_mode(mode).linker, NumbaLinker):
-            key = None if self._key is None else (self._key, name)
             try:
-                return c_function(
-                    key,
-                    _SIGNATURE,
-                    lambda: _native(
-                        numba_function_of(function(mode="NUMBA")), self.size, name == "gradient"
-                    ),
-                )
+                return c_function(self._key and (self._key, name), _SIGNATURE, native)
             except (numba.NumbaError, NotImplementedError):
                 mode = pytensor.config.mode
         callback = _through_python(function(mode=get_mode(mode)), self.size, self._errors)
@@ -265,13 +253,13 @@ def unconstrained(model: Model, variables: Sequence[TensorVariable]) -> list[Ten
 
 
 def _shared_tensors(outputs: Sequence[TensorVariable]) -> list[SharedVariable]:
-    """Such as those of `pm.Data`, and the lengths of dimensions."""
+    """List a graph's shared tensors, such as those of `pm.Data` and the lengths of dimensions."""
     found = (x for x in graph_inputs(outputs) if isinstance(x, SharedVariable))
     return [x for x in found if isinstance(x, TensorVariable)]
 
 
 def _joined(vectors: list[TensorVariable]) -> TensorVariable:
-    """`pt.concatenate`. Numba takes many minutes over that of hundreds, as many clades have."""
+    """Concatenate vectors. Numba takes minutes over `pt.concatenate` of hundreds of them."""
     if len(vectors) <= _MOST_JOINED:
         return pt.concatenate(vectors)
     parts = []
@@ -281,13 +269,13 @@ def _joined(vectors: list[TensorVariable]) -> TensorVariable:
     return pt.concatenate(parts)
 
 
-def _derivative(total: TensorVariable, value: TensorVariable) -> TensorVariable | None:
-    """The derivative by one variable, if it has one."""
+def _derivative(total: TensorVariable, value: TensorVariable) -> TensorVariable:
+    """The derivative by one variable, or zeros if it has none."""
     try:
         found = pt.grad(total, value, disconnected_inputs="ignore", null_gradients="return")
     except NotImplementedError:
-        return None
-    return None if isinstance(found.type, NullType) else found
+        return pt.zeros_like(value)
+    return pt.zeros_like(value) if isinstance(found.type, NullType) else found
 
 
 def _native(function: Any, size: int, always: bool) -> Callable:

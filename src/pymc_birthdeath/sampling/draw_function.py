@@ -41,7 +41,7 @@ class DrawFunction:
             self._inputs, self._outputs = model.value_vars, model.replace_rvs_by_values(outputs)
 
     def __call__(self, draws: Sequence[NDArray], n_nodes: int = 1) -> list[NDArray]:
-        """For tensors that sum over a tree, its number of nodes keeps the memory in bounds."""
+        """Evaluate the tensors. If they sum over a tree, `n_nodes` keeps the memory in bounds."""
         if not self._outputs:
             return []
         at_a_time = int(np.clip(_VALUES_AT_A_TIME // n_nodes, 1, _DRAWS_AT_A_TIME))

@@ -14,7 +14,7 @@ from pytensor.tensor import TensorVariable
 from .crossing import CENTRE, LONGEST_UNIT, NO_CROSSINGS, SPREAD, Crossings
 from .density import ModelDensity
 from .draw_function import DrawFunction
-from .prior import spread_points
+from .prior import spread_points, uncompiled
 from .structure import Structure, is_continuous, slots_of
 from .valleys import LogDensity, across_valleys, along, valleys_of
 
@@ -53,25 +53,25 @@ class Gap:
         weights: NDArray,
         cuts: NDArray,
         draws: Mapping[int, NDArray],
-        whole: NDArray,
+        integer: NDArray,
         related: NDArray,
     ) -> "Gap":
-        """From draws by part. Only significant differences in `related` coordinates are kept."""
-        shapes, parts = np.tile([[0.0], [1.0], [np.inf]], (len(cuts), 1, len(whole))), list(draws)
+        """Make a gap from draws by part, with the significant changes of `related` coordinates."""
+        shapes, parts = np.tile([[0.0], [1.0], [np.inf]], (len(cuts), 1, len(integer))), list(draws)
         clipped = [x.clip(*np.quantile(x, [0.01, 0.99], axis=0)) for x in draws.values()]
         means, spreads = (np.array([f(x, axis=0) for x in clipped]) for f in (np.mean, np.std))
         sizes = np.array([[len(x)] for x in clipped])
-        is_fixed = whole & ~spreads.any(axis=0)
+        is_fixed = integer & ~spreads.any(axis=0)
         spreads = np.where(sizes < _FEWEST_IN_PART, spreads.max(axis=0), spreads)
         with np.errstate(all="ignore"):
             moves = _differ(means, spreads / np.sqrt(sizes))
             stretches = _differ(np.log(spreads), np.sqrt(1 / sizes))
-        # A whole number goes along only if each part fixes it.
-        moves = related & np.where(whole, is_fixed & (np.ptp(means, axis=0) > 0), moves)
-        stretches &= related & ~whole & spreads.all(axis=0)
+        # An integer goes along only if each part fixes it.
+        moves = related & np.where(integer, is_fixed & (np.ptp(means, axis=0) > 0), moves)
+        stretches &= related & ~integer & spreads.all(axis=0)
         shapes[parts, CENTRE] = np.where(moves | stretches, means, 0)
         shapes[parts, SPREAD] = np.where(stretches, spreads, 1)
-        limited = (moves | stretches) & ~whole & (spreads > 0)
+        limited = (moves | stretches) & ~integer & (spreads > 0)
         shapes[parts, LONGEST_UNIT] = np.where(limited, spreads, np.inf)
         shapes[np.setdiff1d(range(len(cuts)), parts), CENTRE] = np.nan
         return cls(weights, cuts, shapes)
@@ -97,7 +97,7 @@ class PriorMap:
     Attributes
     ----------
     discrete
-        The coordinates that are whole numbers, but for the counts of scans.
+        The coordinates that are integers, but for the counts of scans.
     uneven
         The continuous coordinates whose density may have any shape, as under a potential.
     dependent
@@ -121,12 +121,12 @@ class PriorMap:
 
     @cached_property
     def points(self) -> NDArray:
-        """As from `spread_points`, and across any valleys that only the density shows."""
+        """The `spread_points` of the prior, also across valleys that only its density shows."""
         number = MANY_DRAWS if self._may_have_gaps else _FEW_DRAWS
         points = spread_points(self._density, self._start, number)
         scanned = [(x, axis) for x in self._uneven for axis in self._axes([x])][:_MOST_SCANNED]
         for variable in dict(scanned):
-            with suppress(NotImplementedError, ValueError):  # Not every density runs on NumPy.
+            with uncompiled(), suppress(NotImplementedError, ValueError):  # NumPy may not run it.
                 self._scan(variable, [axis for x, axis in scanned if x is variable], points)
         for axis, draws in self._valleys.items():
             points[:, axis] = draws
@@ -134,7 +134,7 @@ class PriorMap:
 
     @cached_property
     def gaps(self) -> list[Gap]:
-        """One for each distinct way in which the draws fall into parts."""
+        """The gaps: one for each distinct way in which the draws fall into parts."""
         found: dict[bytes, Gap] = {}
         for weights, cuts in self._divisions() if self._may_have_gaps else ():
             cuts = np.r_[cuts, np.inf]
@@ -247,6 +247,6 @@ def _has_any_shape(variable: TensorVariable) -> bool:
 
 
 def _differ(estimates: NDArray, errors: NDArray) -> NDArray:
-    """By column, whether two of the rows differ significantly."""
+    """Test in each column whether two of the rows differ significantly."""
     reach = _SIGNIFICANT / np.sqrt(2) * errors
     return (estimates - reach).max(axis=0) > (estimates + reach).min(axis=0)

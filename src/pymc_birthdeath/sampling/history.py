@@ -17,7 +17,7 @@ from ..likelihood.loop.history import AGE, MASS, SIZE, History
 
 # Numba would compile a function once for each Python int that it is passed.
 POSITION, LOG_VALUE, CUMULATIVE, LOG_DENSITY = cast(list[int], np.arange(4))
-LENGTH, SIGN, SCALE, LOW, HIGH, WHOLE, TYPICAL_RATE = range(7)
+LENGTH, SIGN, SCALE, LOW, HIGH, INTEGER, TYPICAL_RATE = range(7)
 N_FREE, COUNTER, FOLLOWS, OWNED = range(4)
 OLDEST, FIRST, ORIGIN_AGE, LOG_SAMPLING = range(4)
 VALUE, LOG_VOLUME = range(2)
@@ -98,7 +98,7 @@ def remove(history: History, kind: int, row: int, index: int) -> float:
 
 @compiled
 def copy(source: NDArray, target: NDArray) -> None:
-    """Both must be contiguous."""
+    """Copy one contiguous array into another."""
     for index in range(source.size):
         target.flat[index] = source.flat[index]
 
@@ -112,7 +112,7 @@ def below(number: int, rng: Generator) -> int:
 def convert(
     layout: Layout, axis: int, given: int, value: float, wanted: int
 ) -> tuple[float, float]:
-    """From one row of a coordinate's table to another, with the slope: 0 outside the table."""
+    """Interpolate from one row of a coordinate's table to another. The slope is 0 outside it."""
     table, low, high = layout.tables[axis], 0, int(layout.properties[axis, LENGTH]) - 1
     if not table[given, low] < value < table[given, high]:
         return table[wanted, high if value > table[given, low] else low], 0.0
@@ -138,7 +138,7 @@ def draw_prior(layout: Layout, point: NDArray, axis: int, rng: Generator) -> flo
     """Draw a coordinate from the table of its prior, and return the log density."""
     position, slope = convert(layout, axis, CUMULATIVE, rng.random(), POSITION)
     position *= layout.properties[axis, SIGN]
-    point[axis] = np.rint(position) if layout.properties[axis, WHOLE] else position
+    point[axis] = np.rint(position) if layout.properties[axis, INTEGER] else position
     return -math.log(slope)
 
 

@@ -91,9 +91,8 @@ class _Finder:
 
         # Here every slot is in use, and no two ages or rates are equal.
         jitter = np.where(np.isin(range(density.size), self._ages), 0.3, 1e-3) * ~self._integer
-        self._probe = start + jitter * self._scales * np.random.default_rng(0).normal(
-            size=len(start)
-        )
+        noise = np.random.default_rng(0).normal(size=len(start))
+        self._probe = start + jitter * self._scales * noise
         for ages, scan in self._scans.items():
             self._probe[density.places[scan.count]] = len(ages)
 
@@ -153,11 +152,8 @@ class _Finder:
         if proper and wanted:
             heights = self._log_prior(axis, edges - 0.5 * self._integer[axis])
             heights = np.maximum(heights - heights.max(), -1000)
-        means = (
-            heights[1:]
-            if self._integer[axis]
-            else np.logaddexp(heights[1:], heights[:-1]) - np.log(2)
-        )
+        between = np.logaddexp(heights[1:], heights[:-1]) - np.log(2)
+        means = heights[1:] if self._integer[axis] else between
         normalised = heights - np.log(np.exp(means) @ widths)
         return np.array([edges, edges, _cumulative(edges, means), normalised]), scale
 
@@ -218,7 +214,7 @@ class _Finder:
     def _kind(
         self, process: int, kind: int, ages: NDArray, sizes: NDArray, free: NDArray, sized: NDArray
     ) -> _Kind:
-        """From the probe's fields, and which coordinates set one age of this kind, or one size."""
+        """Describe a kind of event from the probe, and the coordinates that set an age or size."""
         axes = np.flatnonzero(free).tolist()
         owned = self._taken.isdisjoint(axes)
         if not (np.isfinite(ages[0]).all() and (owned or self._taken.issuperset(axes))):
@@ -292,7 +288,7 @@ class _Finder:
             self._taken.add(axis)
 
     def _take_by_prior(self, axes: list[int], rates: bool = False) -> bool:
-        """Where the graph does not show what they set, their priors' levels stand for it."""
+        """Take coordinates by their priors' levels, where the graph hides what they set."""
         tables = {}
         for axis in axes:
             scores = (self._tables[axis][POSITION] - self._start[axis]) / self._scales[axis]
@@ -354,9 +350,8 @@ class _Finder:
         )
         held = [axis for x in kinds for axis in (*x.ages, *x.sizes, x.counter)]
         trees = np.concatenate([[], *(x.table for x in processes)])
-        return Layout(
-            tables, properties, places, fixed, np.setdiff1d(range(len(tables)), held), trees
-        )
+        others = np.setdiff1d(range(len(tables)), held)
+        return Layout(tables, properties, places, fixed, others, trees)
 
 
 def _middles(edges: NDArray) -> NDArray:

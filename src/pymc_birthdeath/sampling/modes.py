@@ -24,6 +24,7 @@ from .history import (
     ABOUT,
     COUNTER,
     HIGH,
+    INTEGER,
     LOG_VALUE,
     LOW,
     N_FREE,
@@ -31,7 +32,6 @@ from .history import (
     POSITION,
     SIGN,
     TYPICAL_RATE,
-    WHOLE,
     Layout,
     age_axis,
     convert,
@@ -58,7 +58,7 @@ _DRAWS_PER_DIMENSION = 10
 
 
 class Mixture(NamedTuple):
-    """By component. Vectors and matrices are padded to the largest dimension.
+    """A mixture of t distributions. Vectors and matrices are padded to the largest dimension.
 
     Attributes
     ----------
@@ -153,7 +153,7 @@ def _likeliest(modes: Sequence[Mode], vectors: NDArray) -> NDArray:
 
 
 def _halves(vectors: NDArray, fewest: int) -> list[NDArray]:
-    """Along the coordinate that is least like a normal one."""
+    """Halve draws along the coordinate that is least like a normal one."""
     if len(vectors) < 2 * fewest:
         return [vectors]
     scores = (np.sort(vectors, axis=0) - vectors.mean(axis=0)) / (vectors.std(axis=0) + 1e-300)
@@ -163,7 +163,7 @@ def _halves(vectors: NDArray, fewest: int) -> list[NDArray]:
 
 
 def mixture_of(found: Sequence[Mode], visited: Sequence[Mode] = ()) -> Mixture:
-    """From the modes of a search, and `clusters`. Its weights are flatter than their masses."""
+    """Mix the modes of a search and the `clusters`, with weights flatter than their masses."""
     if not (modes := [*found, *visited]):
         return Mixture(np.empty((0, 0, 0), np.int64), np.empty((0, 2)), np.empty((0, 1, 0)))
     size = max(len(mode.centre) for mode in modes)
@@ -211,12 +211,12 @@ def to_vector(
 ) -> tuple[int, float]:
     """Fill a vector as the mixture has it. Return its length, and ln |dx / dz|.
 
-    A whole number is spread evenly over the unit interval around it.
+    An integer is spread evenly over the unit interval around it.
     """
     size, log_volume = _flatten(layout, point, histories, axes), 0.0
     for index in range(size):
         axis, properties = axes[index], layout.properties[axes[index]]
-        vector[index] = point[axis] + (rng.random() - 0.5 if properties[WHOLE] else 0.0)
+        vector[index] = point[axis] + (rng.random() - 0.5 if properties[INTEGER] else 0.0)
         if properties[TYPICAL_RATE]:
             position = point[axis] * properties[SIGN]
             log_rate, slope = convert(layout, axis, POSITION, position, LOG_VALUE)
@@ -228,10 +228,10 @@ def to_vector(
 
 @compiled
 def _from_vector(layout: Layout, point: NDArray, axis: int, value: float) -> float:
-    """The reverse, for one coordinate."""
+    """Undo `to_vector` for one coordinate, and return ln |dx / dz|."""
     properties = layout.properties[axis]
     if not properties[TYPICAL_RATE]:
-        point[axis] = np.rint(value) if properties[WHOLE] else value
+        point[axis] = np.rint(value) if properties[INTEGER] else value
         return 0.0 if properties[LOW] <= point[axis] <= properties[HIGH] else -np.inf
     ratio = max(value, 0.0) + math.log1p(math.exp(-abs(value)))
     log_rate = math.log(ratio * properties[TYPICAL_RATE])

@@ -25,11 +25,11 @@ from .history import (
     ABOUT,
     CUMULATIVE,
     HIGH,
+    INTEGER,
     LOG_VALUE,
     LOW,
     OLDEST,
     SCALE,
-    WHOLE,
     Layout,
     below,
     convert,
@@ -77,7 +77,7 @@ def in_point(
         log_ratio = log_prior(layout, point, axis) - draw_prior(layout, point, axis, rng)
     else:
         step, log_ratio = properties[SCALE] * _step(finest / 5, rng), 0.0
-        point[axis] += math.copysign(math.ceil(abs(step)), step) if properties[WHOLE] else step
+        point[axis] += math.copysign(math.ceil(abs(step)), step) if properties[INTEGER] else step
     if move != WALK and point[axis] == old:
         return -np.inf
     return log_ratio if properties[LOW] <= point[axis] <= properties[HIGH] else -np.inf
@@ -98,8 +98,8 @@ def in_history(
     if move == RESIZE:
         return _multiply(history, kind, SIZE, step, rng)
     if move == LIFT:
-        finds = len(history) > FOSSILIZATION and layout.places[which, FOSSILIZATION, SIZE, 0] >= 0
-        return _lift(history, oldest, step, finds and rng.random() < 0.5, rng)
+        fossils = len(history) > FOSSILIZATION and layout.places[which, FOSSILIZATION, SIZE, 0] >= 0
+        return _lift(history, oldest, step, fossils and rng.random() < 0.5, rng)
     if move == LIFT_PAIR:
         return _lift_pair(history, oldest, step, rng)
     if move in (SLIDE, SLIDE_PAIR):
@@ -135,24 +135,18 @@ def _multiply(history: History, kind: int, row: int, step: float, rng: Generator
 
 
 @compiled
-def _lift(history: History, oldest: float, step: float, finds: bool, rng: Generator) -> float:
+def _lift(history: History, oldest: float, step: float, fossils: bool, rng: Generator) -> float:
     """Multiply one speciation rate, and add as much to both rates in a range of ages around it.
 
-    With `finds`, the fossilization rates there are divided by that factor: a tree fixes λψ too.
+    With `fossils`, the fossilization rates there are divided by that factor: a tree fixes λψ too.
     """
     chosen = below(n_sizes(history, SPECIATION), rng)
     change = history[SPECIATION, SIZE, chosen] * math.expm1(step)
-    young, old = (
-        _edge(history, SPECIATION, chosen, oldest),
-        _edge(history, SPECIATION, chosen + 1, oldest),
-    )
-    if rng.random() < 0.5:
-        young = 0.0
-    if rng.random() < 0.5:
-        old = oldest
+    young = 0.0 if rng.random() < 0.5 else _edge(history, SPECIATION, chosen, oldest)
+    old = oldest if rng.random() < 0.5 else _edge(history, SPECIATION, chosen + 1, oldest)
     log_ratio = step
     for kind in SPECIATION, EXTINCTION, FOSSILIZATION:
-        for epoch in range(n_sizes(history, kind) if finds or kind != FOSSILIZATION else 0):
+        for epoch in range(n_sizes(history, kind) if fossils or kind != FOSSILIZATION else 0):
             middle = _middle(history, kind, epoch, oldest)
             if young < middle < old and kind == FOSSILIZATION:
                 history[kind, SIZE, epoch] *= math.exp(-step)
@@ -381,7 +375,7 @@ def _log_new_rate(size: float, kept: float) -> float:
 
 @compiled
 def _draw_mixed(rng: Generator) -> float:
-    """From normal distributions with standard deviations 2, 1/2, 1/8 and 1/32."""
+    """Draw from normal distributions with standard deviations 2, 1/2, 1/8 and 1/32."""
     return rng.standard_normal() * 2 / 4 ** int(4 * rng.random())
 
 

@@ -32,6 +32,16 @@ class Target(NamedTuple):
     results: NDArray[np.float64]
 
 
+class NutsInfo(NamedTuple):
+    """The statistics of one transition, under PyMC's names."""
+
+    acceptance_rate: float
+    energy: float
+    n_steps: int
+    tree_depth: int
+    diverging: bool
+
+
 @intrinsic
 def call_density(_: Any, address: Any, point: Any, data: Any, power: Any, results: Any) -> Any:
     """Call a C function by its address, which so does not become a part of the compiled code."""
@@ -66,12 +76,8 @@ def nuts(
     deepest: int,
     space: NDArray,
     rng: Generator,
-) -> tuple[float, float, int, int, bool]:
-    """One transition of the multinomial No-U-Turn sampler (Betancourt 2017), in place.
-
-    It moves the first ``len(units)`` coordinates, each in its own unit. It returns the mean chance
-    of acceptance, the energy, the number of leapfrog steps, the depth, and whether it diverged.
-    """
+) -> NutsInfo:
+    """Move the first ``len(units)`` coordinates in place, by multinomial NUTS (Betancourt 2017)."""
     size, momenta, candidate = len(units), space[_SUM], space[_CANDIDATE]
     prior, likelihood = evaluate(target, target.gradient, point, power)
     first = -prior - power * likelihood
@@ -100,14 +106,14 @@ def nuts(
                 error += momentum[index] ** 2 / 2
             n_steps += 1
             if not error < _DIVERGENT:
-                return accepted / n_steps, energy, n_steps, depth + 1, True
+                return NutsInfo(accepted / n_steps, energy, n_steps, depth + 1, True)
             accepted += math.exp(-max(error, 0.0))
             new_weight = _log_add(new_weight, -error)
             if rng.random() < math.exp(-error - new_weight):
                 copy(there, candidate)
                 new_energy = first + error
             if _subtree_turns(space, momentum, size, leaf, depth):
-                return accepted / n_steps, energy, n_steps, depth + 1, False
+                return NutsInfo(accepted / n_steps, energy, n_steps, depth + 1, False)
         if rng.random() < math.exp(new_weight - weight):
             copy(candidate, point)
             energy = new_energy
@@ -116,8 +122,8 @@ def nuts(
             left += momenta[index] * space[1, index]
             right += momenta[index] * space[4, index]
         if not (left > 0 and right > 0):
-            return accepted / n_steps, energy, n_steps, depth + 1, False
-    return accepted / n_steps, energy, n_steps, deepest, False
+            return NutsInfo(accepted / n_steps, energy, n_steps, depth + 1, False)
+    return NutsInfo(accepted / n_steps, energy, n_steps, deepest, False)
 
 
 @compiled
@@ -207,9 +213,8 @@ def drag(
         if evaluate(target, target.gradient, proposal, power)[0] == -np.inf:
             return -np.inf
         for index in range(size):
-            momentum[index] += (
-                step * units[index] * (force[index] + share * target.results[2 + index])
-            )
+            pull = force[index] + share * target.results[2 + index]
+            momentum[index] += step * units[index] * pull
             old[index] += step / 2 * units[index] * momentum[index]
             proposal[index] += step / 2 * units[index] * momentum[index]
     for index in range(size):

@@ -23,16 +23,16 @@ from .density import ModelDensity, unconstrained
 from .draw_function import DrawFunction
 from .structure import is_continuous, slots_of
 
-# A whole number takes at least this many of its values, however rare, if it has so many.
+# An integer takes at least this many of its values, however rare, if it has so many.
 _NEAR_VALUES = 48
 
 _Drawn = dict[TensorVariable, NDArray]
 
 
 def draw_free(model: pm.Model, number: int, rng: np.random.Generator) -> list[NDArray]:
-    """That many draws of each free variable from its prior, without the model's potentials."""
+    """Draw each free variable a `number` of times from its prior, without any potentials."""
     drawn: _Drawn = {}
-    with _uncompiled():
+    with uncompiled():
         for variable in model.free_RVs:
             drawn[variable] = _draw(model, variable, drawn, number, rng)
     return list(drawn.values())
@@ -47,7 +47,7 @@ def spread_points(density: ModelDensity, start: NDArray, number: int) -> NDArray
     model, rng, drawn = density.structure.model, np.random.default_rng(0), _Drawn()
     values = density.point_of(start[None])
     constrain = DrawFunction(model, model.free_RVs, unconstrained=True)
-    with _uncompiled():
+    with uncompiled():
         at_start = constrain([values[x.name] for x in model.value_vars])
         for variable, fallback in zip(model.free_RVs, at_start, strict=True):
             found = np.repeat(fallback, number, axis=0)
@@ -66,8 +66,8 @@ def spread_points(density: ModelDensity, start: NDArray, number: int) -> NDArray
 
 
 @contextmanager
-def _uncompiled() -> Iterator[None]:
-    """The graphs inside some distributions take the default mode."""
+def uncompiled() -> Iterator[None]:
+    """Keep from compiling the graphs inside some distributions, which take the default mode."""
     with np.errstate(all="ignore"), pytensor.config.change_flags(mode="FAST_COMPILE"):
         yield
 
@@ -113,7 +113,7 @@ def _with_equal_weights(variable: TensorVariable) -> TensorVariable:
 def _evened(
     variable: TensorVariable, draws: NDArray, drawn: _Drawn, rng: np.random.Generator
 ) -> NDArray:
-    """For a whole number: half of the draws become any value that was seen, or one near those."""
+    """Replace half of an integer's draws by any value that was seen, or one near those."""
     if is_continuous(variable) or slots_of(variable) or getattr(variable.owner.op, "ndim_supp", 1):
         return draws
     offsets = np.r_[0, np.outer(np.arange(1, _NEAR_VALUES), [1, -1]).ravel()]

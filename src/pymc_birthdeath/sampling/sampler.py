@@ -14,7 +14,7 @@ from .layout import find_layout
 from .modes import Mixture, mixture_of
 from .nuts import DEEPEST, Target
 from .schedule import Schedule
-from .tempering import N_STATES, UNITS, Draws, Plan, Replicas, advance
+from .tempering import N_STATES, UNITS, Draws, Replicas, SweepPlan, advance
 
 # The flattest likelihood is as informative as this many observations, or else a third of them. A
 # small tree is nearly flat as it is.
@@ -88,7 +88,7 @@ class Sampler:
         self.sweep = schedule.sweep(self.typical, min(max_treedepth, DEEPEST) * self.uses_nuts)
         # With several events a chain may look well mixed only as it has not left its mode yet.
         sweeps = 1 if schedule.wide or self.typical.sum() < 2 else 3
-        self.plan = Plan(
+        self.plan = SweepPlan(
             schedule.table([], False),
             sweeps,
             float(n_observations or 3 * _FLATTEST_OBSERVATIONS),
@@ -154,7 +154,7 @@ class Sampler:
 
     def advance(
         self,
-        plan: Plan,
+        plan: SweepPlan,
         replicas: Replicas,
         number: int,
         rng: np.random.Generator,
@@ -169,7 +169,7 @@ class Sampler:
         return draws
 
     def replicas(self, powers: NDArray, point: NDArray) -> Replicas:
-        """New ones, all at a point."""
+        """Make new replicas, all at one point."""
         moments = np.zeros((len(powers), 4, self.density.n_smooth))
         moments[:, UNITS] = 0.01
         points = np.tile(point, (len(powers), 1))

@@ -26,7 +26,7 @@ _LONGEST_DRAG = 40
 class Schedule:
     """The moves for a model whose first `n_smooth` coordinates have a gradient.
 
-    A move is a row of `Plan.moves`. Counts are the numbers of free ages, by history and kind.
+    A move is a row of `SweepPlan.moves`. Counts are the numbers of free ages, by history and kind.
 
     Attributes
     ----------
@@ -70,11 +70,9 @@ class Schedule:
         return rows
 
     def table(self, rows: Iterable[Move], surrogate: bool) -> NDArray:
-        """As `Plan.moves`. With `surrogate`, the plain moves of each history make one run."""
+        """Build `SweepPlan.moves`. With `surrogate`, a history's plain moves make one run."""
         full = [(*row, ALWAYS, 0)[:5] if len(row) == 3 else (*row, 0)[:5] for row in rows]
-        for which in (
-            np.flatnonzero(self._layout.fixed[:, 0, ABOUT, FIRST] >= 0) if surrogate else ()
-        ):
+        for which in np.flatnonzero(surrogate & (self._layout.fixed[:, 0, ABOUT, FIRST] >= 0)):
             run = [x for x in full if x[0] < moves.RUN and x[1] == which and x[3:] == (ALWAYS, 0)]
             others = [x for x in full if x not in run]
             head = [(moves.RUN, which, len(run), ALWAYS, 0)] * bool(run)
@@ -102,21 +100,16 @@ class Schedule:
             if kind == EXTINCTION and counts[which, SPECIATION] and self._resizable(which, kind):
                 yield from [(moves.LIFT_PAIR, which, kind)] * 2
             if far:
-                yield (
-                    moves.RELOCATE if self._resizable(which, kind) else moves.DISPLACE,
-                    which,
-                    kind,
-                )
-        for axis in np.union1d(self.rough, self._jagged[self._jagged >= self._n_smooth]).astype(
-            int
-        ):
-            yield moves.WALK, axis, 1
+                move = moves.RELOCATE if self._resizable(which, kind) else moves.DISPLACE
+                yield move, which, kind
+        walked = np.union1d(self.rough, self._jagged[self._jagged >= self._n_smooth])
+        yield from ((moves.WALK, axis, 1) for axis in walked.astype(int))
         if far:
             yield from self._hops()
             yield from ((moves.CROSS, gap, 1) for gap in range(self._n_gaps))
 
     def _hops(self) -> Iterator[Move]:
-        """They serve a prior that is far from uniform."""
+        """List the draws from the prior, which serve one that is far from uniform."""
         ages = self._layout.places[self.owned & (self.counters < 0)][:, AGE]
         axes = np.union1d(ages[ages >= 0], np.setdiff1d(self.rough, self._crossed)).astype(int)
         for run in np.split(axes, np.flatnonzero(np.diff(axes) > 1) + 1) if len(axes) else ():

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..likelihood.loop.history import AGE, EXTINCTION, MASS, SIZE
-from .history import ABOUT, CUMULATIVE, LENGTH, LOG_VALUE, OLDEST, POSITION, SIGN, WHOLE
+from .history import ABOUT, CUMULATIVE, INTEGER, LENGTH, LOG_VALUE, OLDEST, POSITION, SIGN
 from .modes import Mode, distinct
 from .moves import YOUNGEST_SHARE
 from .sampler import Sampler
@@ -41,7 +41,7 @@ class Search:
         self._layout, self._schedule = sampler.layout, sampler.schedule
 
     def run(self, visited: Draws) -> list[Mode]:
-        """From random events, and from some of a chain's draws. The heaviest mode comes first."""
+        """Search from random events and from a chain's draws. The heaviest mode comes first."""
         n_events = max(1, int(self._sampler.typical.sum()) + len(self._schedule.rough))
         number, best, found = min(_STARTS_PER_EVENT * n_events, _MOST_STARTS), -np.inf, []
         modes: list[Mode] = []
@@ -80,10 +80,8 @@ class Search:
         return Mode(counts, draws.vectors_of(slice(None)), heights, draws.points[-1])
 
     def _advance(self, point: NDArray, rows: Iterable[Move], sweeps: int, number: int) -> Draws:
-        sampler = self._sampler
-        plan = sampler.plan._replace(
-            moves=self._schedule.table(rows, self._surrogate), sweeps=sweeps
-        )
+        sampler, moves = self._sampler, self._schedule.table(rows, self._surrogate)
+        plan = sampler.plan._replace(moves=moves, sweeps=sweeps)
         return sampler.advance(plan, sampler.replicas(np.ones(1), point), number, self._rng)
 
     def _start(self, point: NDArray, histories: NDArray) -> NDArray:
@@ -108,19 +106,16 @@ class Search:
                     given = young if rng.random() < 0.5 else (CUMULATIVE, rng.random())
                     point[axis] = self._coordinate(axis, *given)
                 for axis in sizes[sizes >= 0]:
-                    given = (
-                        (CUMULATIVE, rng.random())
-                        if kind == MASS
-                        else (LOG_VALUE, np.log(rates[kind]))
-                    )
-                    point[axis] = self._coordinate(axis, *given)
+                    level = rng.random() if kind == MASS else np.log(rates[kind])
+                    row = CUMULATIVE if kind == MASS else LOG_VALUE
+                    point[axis] = self._coordinate(axis, row, level)
         if gaps := self._sampler.prior.gaps:  # Their coordinates are probable only together.
             moved = np.any([gap.moved for gap in gaps], axis=0)
             point[moved] = rng.choice(self._sampler.prior.points)[moved]
         return point
 
     def _from_prior(self, start: NDArray) -> NDArray:
-        """With new values of all smooth coordinates, from the bulk of their priors."""
+        """Copy a start with new smooth coordinates, from the bulk of their priors."""
         point = start.copy()
         for axis in range(self._sampler.density.n_smooth):
             point[axis] = self._coordinate(axis, CUMULATIVE, self._rng.uniform(0.05, 0.95))
@@ -134,4 +129,4 @@ class Search:
         if not 1e-6 < level < 1 - 1e-6:
             row, value = CUMULATIVE, self._rng.random()
         found = properties[SIGN] * np.interp(value, own[row], own[POSITION])
-        return np.rint(found) if properties[WHOLE] else found
+        return np.rint(found) if properties[INTEGER] else found

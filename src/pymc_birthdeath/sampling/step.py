@@ -3,6 +3,7 @@
 import inspect
 import os
 import warnings
+from functools import partial
 from typing import Any, ClassVar
 from weakref import WeakKeyDictionary
 
@@ -19,7 +20,7 @@ from pytensor.tensor import TensorVariable
 from .._support.notices import ConvergenceWarning
 from ..distributions.terms import count_values
 from ..process.abrupt import ADVICE, sets_abrupt_age
-from ..process.mirror import MIRROR
+from ..process.conditions import MIRROR
 from .chain import Chain
 from .chains import OF_AGES, OF_NUTS, OF_SCANS, OF_TEMPERING, TYPES
 from .density import ModelDensity, starting_point
@@ -123,7 +124,7 @@ class EventStep(BlockedStep):
         self.reset_tuning()
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
-        """And with this in PyMC 6."""
+        """Begin a chain, as PyMC 6 asks."""
         self.set_rng(rng)
 
     def step(self, point: PointType) -> tuple[PointType, list[dict[str, Any]]]:
@@ -197,7 +198,7 @@ class EventStep(BlockedStep):
 
 
 class _NamedStep(EventStep):
-    """For `step=`. Other steps stand beside it, so it has only the statistics of its variables."""
+    """A base for the steps given as `step=`, which have only their own variables' statistics."""
 
     _reports_all = False
 
@@ -247,7 +248,7 @@ def _nuts_options(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _claimed(request: StepRequest) -> set[TensorVariable]:
-    """If any event is still without a step: the events' variables, and all continuous ones."""
+    """Claim the events' variables and all continuous ones, if any event still lacks a step."""
     model, assigned, external_sampler = request
     # PyMC asks about each variable in turn, with the same set.
     asked, found = _answers.get(model, (None, set()))
@@ -255,11 +256,8 @@ def _claimed(request: StepRequest) -> set[TensorVariable]:
         structure = Structure(model)
         structure.refuse_free_trees(assigned)
         events = {*structure.ages, *structure.discrete, *(x for y in structure.scans for x in y)}
-        if (
-            not events
-            and structure.linked
-            and has_valleys(structure, lambda: starting_point(model))
-        ):
+        start = partial(starting_point, model)
+        if not events and structure.linked and has_valleys(structure, start):
             if external_sampler:
                 _warn(_UNCROSSED)
             else:

@@ -21,7 +21,6 @@ from ..likelihood.loop.op import StepwiseDensity
 from ..likelihood.term import term_of
 from ..process.abrupt import AbruptAge
 from ..process.events import sets_gradual_age
-from ..process.mirror import may_have_mirror
 from ..process.recorded import record_of
 
 
@@ -100,7 +99,7 @@ class Structure:
             # Node ages are given the tips, unless a count completes the tree.
             observed = variable_terms(self.model, observed=True)
             pairs += [(x.process, "tips") for x in observed if not x.is_tree]
-        return any(may_have_mirror(*pair) for pair in pairs)
+        return any(process.may_have_mirror(condition) for process, condition in pairs)
 
     def refuse_free_trees(self, assigned: Container[TensorVariable] = ()) -> None:
         """Raise a ValueError for an unobserved tree, unless it has a step or a transform."""

@@ -81,22 +81,17 @@ def _log_prior(layout: Layout, which: int, history: History, bonus: float) -> fl
     """Every age of a kind has the prior of its first. Each event of a scan adds the `bonus`."""
     places, fixed, total = layout.places[which], layout.fixed[which], 0.0
     for kind in range(len(history)):
-        number, n_fixed, counter = (
-            count(history, kind),
-            count(fixed, kind),
-            places[kind, ABOUT, COUNTER],
-        )
+        number, n_fixed = count(history, kind), count(fixed, kind)
         if number - n_fixed > places[kind, ABOUT, N_FREE]:
             return -np.inf
+        counter = places[kind, ABOUT, COUNTER]
         if counter >= 0:
-            # A whole number's table has a point half-way to the next.
+            # An integer's table has a point half-way to the next.
             prior = convert(layout, counter, POSITION, number + 0.5, LOG_DENSITY)[0]
             total += prior + math.lgamma(number + 1) + bonus * number
         for index in range(n_fixed):
-            if (
-                history[kind, AGE, place(history, kind, fixed[kind, AGE, index])]
-                != fixed[kind, AGE, index]
-            ):
+            age = fixed[kind, AGE, index]
+            if history[kind, AGE, place(history, kind, age)] != age:
                 return -np.inf
         for index in range(number if number > n_fixed else 0):
             if not history[kind, AGE, index] < history[kind, AGE, index + 1]:

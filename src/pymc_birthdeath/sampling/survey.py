@@ -19,7 +19,7 @@ from .history import HIGH, LOW
 from .modes import Mixture
 from .sampler import Sampler
 from .schedule import Move
-from .tempering import COLD, Draws, Plan, Replicas
+from .tempering import COLD, Draws, Replicas, SweepPlan
 
 # A chain visits a part freely if it has entered it this often in the latest draws.
 _ENTRIES = 3
@@ -68,13 +68,13 @@ class Survey:
 
     @property
     def moves(self) -> list[Move]:
-        """Those between the modes that were found."""
+        """The moves between the modes that were found."""
         first = len(self._gaps)
         return [(moves.CROSS, first + index, 1, COLD) for index in range(len(self._fitted))] * 2
 
     @property
     def tried(self) -> NDArray:
-        """Whether each coordinate is a whole number whose values were all visited or ruled out."""
+        """Whether each coordinate is an integer whose values were all visited or ruled out."""
         sampler = self._sampler
         found = np.zeros(sampler.density.size, bool)
         for axis in sampler.prior.discrete:  # The prior may allow only one.
@@ -89,7 +89,7 @@ class Survey:
 
     @property
     def doubts(self) -> list[str]:
-        """Those about the `doubted` gaps, in words."""
+        """The doubts about the `doubted` gaps, in words."""
         places = self._sampler.density.places.items()
         deciding = np.any([self._gaps[index].weights for index in self.doubted], axis=0)
         names = [x.name for x, at in places if self.doubted and deciding[at].any()]
@@ -98,7 +98,7 @@ class Survey:
             "separate parts, and the chains cannot pass to one that may matter."
         ][: len(names)]
 
-    def explore(self, plan: Plan, replicas: Replicas, draws: Draws, mixture: Mixture) -> None:
+    def explore(self, plan: SweepPlan, replicas: Replicas, draws: Draws, mixture: Mixture) -> None:
         """Try the parts that the draws seldom enter. The chain may go on from one of them."""
         for index, gap in enumerate(self._gaps):
             visited = _visited(gap, draws)
@@ -111,12 +111,11 @@ class Survey:
                     modes[home] = self._described(index, plan, _alone(replicas, replicas.points[0]))
                 if len(modes) > 1:
                     self._fitted[index] = self._fitted_to(gap, modes)
-                    masses = [x.log_mass for x in modes.values()] + self._rng.gumbel(
-                        size=len(modes)
-                    )
+                    noise = self._rng.gumbel(size=len(modes))
+                    masses = [x.log_mass for x in modes.values()] + noise
                     replicas.points[0] = list(modes.values())[masses.argmax()].points[-1]
 
-    def review(self, plan: Plan, replicas: Replicas, draws: Draws, mixture: Mixture) -> None:
+    def review(self, plan: SweepPlan, replicas: Replicas, draws: Draws, mixture: Mixture) -> None:
         """At the end of tuning, find the gaps that are `doubted`."""
         for index, gap in enumerate(self._gaps):
             visited = _visited(gap, draws)
@@ -137,7 +136,7 @@ class Survey:
                     break
 
     def _is_held_at_an_end(self, gap: Gap, draws: Draws) -> bool:
-        """Whether a whole number stays at its last known value, though the prior goes further."""
+        """Whether an integer stays at its last known value, though the prior goes further."""
         sampler, [axis, *others] = self._sampler, np.flatnonzero(gap.weights).tolist()
         if others or not sampler.density.integer[axis]:
             return False
@@ -150,7 +149,7 @@ class Survey:
         return False
 
     def _allows(self, point: NDArray, axis: int, value: float) -> bool:
-        """Whether the prior allows a point with this value of a whole number."""
+        """Whether the prior allows a point with this value of an integer."""
         changed, (low, high) = point.copy(), self._sampler.layout.properties[axis, [LOW, HIGH]]
         changed[axis] = value
         return bool(low <= value <= high and self._sampler.evaluate(changed[None])[0, 0] > -np.inf)
@@ -160,7 +159,7 @@ class Survey:
         index: int,
         part: int,
         visited: set[int],
-        plan: Plan,
+        plan: SweepPlan,
         replicas: Replicas,
         mixture: Mixture,
     ) -> None:
@@ -194,7 +193,7 @@ class Survey:
         return None
 
     def _leaves(
-        self, gap: Gap, goals: set[int], plan: Plan, at: Replicas, sweeps: int, mixture: Mixture
+        self, gap: Gap, goals: set, plan: SweepPlan, at: Replicas, sweeps: int, mixture: Mixture
     ) -> bool:
         plan, replica = plan._replace(sweeps=1), _alone(at, at.points[0])
         for _ in range(sweeps // _LEAVING):
@@ -203,7 +202,7 @@ class Survey:
                 return True
         return False
 
-    def _described(self, index: int, plan: Plan, replica: Replicas) -> _Mode:
+    def _described(self, index: int, plan: SweepPlan, replica: Replicas) -> _Mode:
         plan = plan._replace(pinned=index, sweeps=1, learning_rate=_LEARNING_RATE / 5)
         draws = self._sampler.advance(plan, replica, _DESCRIBING * 3 // 2, self._rng)
         points, heights = draws.points[-_DESCRIBING:], draws.statistic("lp")[-_DESCRIBING:]
@@ -215,9 +214,8 @@ class Survey:
         """Every smooth coordinate moves, since small changes of many can add up to a large one."""
         density = self._sampler.density
         draws = {part: mode.points for part, mode in modes.items()}
-        fitted = Gap.between(
-            gap.weights, gap.cuts, draws, density.integer, gap.moved | ~density.integer
-        )
+        related = gap.moved | ~density.integer
+        fitted = Gap.between(gap.weights, gap.cuts, draws, density.integer, related)
         shapes, smooth = fitted.shapes.copy(), slice(density.n_smooth)
         for part, points in draws.items():
             shapes[part, CENTRE, smooth] = points[:, smooth].mean(axis=0)

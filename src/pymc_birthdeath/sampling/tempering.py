@@ -74,7 +74,7 @@ class Replicas(NamedTuple):
     moments: NDArray[np.float64]
 
 
-class Plan(NamedTuple):
+class SweepPlan(NamedTuple):
     """What is done for each draw.
 
     Attributes
@@ -126,7 +126,7 @@ class Draws(NamedTuple):
         return cls(np.empty(shape), histories, np.full(shape, np.nan), statistics)
 
     def vectors_of(self, rows: NDArray | slice) -> NDArray:
-        """Those of draws that have the same numbers of events."""
+        """Take the vectors of draws that have the same numbers of events."""
         return self.vectors[rows][:, ~np.isnan(self.vectors[rows][0])]
 
     def statistic(self, name: str) -> NDArray:
@@ -141,7 +141,7 @@ _inlined = njit(inline="always")
 def advance(
     target: Target,
     layout: Layout,
-    plan: Plan,
+    plan: SweepPlan,
     mixture: Mixture,
     replicas: Replicas,
     rng: Generator,
@@ -177,16 +177,15 @@ def advance(
         log_volume = to_vector(layout, points[0], histories, axes, draws.vectors[draw], rng)[1]
         statistics[_LIKELIHOOD] = states[0, LIKELIHOOD]
         statistics[_POSTERIOR] = states[0, PRIOR] + states[0, LIKELIHOOD]
-        statistics[_IN_ORDER] = (
-            statistics[_POSTERIOR] + log_volume - log_of_unused(layout, points[0])
-        )
+        unused = log_of_unused(layout, points[0])
+        statistics[_IN_ORDER] = statistics[_POSTERIOR] + log_volume - unused
 
 
 @_inlined
 def _sweep(
     target: Target,
     layout: Layout,
-    plan: Plan,
+    plan: SweepPlan,
     mixture: Mixture,
     replicas: Replicas,
     chain: int,
@@ -199,11 +198,8 @@ def _sweep(
     proposal, held, is_read = space[N_ROWS], space[N_ROWS + 1 :], False
     finest = 0.3 / math.sqrt(1 + power * plan.n_observations)
     for index in range(len(plan.moves)):
-        move, which, kind = (
-            plan.moves[index, MOVE],
-            plan.moves[index, WHICH],
-            plan.moves[index, KIND],
-        )
+        move, which = plan.moves[index, MOVE], plan.moves[index, WHICH]
+        kind = plan.moves[index, KIND]
         if plan.moves[index, WHEN] > latest:
             continue
         if move == moves.NUTS:
@@ -268,7 +264,7 @@ def _sweep(
 @compiled
 def _nuts(
     target: Target,
-    plan: Plan,
+    plan: SweepPlan,
     replicas: Replicas,
     chain: int,
     is_local: int,
@@ -292,8 +288,8 @@ def _nuts(
     limit_units(plan.crossings, point, units)
     halvings = n_halvings(target, point, power, units, longest, space) if is_local else 0
     step = longest / 2**halvings
-    found = nuts(target, point, power, units, step, deepest, space, rng)
-    accepted, energy, n_steps, depth, diverged = found
+    info = nuts(target, point, power, units, step, deepest, space, rng)
+    accepted, n_steps, diverged = info.acceptance_rate, info.n_steps, info.diverging
     if not in_same_parts(plan.crossings, start, point) or (
         is_local and n_halvings(target, point, power, units, longest, space) != halvings
     ):
@@ -302,7 +298,8 @@ def _nuts(
     state[PRIOR], state[LIKELIHOOD] = evaluate(target, address, point, power)
     statistics[_EVALUATIONS] += n_steps + 2 + 2 * is_local * (len(units) + 1)
     if chain == 0:
-        numbers = accepted, energy, float(n_steps), float(depth), 1.0 * diverged, step
+        depth = float(info.tree_depth)
+        numbers = accepted, info.energy, float(n_steps), depth, 1.0 * diverged, step
         for index, number in enumerate(numbers):
             statistics[_OF_NUTS + index] = number
     if not plan.learning_rate:
@@ -332,7 +329,7 @@ def _n_scanned(layout: Layout, point: NDArray) -> float:
 
 
 @compiled
-def _swap(layout: Layout, plan: Plan, replicas: Replicas, chain: int, rng: Generator) -> bool:
+def _swap(layout: Layout, plan: SweepPlan, replicas: Replicas, chain: int, rng: Generator) -> bool:
     powers, points, states, _ = replicas
     other = chain + 1
     added = _n_scanned(layout, points[other]) - _n_scanned(layout, points[chain])

@@ -48,7 +48,7 @@ def along(log_density: LogDensity, base: NDArray, axis: int, values: NDArray) ->
 def across_valleys(
     log_density: LogDensity, draws: NDArray, number: int, lowest: float = np.inf
 ) -> NDArray | None:
-    """That many new draws, shared equally among the peaks of a density, if it has several.
+    """Make a `number` of draws, shared equally among the peaks of a density that has several.
 
     The search covers the range of `draws` closely. Peaks over `lowest` below the best are left.
     """

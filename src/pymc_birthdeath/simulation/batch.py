@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,10 +13,6 @@ from ..process import node_ages
 from ..process.evaluation import numpy_function
 from ..process.timeline import Timeline
 from ..trees.arrays import Floats, Indices
-
-# From a timeline and origin ages to further inputs, and outputs.
-_Graph = tuple[list[pt.TensorVariable], list[pt.TensorVariable]]
-_Builder = Callable[[Timeline, pt.TensorVariable], _Graph]
 
 
 @dataclass(frozen=True)
@@ -66,33 +63,31 @@ class Batch:
         [ages] = self._evaluate(_first_unresolved)
         return np.minimum(ages, self.origin_ages)
 
-    def _evaluate(self, build: _Builder, *values: NDArray) -> list[NDArray]:
+    def _evaluate(self, build: Callable, *values: NDArray) -> list[NDArray]:
         # Without its batch axis, a shared table makes a smaller graph.
         tables = [np.asarray(x[0]) if len(x) == 1 else x for x in self.tables]
         types = tuple(
             pt.TensorType(x.dtype.name, x.shape[1:] if len(x) == 1 else (None, *x.shape[1:]))
             for x in self.tables
         )
-        return _function(build, types)(*tables, self.origin_ages, *values)
+        return _function(build, types, len(values))(*tables, self.origin_ages, *values)
 
 
 @lru_cache(maxsize=32)
-def _function(build: _Builder, types: tuple[pt.TensorType, ...]) -> Callable[..., list[NDArray]]:
+def _function(build: Callable, types: tuple, n_matrices: int) -> Callable[..., list[NDArray]]:
     """Making a function costs as much as drawing 100,000 ages, so processes alike share one."""
-    tensors, origin = [kind() for kind in types], pt.dvector("origin")
-    further_inputs, outputs = build(Timeline(*tensors), origin)
-    return numpy_function([*tensors, origin, *further_inputs], outputs)
+    tensors = [kind() for kind in types]
+    others = [pt.dvector("origin"), *(pt.dmatrix() for _ in range(n_matrices))]
+    return numpy_function([*tensors, *others], build(Timeline(*tensors), *others))
 
 
-def _log_f_and_g(timeline: Timeline, origin: pt.TensorVariable) -> _Graph:
-    place = timeline.at(origin)
-    return [], [place.log_f, place.log_g]
+def _log_f_and_g(timeline: Timeline, origin: Any) -> list:
+    return [(place := timeline.at(origin)).log_f, place.log_g]
 
 
-def _quantiles(timeline: Timeline, origin: pt.TensorVariable) -> _Graph:
-    levels = pt.dmatrix("levels")
-    return [levels], [node_ages.quantile(timeline, levels, origin)]
+def _quantiles(timeline: Timeline, origin: Any, levels: Any) -> list:
+    return [node_ages.quantile(timeline, levels, origin)]
 
 
-def _first_unresolved(timeline: Timeline, origin: pt.TensorVariable) -> _Graph:
-    return [], [pt.switch(timeline.bend.resolved[..., 0], np.inf, timeline.starts).min(axis=-1)]
+def _first_unresolved(timeline: Timeline, origin: Any) -> list:
+    return [pt.switch(timeline.bend.resolved[..., 0], np.inf, timeline.starts).min(axis=-1)]

@@ -27,32 +27,32 @@ class Nodes(NamedTuple):
 def can_meet(rates: FossilRates, condition: Condition) -> Flags:
     """Whether the condition has any chance under each process."""
     living = rates.log_living[:, -1] > 1e-20 * LOG_ZERO
-    return living | (rates.lost[:, -1] > 0) if condition == "sampled" else living
+    return living | (rates.extinct[:, -1] > 0) if condition == "sampled" else living
 
 
-def lasting_founders(
+def extant_founders(
     rates: FossilRates, rows: Indices, founders: int, condition: Condition, rng: np.random.Generator
 ) -> Flags:
     """Which founders (second axis) lead to a living tip, for a tree from each of these rows."""
     with np.errstate(divide="ignore", over="ignore"):
-        odds = np.exp(np.log(rates.lost[rows, -1]) - rates.log_living[rows, -1])
+        odds = np.exp(np.log(rates.extinct[rows, -1]) - rates.log_living[rows, -1])
     if condition == "sampled":
         return rng.random((len(rows), founders)) < 1 / (1 + odds[:, None])
-    lasting = np.ones((len(rows), founders), dtype=bool)
-    if condition == "living":  # Both last with the weight Ŝ², and only one with 2ŜQ.
-        lasting[:, 1:] = rng.random((len(rows), founders - 1)) < 0.5 / (0.5 + odds[:, None])
-    return lasting
+    extant = np.ones((len(rows), founders), dtype=bool)
+    if condition == "living":  # Both are extant with the weight Ŝ², and only one with 2ŜQ.
+        extant[:, 1:] = rng.random((len(rows), founders - 1)) < 0.5 / (0.5 + odds[:, None])
+    return extant
 
 
-def log_expected_samples(rates: FossilRates, rows: Indices, lasting: Flags) -> Floats:
+def log_expected_samples(rates: FossilRates, rows: Indices, extant: Flags) -> Floats:
     """For each tree, given its founders."""
-    return np.logaddexp.reduce(rates.log_sizes[lasting.astype(int), rows[:, None]], axis=1)
+    return np.logaddexp.reduce(rates.log_sizes[extant.astype(int), rows[:, None]], axis=1)
 
 
 def grow_seen(
     rates: FossilRates,
     rows: Indices,
-    lasting: Flags,
+    extant: Flags,
     most: int,
     rng: np.random.Generator,
     *,
@@ -63,12 +63,12 @@ def grow_seen(
     A tree is left unfinished once it passes `most` samples, or with `in_all` once all together do.
     In each round, every lineage moves on to its next split or to its tip. The ancestors come last.
     """
-    n_trees, founders = lasting.shape
+    n_trees, founders = extant.shape
     n_rows, n_cells = rates.endings.shape
-    # The rows of lost lineages come first. Of a lineage's events, `alike` are the splits into two
-    # of its own kind. At the others, a lost one ends and a lasting one gives off a lost one.
-    alike = np.vstack([rates.lost_splits, rates.lasting_splits])
-    total = alike + np.vstack([rates.endings, 2 * rates.lost_splits])
+    # The rows of extinct lineages come first. The `alike` events split a lineage into two of its
+    # own kind. At the others, an extinct one ends and an extant one gives off an extinct one.
+    alike = np.vstack([rates.extinct_splits, rates.extant_splits])
+    total = alike + np.vstack([rates.endings, 2 * rates.extinct_splits])
     clock = _Clock(running_totals(total))
 
     def within_limit(sizes: Floats) -> Flags:
@@ -78,22 +78,22 @@ def grow_seen(
     roots = np.arange(n_trees * (founders - 1))
     never = np.zeros(len(roots), dtype=bool)
     rounds = [[np.full(len(roots), -1), roots, np.full(len(roots), float(n_cells)), never, never]]
-    trees, lasts = np.arange(n_trees).repeat(founders), lasting.ravel()
+    trees, is_extant = np.arange(n_trees).repeat(founders), extant.ravel()
     parents = trees if roots.size else np.full(n_trees, -1)
     places, n_nodes = np.full(len(trees), float(n_cells)), len(roots)
     sizes = np.full(n_trees, float(founders))
     while trees.size:
-        own = rows[trees] + n_rows * lasts
+        own = rows[trees] + n_rows * is_extant
         left = clock.read(own, places) - rng.standard_exponential(len(trees))
         cells, found = clock.find(own, left)
         places, arrived = np.minimum(places, found), left <= 0
         is_alike = rng.random(len(trees)) * total[own, cells] < alike[own, cells]
-        splits = ~arrived & (lasts | is_alike)
-        rounds.append([parents, trees, places, ~splits & lasts, ~splits & ~lasts])
+        splits = ~arrived & (is_extant | is_alike)
+        rounds.append([parents, trees, places, ~splits & is_extant, ~splits & ~is_extant])
         np.add.at(sizes, trees[splits], 1)
         going = np.flatnonzero(splits & within_limit(sizes)[trees])
         parents, n_nodes = (n_nodes + going).repeat(2), n_nodes + len(trees)
-        lasts = np.column_stack([lasts[going], (lasts & is_alike)[going]]).ravel()
+        is_extant = np.column_stack([is_extant[going], (is_extant & is_alike)[going]]).ravel()
         trees, places = trees[going].repeat(2), places[going].repeat(2)
     parents, trees, places, is_living, is_fossil_tip = map(
         np.concatenate, zip(*rounds, strict=True)

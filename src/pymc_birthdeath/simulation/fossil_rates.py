@@ -1,15 +1,15 @@
 """The rates of the lineages that a tree with fossils shows, for many processes at once.
 
 Let S be the chance of any sample, Ŝ that of a living one, and Q = S - Ŝ. A lineage of the tree is
-*lasting* if it leads to a living tip, and otherwise *lost*. Its events have these rates:
+*extant* if it leads to a living tip, and otherwise *extinct*. Its events have these rates:
 
-    lasting   splits into two lasting lineages at λŜ, and gives off a lost one at 2λQ
-    lost      splits into two lost lineages at λQ, and ends at ψ(r + (1 - r)E)/Q
+    extant    splits into two extant lineages at λŜ, and gives off an extinct one at 2λQ
+    extinct   splits into two extinct lineages at λQ, and ends at ψ(r + (1 - r)E)/Q
     either    leaves a sampled ancestor at ψ(1 - r)
 
 Their integrals follow from the timeline: λS and λŜ are the slopes of its two ln F, and the three
-rates of a lost lineage add up to that of ln(Q F² e^-W). Mass extinctions act only through S and Ŝ.
-Within each cell of a fine grid, a rate is replaced by its mean.
+rates of an extinct lineage add up to that of ln(Q F² e^-W). Mass extinctions act only through S and
+Ŝ. Within each cell of a fine grid, a rate is replaced by its mean.
 """
 
 from collections.abc import Sequence
@@ -49,7 +49,7 @@ class FossilRates:
         ln F, S and W at those ages.
     log_f_living, log_living
         ln F of the living sample, and ln Ŝ.
-    births, finds, removal
+    births, fossils, removal
         λ, ψ and r.
     """
 
@@ -60,7 +60,7 @@ class FossilRates:
     log_f_living: Floats
     log_living: Floats
     births: Floats
-    finds: Floats
+    fossils: Floats
     removal: Floats
 
     @classmethod
@@ -83,49 +83,50 @@ class FossilRates:
         return FossilRates(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     @cached_property
-    def lost(self) -> Floats:
+    def extinct(self) -> Floats:
         """Q."""
         difference = self.sampled - np.exp(np.minimum(self.log_living, 0))
-        found = np.maximum.accumulate(self.finds, axis=1) > 0
+        found = np.maximum.accumulate(self.fossils, axis=1) > 0
         return np.where(found & (difference > _ROUNDING * self.sampled), difference, 0.0)
 
     @cached_property
-    def lasting_splits(self) -> Floats:
+    def extant_splits(self) -> Floats:
         """The integral of λŜ over each cell. The next three are such integrals too."""
         return self._in_cells(np.diff(self.log_f_living), _mean(self.births) > 0)
 
     @cached_property
-    def lost_splits(self) -> Floats:
-        possible = (self.lost[:, 1:] > 0) & (_mean(self.births) > 0)
+    def extinct_splits(self) -> Floats:
+        possible = (self.extinct[:, 1:] > 0) & (_mean(self.births) > 0)
         return self._in_cells(np.diff(self.log_f - self.log_f_living), possible)
 
     @cached_property
     def ancestors(self) -> Floats:
-        return self._in_cells(_mean(self.finds * (1 - self.removal)) * np.diff(self.ages), True)
+        return self._in_cells(_mean(self.fossils * (1 - self.removal)) * np.diff(self.ages), True)
 
     @cached_property
     def endings(self) -> Floats:
-        events = np.diff(self._log_lost + 2 * self.log_f - self.growth)
-        return self._in_cells(events - self.lost_splits - self.ancestors, _mean(self.finds) > 0)
+        events = np.diff(self._log_extinct + 2 * self.log_f - self.growth)
+        left = events - self.extinct_splits - self.ancestors
+        return self._in_cells(left, _mean(self.fossils) > 0)
 
     @cached_property
     def is_finite(self) -> Flags:
         """Whether each process could be computed."""
-        parts = self.lasting_splits, self.lost_splits, self.ancestors, self.endings
+        parts = self.extant_splits, self.extinct_splits, self.ancestors, self.endings
         return np.isfinite(np.sum(parts, axis=(0, 2)) + self.sampled[:, -1])
 
     @cached_property
     def log_sizes(self) -> Floats:
-        """ln of the mean number of samples from a lost founder, and from a lasting one."""
-        change = self.lost_splits - self.endings
-        lost = _log_descendants(change, _log(self.ancestors + self.endings), -np.inf)
-        middle = np.logaddexp(lost[:, 1:], lost[:, :-1]) - np.log(2)
-        gains = np.logaddexp(_log(self.ancestors), _log(2 * self.lost_splits) + middle)
-        return np.array([lost[:, -1], _log_descendants(self.lasting_splits, gains, 0.0)[:, -1]])
+        """ln of the mean number of samples from an extinct founder, and from an extant one."""
+        change = self.extinct_splits - self.endings
+        extinct = _log_descendants(change, _log(self.ancestors + self.endings), -np.inf)
+        middle = np.logaddexp(extinct[:, 1:], extinct[:, :-1]) - np.log(2)
+        gains = np.logaddexp(_log(self.ancestors), _log(2 * self.extinct_splits) + middle)
+        return np.array([extinct[:, -1], _log_descendants(self.extant_splits, gains, 0.0)[:, -1]])
 
     @property
-    def _log_lost(self) -> Floats:
-        return np.log(np.maximum(self.lost, _LEAST_CHANCE))
+    def _log_extinct(self) -> Floats:
+        return np.log(np.maximum(self.extinct, _LEAST_CHANCE))
 
     def _in_cells(self, integrals: Floats, possible: Flags | bool) -> Floats:
         """Nothing happens in the step from one epoch to the next, where S may jump."""
@@ -135,13 +136,14 @@ class FossilRates:
     def _further_ages(self, number: int) -> Floats:
         """Ages that even out the cells' errors, which fall with the square of their widths."""
         widths = np.diff(self.ages)
-        rates = self.births * self.sampled, self.births * self.lost, self.finds, self.removal
+        rates = self.births * self.sampled, self.births * self.extinct, self.fossils, self.removal
         changes = [np.abs(np.diff(x)) * widths for x in rates]
-        errors = sum(changes[:3]) + changes[3] * _mean(self.finds)
-        # Few lost lineages reach an age at which Q is far less than it was.
-        older = np.maximum.accumulate(self.lost[:, ::-1], axis=1)[:, ::-1]
-        reach = (self.lost / (older + _LEAST_CHANCE))[:, 1:]
-        errors += reach * np.minimum(self.endings, 1) * np.abs(np.diff(self._log_lost)).clip(max=1)
+        errors = sum(changes[:3]) + changes[3] * _mean(self.fossils)
+        # Few extinct lineages reach an age at which Q is far less than it was.
+        older = np.maximum.accumulate(self.extinct[:, ::-1], axis=1)[:, ::-1]
+        reach = (self.extinct / (older + _LEAST_CHANCE))[:, 1:]
+        steps = np.abs(np.diff(self._log_extinct)).clip(max=1)
+        errors += reach * np.minimum(self.endings, 1) * steps
         weights = np.sqrt(np.fmin(errors, 1)) + 0.01 * widths / self.ages[:, -1:]
         levels = (np.arange(number) + 0.5) / number
         totals = running_totals(weights)

@@ -12,7 +12,7 @@ from ..trees.arrays import Floats
 from ..trees.fossil_tree import from_fossil_topology
 from ..trees.topology import Topology
 from .arguments import check_size, impossible, too_large
-from .fossil_lineages import Nodes, can_meet, grow_seen, lasting_founders, log_expected_samples
+from .fossil_lineages import Nodes, can_meet, extant_founders, grow_seen, log_expected_samples
 from .fossil_rates import FossilRates
 from .lineages import in_preorder
 
@@ -49,11 +49,11 @@ def fossil_trees(
                 )
         if not can_meet(rates, condition).all():
             raise impossible(condition)
-        lasting = lasting_founders(rates, rows, count_founders(start), condition, rng)
-        sizes = log_expected_samples(rates, rows, lasting)
+        extant = extant_founders(rates, rows, count_founders(start), condition, rng)
+        sizes = log_expected_samples(rates, rows, extant)
         log_expected, n_trees = logsumexp(np.append(sizes, log_expected)), n_trees + len(rows)
         check_size(float(log_expected), n_trees, max_tips, what="tips and sampled ancestors")
-        nodes, sizes = grow_seen(rates, rows, lasting, max_tips - int(n_samples), rng, in_all=True)
+        nodes, sizes = grow_seen(rates, rows, extant, max_tips - int(n_samples), rng, in_all=True)
         if (n_samples := n_samples + sizes.sum()) > max_tips:
             raise too_large(n_samples, max_tips)
         stems = origin_ages[chosen][rows].tolist() if start == "stem" else [None] * len(rows)

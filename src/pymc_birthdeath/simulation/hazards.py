@@ -102,8 +102,8 @@ class Hazards:
     def log_expected_tips(self) -> float:
         """Roughly, ln of the mean number of tips from one lineage, with the dead and fossils."""
         widths = np.diff(self.edges)
-        births, deaths, finds, removal = self._means
-        change = (births - deaths - finds * removal) * widths
+        births, deaths, fossils, removal = self._means
+        change = (births - deaths - fossils * removal) * widths
         culled = np.zeros(len(widths))
         log_survival = np.log(np.maximum(self.event_survival, 1e-300))
         np.add.at(culled, self.edges.searchsorted(self.event_ages), log_survival)
@@ -111,7 +111,8 @@ class Hazards:
         log_lineages = steps[::-1].cumsum()[::-1] - steps
         size = np.maximum(np.abs(change), 1e-9)
         with np.errstate(divide="ignore"):
-            log_births = np.log((births + finds * (1 - removal)) * widths * -np.expm1(-size) / size)
+            gains = births + fossils * (1 - removal)
+            log_births = np.log(gains * widths * -np.expm1(-size) / size)
         log_births += log_lineages + np.maximum(change, 0)
         return float(np.logaddexp.reduce(log_births, initial=0.0))
 

@@ -52,8 +52,8 @@ def grow(hazards: Hazards, n_founders: int, max_tips: int, rng: np.random.Genera
     """Let independent lineages split, die and leave fossils from the origin to the present.
 
     In each round every lineage moves on to its own next event. Candidates come at the bounding
-    rate, and are a split, a death, a find or nothing in proportion to the true rates (Poisson
-    thinning). A find is a node, with one child unless it removes its lineage.
+    rate, and are a split, a death, a fossil or nothing in proportion to the true rates (Poisson
+    thinning). A fossil is a node, with one child unless it removes its lineage.
     """
     edges = hazards.edges
     # A lineage's clock is the integral of the bound from the present to its age, and runs down.
@@ -81,12 +81,12 @@ def grow(hazards: Hazards, n_founders: int, max_tips: int, rng: np.random.Genera
         ages[moving] = np.minimum(
             edges[cells] + (clocks[moving] - edge_clocks[cells]) / bounds, edges[cells + 1]
         )
-        births, deaths, finds, removal = hazards.rates(ages[moving], cells)
+        births, deaths, fossils, removal = hazards.rates(ages[moving], cells)
         level, either = chance[moving] * bounds, births + deaths
         splits[moving] = level < births
         dies[moving] = ~splits[moving] & (level < either)
-        found[moving] = (level >= either) & (level < either + finds)
-        removed[moving] = found[moving] & (level < either + finds * removal)
+        found[moving] = (level >= either) & (level < either + fossils)
+        removed[moving] = found[moving] & (level < either + fossils * removal)
 
         ends, passes = splits | dies | living | found, found & ~removed
         sampled = living & (chance < hazards.sampling)

@@ -214,7 +214,7 @@ def _members(
 def _by_tree(
     tensors: list[TensorVariable], cores: list[int], size: int, rng: np.random.Generator
 ) -> list[NDArray]:
-    """Their values with a row for each tree. A table that all trees share has a single row."""
+    """Evaluate tensors with a row for each tree. A table that all trees share has a single row."""
     values = _values(tensors, size, rng)
     shapes = {x.shape[1 : x.ndim - core] for x, core in zip(values, cores, strict=True)} - {()}
     try:

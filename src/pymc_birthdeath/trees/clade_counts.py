@@ -50,8 +50,7 @@ class CladeCounts:
 
     Examples
     --------
-    >>> from pymc_birthdeath import read_clade_counts
-    >>> len(read_clade_counts("clade,missing\nPinus,12\nAbies,3\n"))
+    >>> len(bd.read_clade_counts("clade,missing\nPinus,12\nAbies,3\n"))
     2
     """
 
@@ -83,11 +82,10 @@ class CladeCounts:
 
         Examples
         --------
-        >>> from pymc_birthdeath import read_clade_counts, read_tree
-        >>> counts = read_clade_counts("tips,total\nA B,5\nA C,10\n")
-        >>> counts.resolve(read_tree("((A:1,B:1):1,C:2);"))
+        >>> counts = bd.read_clade_counts("tips,total\nA B,5\nA C,10\n")
+        >>> counts.resolve(bd.read_tree("((A:1,B:1):1,C:2);"))
         ResolvedClades(crown_ages=array([1., 2.]), missing=array([3, 4]))
-        >>> read_clade_counts("clade,total\nC,35\n").resolve(read_tree("((A:1,B:1):1,C:2);"))
+        >>> bd.read_clade_counts("clade,total\nC,35\n").resolve(read_tree("((A:1,B:1):1,C:2);"))
         ResolvedClades(crown_ages=array([2.]), missing=array([34]))
         """
         ages = []

@@ -85,8 +85,7 @@ class DatedTree(Dated):
 
         Examples
         --------
-        >>> from pymc_birthdeath import read_tree
-        >>> read_tree("(((A:1,B:1):1,C:2):3,D:5);").clade(["A", "C"])
+        >>> bd.read_tree("(((A:1,B:1):1,C:2):3,D:5);").clade(["A", "C"])
         <DatedTree: 3 tips, crown age 2, stem age 5>
         """
         topology = topology_of(self, "clade")
@@ -109,8 +108,7 @@ class DatedTree(Dated):
 
         Examples
         --------
-        >>> from pymc_birthdeath import read_tree
-        >>> read_tree("(((A:1,B:1):1,C:2):3,D:5);").prune(["A", "C", "D"]).ages
+        >>> bd.read_tree("(((A:1,B:1):1,C:2):3,D:5);").prune(["A", "C", "D"]).ages
         array([2., 5.])
         """
         topology = topology_of(self, "prune")

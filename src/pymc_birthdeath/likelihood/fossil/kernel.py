@@ -50,11 +50,11 @@ _LEAST_CHANGE = 1e-7
 
 
 class _Epoch(NamedTuple):
-    """Its rates, h, q, q + h and q - h, then S and E at its young end, and the multiples of g."""
+    """An epoch's rates, h, q, q + h and q - h, S and E at its young end, and multiples of g."""
 
     births: float
     deaths: float
-    finds: float
+    fossils: float
     half: float
     root: float
     plus: float
@@ -116,7 +116,7 @@ def _record(
         sampled, unsampled = sampled / (sampled + unsampled), unsampled / (sampled + unsampled)
         log_living = row[_LOG_LIVING]
         if table[layout.OF_LIVING]:
-            net = epoch.births - epoch.deaths - removal * epoch.finds
+            net = epoch.births - epoch.deaths - removal * epoch.fossils
             log_living += net * width - _rise(epoch, net, log_living, width)[0]
 
         for kind in range(_N_KINDS):
@@ -160,7 +160,7 @@ def _sum(
         solution = _solve(epoch, width)
         size = solution[0] + solution[1]
         sampled, unsampled = solution[0] / size, solution[1] / size
-        net = epoch.births - epoch.deaths - removal * epoch.finds
+        net = epoch.births - epoch.deaths - removal * epoch.fossils
         if after[MASS] > row[MASS]:
             survival, crossing = history[MASS, SIZE, int(row[MASS])], np.rint(lineages)
             total += crossing * _log(survival)
@@ -169,8 +169,8 @@ def _sum(
             by_sampled *= survival
         if index == len(tape) - 2:
             growth = epoch.births * unsampled - epoch.deaths
-            by_origin = lineages * (growth - epoch.finds - epoch.births * sampled)
-            by_origin += by_sampled * (epoch.finds * unsampled + growth * sampled)
+            by_origin = lineages * (growth - epoch.fossils - epoch.births * sampled)
+            by_origin += by_sampled * (epoch.fossils * unsampled + growth * sampled)
             by_origin += by_living * (net - epoch.births * math.exp(after[_LOG_LIVING]))
 
         # The lineages at the old end, and then those that split or end within the epoch.
@@ -207,23 +207,23 @@ def _sum(
             by_removal -= _over(n_ancestors, 1 - removal)
         lineages += n_splits - n_tips
 
-        by_sampled, by_births, by_deaths, by_finds = _by_rates(epoch, sums)
+        by_sampled, by_births, by_deaths, by_fossils = _by_rates(epoch, sums)
         if n_splits:
             total += n_splits * _log(epoch.births)
             by_births += _over(n_splits, epoch.births)
         if n_tips + n_ancestors:
-            total += (n_tips + n_ancestors) * _log(epoch.finds)
-            by_finds += _over(n_tips + n_ancestors, epoch.finds)
+            total += (n_tips + n_ancestors) * _log(epoch.fossils)
+            by_fossils += _over(n_tips + n_ancestors, epoch.fossils)
         if by_living:
             _, by_slope, by_net, _ = _rise(epoch, net, row[_LOG_LIVING], width)
             by_net = by_living * (width - by_net)
             by_births += by_net - _over(by_living * by_slope, epoch.births)
-            by_deaths, by_finds = by_deaths - by_net, by_finds - removal * by_net
-            by_removal -= epoch.finds * by_net
+            by_deaths, by_fossils = by_deaths - by_net, by_fossils - removal * by_net
+            by_removal -= epoch.fossils * by_net
             by_living *= 1 - by_slope
         by_size[SPECIATION, int(row[SPECIATION])] += by_births
         by_size[EXTINCTION, int(row[EXTINCTION])] += by_deaths
-        by_size[FOSSILIZATION, int(row[FOSSILIZATION])] += by_finds
+        by_size[FOSSILIZATION, int(row[FOSSILIZATION])] += by_fossils
 
     total += table[layout.N_LIVING] * _log(sampling)
     by_sampling = by_sampled + _over(table[layout.N_LIVING] + by_living, sampling)
@@ -232,7 +232,7 @@ def _sum(
 
 @compiled
 def _condition(table: NDArray, row: NDArray) -> tuple[float, float, float]:
-    """Its term, and the derivatives by S and by ln Ŝ. The tree itself rules out a chance of 0."""
+    """The condition's term and its derivatives by S and ln Ŝ. The tree rules out a chance 0."""
     sampled, log_living = row[_SAMPLED] + SMALLEST, row[_LOG_LIVING]
     value, by_sampled = -table[layout.OF_ANY] * math.log(sampled), -table[layout.OF_ANY] / sampled
     by_living = -table[layout.OF_LIVING]
@@ -248,8 +248,8 @@ def _condition(table: NDArray, row: NDArray) -> tuple[float, float, float]:
 def _epoch(history: History, row: NDArray, width: float) -> _Epoch:
     births = history[SPECIATION, SIZE, int(row[SPECIATION])]
     deaths = history[EXTINCTION, SIZE, int(row[EXTINCTION])]
-    finds = history[FOSSILIZATION, SIZE, int(row[FOSSILIZATION])]
-    half, product = (births - deaths + finds) / 2, deaths * finds
+    fossils = history[FOSSILIZATION, SIZE, int(row[FOSSILIZATION])]
+    half, product = (births - deaths + fossils) / 2, deaths * fossils
     least = min(_LEAST_CHANGE / width, 1e100) ** 2
     if half * half + product < least:
         product += least
@@ -257,8 +257,9 @@ def _epoch(history: History, row: NDArray, width: float) -> _Epoch:
     larger = root + abs(half)
     plus, minus = (larger, product / larger) if half >= 0 else (product / larger, larger)
     sampled, unsampled = row[_SAMPLED], row[_UNSAMPLED]
-    first, second = plus * sampled + finds * unsampled, deaths * sampled + minus * unsampled
-    return _Epoch(births, deaths, finds, half, root, plus, minus, sampled, unsampled, first, second)
+    first, second = plus * sampled + fossils * unsampled, deaths * sampled + minus * unsampled
+    rates = births, deaths, fossils
+    return _Epoch(*rates, half, root, plus, minus, sampled, unsampled, first, second)
 
 
 @compiled
@@ -308,13 +309,13 @@ def _by_rates(epoch: _Epoch, sums: tuple) -> tuple[float, float, float, float]:
     """From an epoch's sums, the derivatives by S, λ, μ and ψ."""
     by_root, by_sampled, by_unsampled, by_first, by_second = sums
     by_sampled += by_first * epoch.plus + by_second * epoch.deaths
-    by_unsampled += by_first * epoch.finds + by_second * epoch.minus
+    by_unsampled += by_first * epoch.fossils + by_second * epoch.minus
     by_plus, by_minus = by_first * epoch.sampled, by_second * epoch.unsampled
     by_net = (by_root * epoch.half + by_plus * epoch.plus - by_minus * epoch.minus) / 2 / epoch.root
     by_product = (by_root + by_plus + by_minus) / 2 / epoch.root
-    by_deaths = by_second * epoch.sampled - by_net + by_product * epoch.finds
-    by_finds = by_first * epoch.unsampled + by_net + by_product * epoch.deaths
-    return by_sampled - by_unsampled, by_net, by_deaths, by_finds
+    by_deaths = by_second * epoch.sampled - by_net + by_product * epoch.fossils
+    by_fossils = by_first * epoch.unsampled + by_net + by_product * epoch.deaths
+    return by_sampled - by_unsampled, by_net, by_deaths, by_fossils
 
 
 @compiled

@@ -35,7 +35,7 @@ _PREDICTED_SAMPLES, _FEWEST_PREDICTED = 1_000_000, 50
 
 @dataclass(frozen=True)
 class FossilLikelihood(Likelihood):
-    """Its values are the ages of the branchings, the fossil tips and the sampled ancestors.
+    """The likelihood of the ages of the branchings, the fossil tips and the sampled ancestors.
 
     `fossils` has the numbers of the last two. Its further inputs are the `FossilTimeline.tensors`
     as "fossils", any "steps", and an empty group "panels" if smooth rates may take the loop.
@@ -68,15 +68,11 @@ class FossilLikelihood(Likelihood):
 
     def tree_from(self, values: NDArray, stem_age: float | None = None) -> FossilTree:
         """A tree with no branching must have some stem age, and is given one."""
-        splits, tips, ancestors = np.split(
-            values, len(values) - np.cumsum(self.fossils[::-1])[::-1]
-        )
+        cuts = len(values) - np.cumsum(self.fossils[::-1])[::-1]
+        splits, tips, ancestors = np.split(values, cuts)
         if stem_age is None and not len(splits):
             stem_age = values.max(initial=0.0) + 1
         return FossilTree(splits, fossil_ages=tips, ancestor_ages=ancestors, stem_age=stem_age)
-
-    def count_tips(self, n_values: int) -> int:
-        return n_values + 1 - sum(self.fossils)
 
     def samples(self, n_tips: int) -> str:
         tips, ancestors = self.fossils

@@ -5,28 +5,20 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from ...process.conditions import Condition
 from ...simulation.fossil_lineages import (
     Nodes,
     can_meet,
+    extant_founders,
     grow_seen,
-    lasting_founders,
     log_expected_samples,
 )
 from ...simulation.fossil_rates import FossilRates
 from ...trees import FossilTree
-from ..prediction import (
-    GRID,
-    Prediction,
-    Request,
-    Statistic,
-    band,
-    curve_row,
-    of_observed,
-    of_predicted,
-)
+from ..prediction import GRID, Prediction, Request, Statistic, band, curve_row, of_tree
 
 if TYPE_CHECKING:
     from ...analysis.process_draws import ProcessDraws
@@ -54,11 +46,11 @@ _COUNTS: dict[str, Callable] = {
 def predict(drawn: "ProcessDraws", request: Request) -> Prediction:
     replicates = FossilReplicates(drawn, request.n_draws, request.rng)
     tree, ages, statistics = replicates.tree, replicates.ages, {**_COUNTS, **request.statistics}
-    observed = {name: of_observed(name, each, tree) for name, each in statistics.items()}
+    observed = {name: of_tree(name, each, tree, observed=True) for name, each in statistics.items()}
     max_tips = request.max_tips or max(10_000, 30 * (tree.n_living + tree.n_fossils))
     values, curves = [], []
     for each in replicates.trees(max_tips):
-        values.append([of_predicted(name, x, each) for name, x in statistics.items()])
+        values.append([of_tree(name, x, each) for name, x in statistics.items()])
         curves.append(replicates.curves(each))
     predicted = dict(zip(statistics, np.reshape(values, (-1, len(statistics))).T, strict=True))
     lineages, fossils, excess = np.reshape(curves, (-1, 3, len(ages))).swapaxes(0, 1)
@@ -89,15 +81,10 @@ def predict(drawn: "ProcessDraws", request: Request) -> Prediction:
         name: replicates.fossils_with(np.broadcast_to(x, ages.shape))
         for name, x in band(excess, "_given_lineages").items()
     }
-    return Prediction(
-        rows,
-        predicted,
-        {"age": ages, "observed": seen[0], **lineage_bands},
-        notes,
-        replicates.n_failed,
-        replicates.n_too_large,
-        {"age": ages, "observed": seen[1], **fossil_bands},
-    )
+    by_age = {"age": ages, "observed": seen[0], **lineage_bands}
+    table = pd.DataFrame({"age": ages, "observed": seen[1], **fossil_bands})
+    left_out = replicates.n_failed, replicates.n_too_large
+    return Prediction(rows, predicted, by_age, notes, *left_out, table)
 
 
 class FossilReplicates:
@@ -177,10 +164,8 @@ class FossilReplicates:
         middles = self.ages[1:] - np.diff(self.ages) / 2
         with np.errstate(all="ignore"):
             rates = FossilRates.of(tables, origins, _N_CELLS)
-            ratios = [
-                np.interp(middles, ages, finds) / np.interp(middles, ages, sampled)
-                for ages, finds, sampled in zip(rates.ages, rates.finds, rates.sampled, strict=True)
-            ]
+            rows = zip(rates.ages, rates.fossils, rates.sampled, strict=True)
+            ratios = [np.interp(middles, x, y) / np.interp(middles, x, z) for x, y, z in rows]
         return np.median(np.nan_to_num(ratios, posinf=0).clip(0, 1e100), axis=0)
 
     def _trees_of(self, draws: NDArray, max_samples: int) -> Iterator[FossilTree]:
@@ -195,12 +180,12 @@ class FossilReplicates:
             rates, origins = rates[usable], origins[usable]
             rows = (usable.cumsum() - 1)[rows[usable[rows]]]
             self.n_failed += len(draws) - len(rows)
-            lasting = lasting_founders(rates, rows, self.density.founders, condition, self._rng)
-            begun = log_expected_samples(rates, rows, lasting) < np.log(_HOPELESS * max_samples)
+            extant = extant_founders(rates, rows, self.density.founders, condition, self._rng)
+            begun = log_expected_samples(rates, rows, extant) < np.log(_HOPELESS * max_samples)
         self.n_too_large += int((~begun).sum())
         if not begun.any():
             return
-        nodes, sizes = grow_seen(rates, rows[begun], lasting[begun], max_samples, self._rng)
+        nodes, sizes = grow_seen(rates, rows[begun], extant[begun], max_samples, self._rng)
         self.n_too_large += int((sizes > max_samples).sum())
         for ages, size, origin in zip(_by_kind(nodes), sizes, origins[rows[begun]], strict=True):
             if size <= max_samples:

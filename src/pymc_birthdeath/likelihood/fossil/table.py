@@ -18,9 +18,8 @@ if TYPE_CHECKING:
 # The header begins with the length of each section's ages. The three that follow `FOUNDERS` are
 # those of `FossilLikelihood.at_origin`.
 HEADER = 11
-SPLITS, TIPS, ANCESTORS, N_LIVING, FOUNDERS, OF_ANY, OF_LIVING, OF_EITHER = cast(
-    list[int], np.arange(8)
-)
+SPLITS, TIPS, ANCESTORS, N_LIVING, FOUNDERS = cast(list[int], np.arange(5))
+OF_ANY, OF_LIVING, OF_EITHER = cast(list[int], np.arange(5, 8))
 CONSTANT, YOUNGEST_ORIGIN, OLDEST_ORIGIN = cast(list[int], np.arange(8, HEADER))
 
 # Where a lineage is all but sure to be sampled, or never, the terms have a singularity just before

@@ -14,7 +14,6 @@ from pytensor.tensor import TensorVariable
 from ..._support.compat import draw_with
 from ...limits import MOST_TIPS
 from ...process.arrays import at_ages
-from ...process.conditions import Condition, condition_for
 from ...process.core import Process
 from ...process.logspace import is_log_zero
 from ...process.node_ages import quantile
@@ -52,7 +51,7 @@ _TIPS = Domain(
 
 @dataclass(frozen=True)
 class LivingLikelihood(Likelihood):
-    """Its values are the n - 1 node ages, ascending, which may be data or a batch.
+    """The likelihood of the n - 1 node ages, ascending, which may be data or a batch.
 
     Its further inputs are "n_tips", any sampling scheme under its name, and any "steps".
     """
@@ -63,10 +62,6 @@ class LivingLikelihood(Likelihood):
     )
     to_arrays, from_arrays = staticmethod(saved.to_arrays), staticmethod(saved.from_arrays)
     predict = staticmethod(predict)
-
-    @staticmethod
-    def checked_condition(condition: Condition) -> Condition:
-        return condition_for(condition, with_fossils=False)
 
     @staticmethod
     def values(tree: DatedTree) -> NDArray:
@@ -86,7 +81,7 @@ class LivingLikelihood(Likelihood):
     def observe(
         self, process: Process, tree: Any, origin_age: Any, batch: bool
     ) -> tuple[Inputs, Any]:
-        """It also takes a list of equally large trees, or `pm.Data`."""
+        """Observe a tree, a list of equally large trees, or `pm.Data`."""
         if isinstance(tree, SharedVariable):
             _check_data(tree)
             if self.start == "crown" and origin_age is None:

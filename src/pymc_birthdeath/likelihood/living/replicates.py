@@ -16,16 +16,7 @@ from ...simulation.ages import ages_given_tips
 from ...simulation.batch import Batch
 from ...trees import DatedTree
 from ..lineage_curves import free_curves, gamma_of, older_splits
-from ..prediction import (
-    GRID,
-    Prediction,
-    Request,
-    Statistic,
-    band,
-    curve_row,
-    of_observed,
-    of_predicted,
-)
+from ..prediction import GRID, Prediction, Request, Statistic, band, curve_row, of_tree
 
 if TYPE_CHECKING:
     from ...analysis.process_draws import ProcessDraws
@@ -195,12 +186,12 @@ def _own(
 ) -> dict[str, Statistic]:
     if not statistics:
         return {}
-    observed = {name: of_observed(name, each, replicates.tree) for name, each in statistics.items()}
+    observed = {k: of_tree(k, x, replicates.tree, observed=True) for k, x in statistics.items()}
     n_tips = replicates.curves[:, 0]
     rows = np.flatnonzero((n_tips >= 2) & (n_tips <= max_tips))
     predicted = np.full((len(statistics), len(n_tips)), np.nan)
     for row, tree in zip(rows, replicates.trees(rows), strict=True):
-        predicted[:, row] = [of_predicted(name, each, tree) for name, each in statistics.items()]
+        predicted[:, row] = [of_tree(name, each, tree) for name, each in statistics.items()]
     return {
         name: Statistic(value, values, int((n_tips > max_tips).sum()))
         for (name, value), values in zip(observed.items(), predicted, strict=True)

@@ -27,9 +27,7 @@ def join_birth_death_clades(fgraph: Any, node: Apply) -> list[TensorVariable] | 
             data, *arguments = term.owner.inputs
             n_uses = sum(len(fgraph.clients[x]) for x in term.owner.outputs)
             if n_uses == 1 and term.index == 0 and arguments and data.data.size <= _LONGEST_TABLE:
-                groups[type(op), op.sizes, op.unknown, tuple(x.ndim for x in arguments)].append(
-                    term
-                )
+                groups[type(op), op.sizes, op.unknown, *(x.ndim for x in arguments)].append(term)
     terms = max(groups.values(), key=len, default=[])
     if len(terms) < 2:
         return None
