@@ -64,6 +64,21 @@ def test_imports_point_down_the_documented_table():
     assert upward == []
 
 
+def test_few_files_ask_what_kind_of_tree_they_have():
+    """Whether a process leaves fossils is another question, which its simulators must ask."""
+    asking = re.compile(
+        r"isinstance\([^()]*(Dated|Fossil)(Tree|Likelihood)|has_fossils\("
+        r'|(settings|given|source|check|facts|tree)\.fossils\b|"fossils" in'
+    )
+    files = {
+        str(path.relative_to(SOURCE))
+        for path in SOURCE.rglob("*.py")
+        if layer(path) not in ("readers", "trees", "likelihood")
+        and asking.search(path.read_text("utf-8"))
+    }
+    assert 0 < len(files) <= 8, files
+
+
 def test_storage_reports_and_plots_touch_no_private_member():
     folders = [SOURCE / name for name in ("report", "plots", "templates")]
     files = [SOURCE / "storage.py", *(x for folder in folders for x in folder.glob("*.*"))]

@@ -3,7 +3,9 @@
 import os
 import subprocess
 import sys
+import warnings
 
+import arviz as az
 import cloudpickle
 import numpy as np
 import nutpie
@@ -11,6 +13,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from pymc.sampling.mcmc import assign_step_methods
+from pytensor.compile.ops import wrap_py
 from scipy import stats
 
 import pymc_birthdeath as bd
@@ -140,3 +143,22 @@ def test_the_cores_are_those_given_or_those_of_the_affinity(monkeypatch, cores, 
 def test_cores_that_make_no_sense_are_refused(trees, options, words):
     with pytest.raises(ValueError, match=words):
         bd.fit(trees, "yule", **options)
+
+
+@pytest.mark.slow
+def test_a_smooth_variable_without_a_gradient_is_still_sampled():
+    @wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])
+    def opaque(value):
+        return np.asarray(value)
+
+    tree = bd.DatedTree([1.0, 2.0, 4.0, 7.0])
+    with pm.Model() as model:
+        rate = pm.Gamma("rate", 4, 10)
+        bd.ReconstructedTree("tree", bd.BirthDeath(opaque(rate)), observed=tree)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Numba will use object mode")
+        fit = bd.sample(model, chains=2, draws=1000, tune=200, random_seed=1, progressbar=False)
+    draws = fit.idata.posterior["rate"].values
+    # Three splits on branches of 21 in all make the posterior Gamma(4 + 3, 10 + 21).
+    assert abs(draws.mean() - 7 / 31) < 4 * az.mcse(draws)
+    assert fit._record.by_tempering

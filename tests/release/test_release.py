@@ -5,6 +5,7 @@ folder of its `fits` is as that version saved it, without its report. `summary.c
 `expected.json` hold what that version gave on opening it.
 """
 
+import gzip
 import json
 import pickle
 import sys
@@ -14,12 +15,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytest
 from numpy.testing import assert_allclose
 from release import interface, models
 from twin import UNCOMPILED
 
 import pymc_birthdeath as bd
+from pymc_birthdeath.fitting.own import OwnModel
 from pymc_birthdeath.report import page
 
 HERE = Path(__file__).parent
@@ -116,6 +119,7 @@ def test_a_saved_fit_gives_the_same_results(folder):
 
 
 @pytest.mark.parametrize("folder", REBUILT, ids=name_of)
+@pytest.mark.slow
 def test_a_model_that_is_rebuilt_from_its_settings_has_the_priors_that_were_sampled(folder):
     fit, expected = bd.load_fit(folder), json.loads((folder / "expected.json").read_text("utf-8"))
     assert isinstance(fit.process, bd.BirthDeath)
@@ -169,12 +173,31 @@ def test_pickled_trees_still_open():
     assert [type(x) for x in saved["complete"]] == [bd.CompleteTree]
 
 
+def skip_unless_same(versions):
+    then = {x: y.split(".")[:2] for x, y in versions.items()}
+    if changed := [x for x in then if version(x).split(".")[:2] != then[x]]:
+        pytest.skip(f"it holds objects of other versions of {', '.join(changed)}")
+
+
+@pytest.mark.parametrize("index", [0, 1], ids=["two trees", "every other kind of term"])
+def test_a_pickled_model_keeps_its_log_density(index):
+    file = HERE / "59a7b4a" / f"models-pymc{pm.__version__[0]}.pickle.gz"
+    saved = pickle.loads(gzip.decompress(file.read_bytes()))
+    skip_unless_same(saved["versions"])
+    if saved["python"] != list(sys.version_info[:2]):
+        pytest.skip("it holds the bytecode of another Python")
+    content, expected = saved["models"][index]
+    model = pickle.loads(content)
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        found = model.compile_logp(mode=UNCOMPILED)(model.initial_point())
+    assert found == pytest.approx(expected, rel=1e-9)
+    assert len(OwnModel(model).describe().trees) == 2 + index
+
+
 @pytest.mark.parametrize("name", ["ready-made", "fossils", "own", "pooled"])
 def test_a_pickled_fit_still_opens(name, tmp_path, monkeypatch):
     saved = pickle.loads((HERE / "59a7b4a" / f"fits-pymc{pm.__version__[0]}.pickle").read_bytes())
-    then = {x: y.split(".")[:2] for x, y in saved["versions"].items()}
-    if changed := [x for x in then if version(x).split(".")[:2] != then[x]]:
-        pytest.skip(f"it holds objects of other versions of {', '.join(changed)}")
+    skip_unless_same(saved["versions"])
     fit = pickle.loads(saved["fits"][name])
     assert str(fit) == saved["printed"][name]
     assert "speciation" in fit.idata.posterior
