@@ -2,17 +2,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+WORKERS ?= --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow lint hooks docs notebooks verify bench clean
+.PHONY: demo test test-slow test-long lint hooks docs notebooks verify bench clean
 
 demo: $(VENV)/.installed
 	$(BIN)/birthdeath fit --example anoles --model constant --seed 1 --out demo-output
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest -m "not slow" $(PYTEST_ARGS)
+	$(BIN)/python -m pytest -m "not slow" $(WORKERS) $(PYTEST_ARGS)
 
-test-slow: $(VENV)/.installed-test
-	$(BIN)/python -m pytest -m slow $(PYTEST_ARGS)
+test-slow: $(VENV)/.installed-test-slow
+	$(BIN)/python -m pytest -m "slow and not long" $(PYTEST_ARGS)
+
+test-long: $(VENV)/.installed-test
+	$(BIN)/python -m pytest -m long $(PYTEST_ARGS)
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
@@ -28,8 +32,8 @@ docs: $(VENV)/.installed-docs
 notebooks: $(VENV)/.installed-notebooks
 	$(BIN)/python scripts/run_notebooks.py
 
-verify: $(VENV)/.installed-test
-	BIRTHDEATH_ALL_BACKENDS=1 $(BIN)/python -m pytest -q tests/process/test_reference.py
+verify: test-long
+	BIRTHDEATH_ALL_BACKENDS=1 PYTENSOR_FLAGS=gcc__cxxflags=-O3 $(BIN)/python -m pytest -q tests/process/test_reference.py
 	$(BIN)/python verification/event_ages.py
 	$(BIN)/python verification/event_ages.py --duration 0.1 --weights sharp-shift sharp-mass-extinction
 	$(BIN)/python verification/three_events.py

@@ -10,10 +10,16 @@ from typing import Any
 import pytest
 
 
+def pytest_addoption(parser: pytest.Parser) -> None:
+    """`.ci/run` shares out the slow tests by the beginnings of their ids."""
+    parser.addoption("--except", action="append", default=[], help="leave out these tests")
+    parser.addoption("--always", action="append", default=[], help="but not these")
+
+
 def pytest_configure() -> None:
-    """Most tests build graphs, and noting where each tensor was made is much of that work."""
-    flags = os.environ.get("PYTENSOR_FLAGS")
-    os.environ["PYTENSOR_FLAGS"] = ",".join(filter(None, ["traceback__limit=0", flags]))
+    """Spare the tests two costs: noting where each tensor was made, and optimising C code."""
+    flags = "traceback__limit=0", "gcc__cxxflags=-O0", os.environ.get("PYTENSOR_FLAGS")
+    os.environ["PYTENSOR_FLAGS"] = ",".join(filter(None, flags))
 
 
 def pytest_collection_finish() -> None:
@@ -22,10 +28,16 @@ def pytest_collection_finish() -> None:
     gc.set_threshold(100_000)
 
 
-def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
-    """The docstrings' examples are slow tests, as those of the manual are."""
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item]) -> None:
+    """Apply `long_cases`. Long tests are also slow ones, and so are the docstrings' examples."""
+    left, kept = (tuple(config.getoption(name)) for name in ("--except", "--always"))
+    items[:] = [x for x in items if x.nodeid.startswith(kept) or not x.nodeid.startswith(left)]
     for item in items:
-        if isinstance(item, pytest.DoctestItem):
+        cases = item.get_closest_marker("long_cases")
+        if cases and any(words in item.name.partition("[")[2] for words in cases.args):
+            item.add_marker(pytest.mark.long)
+        if isinstance(item, pytest.DoctestItem) or item.get_closest_marker("long"):
             item.add_marker(pytest.mark.slow)
 
 

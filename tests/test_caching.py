@@ -128,7 +128,7 @@ def fit_afresh(tmp_path):
     return fit
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_fits_share_a_cache_and_outlive_its_damage(fit_afresh, tmp_path):
     options = {"sampling": 0.5, "mass_extinctions": 2}
     with ThreadPoolExecutor() as pool:
@@ -149,6 +149,7 @@ def test_fits_share_a_cache_and_outlive_its_damage(fit_afresh, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("model", ["shifts", "exponential", "random-walk"])
+@pytest.mark.long
 def test_a_second_fit_of_another_tree_compiles_nothing(fit_afresh, model):
     assert fit_afresh("anoles", {"model": model})[1] > 0
     assert fit_afresh("simulated-shift", {"model": model})[1] == 0

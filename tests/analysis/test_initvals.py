@@ -11,8 +11,8 @@ from reference_models import CASES, reference_model, reference_tree
 import pymc_birthdeath as bd
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("error::pymc_birthdeath.ConvergenceWarning")
+@pytest.mark.long
 def test_a_sharp_mass_extinction_is_found():
     name = "sharp-mass-extinction"
     start = bd.find_initvals(reference_model(name, reference_tree(CASES[name], None), duration=0.1))

@@ -110,6 +110,7 @@ def processes():
 
 @pytest.mark.parametrize("name", processes())
 @pytest.mark.slow
+@pytest.mark.long_cases("smooth")
 def test_node_age_draws_follow_the_cdf(name):
     dist = bd.NodeAge.dist(processes()[name], origin_age=10, size=3000)
     levels = np.exp(value(pm.logcdf(dist, draw(dist))))
@@ -120,6 +121,7 @@ def test_node_age_draws_follow_the_cdf(name):
 @pytest.mark.parametrize(("start", "n_species"), [("crown", 6), ("stem", 6), ("crown", 15)])
 @pytest.mark.slow
 @pytest.mark.slow
+@pytest.mark.long_cases("smooth")
 def test_each_drawn_node_is_the_right_order_statistic(name, start, n_species):
     process = processes()[name]
     if n_species > 6:
@@ -183,7 +185,7 @@ def test_unobserved_variables_start_at_a_possible_point():
     assert np.isfinite(model.compile_logp(mode=UNCOMPILED)(point))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_pooled_model_works_with_the_tools_of_pymc():
     large = bd.example_tree("anoles")
     with pm.Model(coords={"clade": ["small", "large"], "node": range(80)}) as model:
@@ -209,7 +211,7 @@ def test_a_pooled_model_works_with_the_tools_of_pymc():
     assert "ReconstructedTree" in model.str_repr()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_predictive_draws_compile_for_smooth_rates():
     with pm.Model():
         process = bd.BirthDeath(bd.ExponentialRate(0.3, pm.Normal("slope", 0, 0.1)))

@@ -97,7 +97,7 @@ def test_a_copy_gets_the_sampler_that_its_own_ages_need():
     assert assigned(freeze_dims_and_data(model_with(shift)))["age"] == EventStep
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_mode_very_near_the_present_is_found():
     with pm.Model() as model:
         age = pm.Uniform("age", 0, 10)
@@ -134,6 +134,7 @@ def test_other_gradient_methods_are_refused_with_the_alternatives(force):
         force(model=model)
 
 
+@pytest.mark.slow
 def test_jax_evaluates_the_density_but_refuses_the_gradient_of_the_age():
     jax = pytest.importorskip("jax", reason="JAX is not a dependency")
     from pymc.sampling.jax import get_jaxified_logp
@@ -159,6 +160,7 @@ def test_jax_evaluates_the_density_but_refuses_the_gradient_of_the_age():
     ids=["flat", "hierarchical", "ordered"],
 )
 @pytest.mark.slow
+@pytest.mark.long_cases("ordered")
 def test_any_prior_gives_a_range_to_jump_over(prior):
     """The likelihood has two modes, of equal height and far apart."""
     with pm.Model():

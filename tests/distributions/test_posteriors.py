@@ -55,6 +55,7 @@ def test_a_plain_sample_finds_every_mode_of_an_unknown_age():
     assert_matches(idata, name)
 
 
+@pytest.mark.long
 def test_nuts_alone_with_weights_gives_the_abrupt_posterior():
     name = "sharp-mass-extinction"
     with reference_model(name, reference_tree(CASES[name], None), duration=0.2):

@@ -97,6 +97,7 @@ def exact(model, terms, posterior):
 
 @pytest.mark.usefixtures("mock_sampler")
 @pytest.mark.parametrize("build", MODELS.values(), ids=MODELS)
+@pytest.mark.slow
 def test_the_groups_sum_to_the_model_s_densities_also_once_saved(build, tmp_path, monkeypatch):
     monkeypatch.setattr(storage, "render_report", lambda fit: "")
     with pm.Model() as model:

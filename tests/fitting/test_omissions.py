@@ -76,6 +76,7 @@ STEPS = [
 
 
 @pytest.mark.parametrize(("owner", "step", "words"), STEPS, ids=[x[1] for x in STEPS])
+@pytest.mark.slow
 def test_the_draws_survive(model, monkeypatch, tmp_path, owner, step, words):
     for name in "rates.csv", "report.html":
         (tmp_path / name).write_text("of an earlier fit")

@@ -218,6 +218,7 @@ def differences(function, point):
 
 @pytest.mark.parametrize("condition", CONDITIONS)
 @pytest.mark.parametrize("start", ["crown", "stem"])
+@pytest.mark.slow
 def test_gradients_of_the_loop_and_of_the_expression(start, condition):
     x = pt.vector(shape=USUAL.shape)
     origin, process = x[-1] if start == "stem" else pt.constant(np.float64(10)), of_vector(x)

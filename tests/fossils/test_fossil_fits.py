@@ -95,7 +95,7 @@ def test_unknown_ages_of_a_mass_extinction_and_of_a_shift_in_fossilization():
     assert_agree(result, quantities, *weighted_prior(result, 20_000))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_scan_for_mass_extinctions_and_for_shifts_of_each_rate():
     priors = dict.fromkeys(RATES, "LogNormal(mu=-1.2, sigma=0.7)")
     options = {"expected_events": 0.5, "survival_prior": (2, 3), "priors": priors}
@@ -109,6 +109,7 @@ def test_a_scan_for_mass_extinctions_and_for_shifts_of_each_rate():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("with_event", [False, True])
+@pytest.mark.long_cases("True")
 def test_a_plain_pm_sample_with_a_smooth_rate(with_event):
     with pm.Model() as model:
         slope = pm.Normal("slope", 0, 0.2)

@@ -26,6 +26,7 @@ def yule_with(rate_of, shape_of=lambda tree: ()):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("cluster", [False, True], ids=["local", "Dask"])
+@pytest.mark.long_cases("Dask")
 def test_a_closure_is_really_fitted_in_other_processes(cluster, tmp_path):
     def run(**where):
         build = yule_with(lambda tree: tree.crown_age)

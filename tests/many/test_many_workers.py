@@ -98,6 +98,7 @@ def client(expected):
         yield client
 
 
+@pytest.mark.long
 def test_a_trees_seed_repeats_its_fit(expected):
     options = OPTIONS | {"random_seed": expected.trees.loc[5, "random_seed"]}
     alone = bd.fit(bd.example_trees()[5], "shifts", **options).summary()
@@ -113,6 +114,7 @@ def test_a_cluster_gives_the_local_results(client, expected):
 
 
 @pytest.mark.parametrize("where", ["cluster", "local"])
+@pytest.mark.long_cases("cluster")
 def test_a_killed_driver_resumes(request, expected, tmp_path, where):
     options = {"out": str(tmp_path / "out")}
     if where == "cluster":
@@ -132,6 +134,7 @@ def test_a_killed_driver_resumes(request, expected, tmp_path, where):
     assert {path: path.stat().st_ino for path in files} == files
 
 
+@pytest.mark.long
 def test_a_killed_worker_changes_nothing(client, expected, tmp_path, monkeypatch):
     mark, perform = tmp_path / "killed", task.perform
 

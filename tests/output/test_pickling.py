@@ -45,7 +45,7 @@ def own_model(function=False):
         lambda: bd.load_fit(FITS / "mass-extinctions"),
         lambda: bd.sample(own_model(), draws=20),
         *(
-            pytest.param(make, marks=pytest.mark.slow)
+            pytest.param(make, marks=pytest.mark.long)
             for make in (
                 lambda: bd.load_fit(FITS / "covariate"),
                 lambda: bd.load_fit(FITS / "constant-clades"),

@@ -104,7 +104,7 @@ def as_idata(draws, chains=2):
 
 
 @pytest.mark.parametrize("observed", [False, True], ids=["no tree: the prior", "with a tree"])
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_draws_are_those_of_brute_force(observed):
     sampled, prior = run_alone(scan_model(observed)[0], 1200), prior_draws(200_000)
     weights = special.softmax(observed * log_likelihood(prior))

@@ -47,7 +47,7 @@ def harsh_process(rng, n_tips):
 
 @pytest.mark.parametrize("n_tips", [60, 1000, 50_000])
 @pytest.mark.parametrize("seed", range(8))
-@pytest.mark.slow
+@pytest.mark.long
 def test_error_is_below_a_millionth_around_the_true_rates(seed, n_tips):
     rng = np.random.default_rng(seed)
     process = harsh_process(rng, n_tips)

@@ -129,6 +129,7 @@ def random_features(rng):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
 def test_random_pulses_steps_and_corners_agree_with_quadrature(seed):
     rng = np.random.default_rng(seed)
     (births, some), (deaths, others) = random_features(rng), random_features(rng)

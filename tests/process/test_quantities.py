@@ -116,7 +116,7 @@ def integrate_over_two_ages(process, twin, start, condition):
 
 @seeds
 @pytest.mark.parametrize("start", FOUNDERS)
-@pytest.mark.slow
+@pytest.mark.long
 def test_tree_density_integrates_to_the_probability_of_its_tips(seed, start):
     process, twin = random_stepwise(seed)
     one = twin.counts(SPAN, 1)
@@ -130,7 +130,7 @@ def test_tree_density_integrates_to_the_probability_of_its_tips(seed, start):
 @pytest.mark.parametrize("start", FOUNDERS)
 @pytest.mark.parametrize("condition", ["survival", "tips"])
 @pytest.mark.parametrize("n_species", [4, 9])
-@pytest.mark.slow
+@pytest.mark.long
 def test_diversified_density_integrates_to_the_probability_of_all_species(
     start, condition, n_species
 ):

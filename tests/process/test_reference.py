@@ -148,7 +148,7 @@ def test_with_fixed_event_ages(case, request):
 
 @pytest.mark.parametrize("case", [c for c in CASES if kind_of(c) == "stepwise"], ids=label)
 @pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.slow
+@pytest.mark.long
 def test_compiled(case, backend, request):
     tree = tree_of(case, request)
     x, events = numbers_of(case)
@@ -161,6 +161,7 @@ def test_compiled(case, backend, request):
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("name", ["shifts-mass-extinctions", "smooth-rates"])
 @pytest.mark.slow
+@pytest.mark.long_cases("smooth")
 def test_compiled_with_fixed_event_ages(backend, name, request):
     case = next(case for case in CASES if case["name"] == name)
     tree = tree_of(case, request)

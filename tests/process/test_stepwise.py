@@ -51,6 +51,7 @@ def random_case(rng, edge, nodes):
 @pytest.mark.parametrize("scheme", SCHEMES, ids=["uniform", "diversified", "clades"])
 @pytest.mark.parametrize("condition", ["none", "survival", "tips"])
 @pytest.mark.parametrize(("start", "n_tips"), [("crown", 9), ("stem", 3000)])
+@pytest.mark.slow
 def test_value_and_gradient_are_those_of_the_expression(start, n_tips, condition, scheme):
     rng = np.random.default_rng(n_tips)
     nodes = np.sort(9.5 * rng.beta(1, 3, n_tips - 2))

@@ -121,6 +121,9 @@ ROUTES = {
 
 @pytest.mark.filterwarnings("ignore::pymc_birthdeath.ConvergenceWarning")
 @pytest.mark.parametrize("options", ROUTES.values(), ids=ROUTES)
+@pytest.mark.long_cases(
+    "exponential", "an unknown age", "two covariates", "random walk", "diversified"
+)
 def test_the_posterior_is_the_weighted_prior(options):
     result = bd.fit(AGES, **options, chains=2, draws=1500, random_seed=1, progressbar=False)
     assert result.accuracy.ok

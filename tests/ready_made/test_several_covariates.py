@@ -85,7 +85,7 @@ def test_a_run_on_many_trees_does_not_resume_with_other_covariates(tmp_path):
             bd.fit([TREE, TREE], "covariate", **options | change)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_command_names_covariates_after_their_files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("heat.csv").write_text("age,value\n0,3\n4,9\n")

@@ -89,6 +89,7 @@ def scan_on_a_horseshoe():
 
 
 @pytest.mark.parametrize("build", [discrete, hierarchical])
+@pytest.mark.long_cases("hierarchical")
 def test_a_plain_sample_gives_the_weighted_prior(build):
     with pm.Model() as model:
         build()
@@ -98,6 +99,7 @@ def test_a_plain_sample_gives_the_weighted_prior(build):
     assert_weighted_prior(model, idata.posterior, 20_000 if build is hierarchical else 60_000)
 
 
+@pytest.mark.long
 def test_a_scan_on_a_horseshoe_gives_the_weighted_prior():
     with pm.Model() as model:
         scan_on_a_horseshoe()
@@ -121,6 +123,7 @@ FITS = {
 
 
 @pytest.mark.parametrize("options", FITS.values(), ids=FITS)
+@pytest.mark.long_cases("known numbers", "fixed survival", "no extinction")
 def test_fit_gives_the_weighted_prior(options, monkeypatch):
     # Few enough prior draws then reach the posterior.
     monkeypatch.setattr(ready_priors, "SPREAD", 0.8)

@@ -58,6 +58,7 @@ def test_two_shifts_by_hand_find_the_conifers_second_mode(real_trees):
 
 
 @pytest.mark.parametrize("unit", [1, 1e6])
+@pytest.mark.long
 def test_the_search_finds_a_spike_behind_a_heap_of_young_nodes(unit):
     [tree] = bd.simulate(bd.BirthDeath(0.1, 0.03), crown_age=80, n_tips=3000, random_seed=1)
     tree = bd.DatedTree(unit * np.r_[np.linspace(0.001, 0.003, 30), tree.ages])
@@ -65,6 +66,7 @@ def test_the_search_finds_a_spike_behind_a_heap_of_young_nodes(unit):
     assert np.all((ages > 0.0025) & (ages < 0.01))
 
 
+@pytest.mark.long
 def test_a_hierarchical_prior_is_searched_far_from_where_it_starts():
     with pm.Model():
         age = mark_abrupt(pm.Normal("age", pm.Uniform("centre", 0, 100), 0.3))
@@ -120,12 +122,14 @@ def test_draws_are_spaced_as_they_need_and_do_not_depend_on_the_cores(monkeypatc
     assert run(1).statistics["sweeps"].min() > first.statistics["sweeps"].max()
 
 
+@pytest.mark.long
 def test_an_event_is_found_however_unlikely_the_prior_makes_it():
     tree = bd.example_tree("simulated-mass-extinction")
     result = bd.fit(tree, "mass-extinctions", expected_events=0.001, tune=300, draws=20, **QUIET)
     assert result.idata.posterior["mass_extinction_count"].mean() > 0.5
 
 
+@pytest.mark.long
 def test_an_error_in_the_sum_over_blocks_is_caught(monkeypatch):
     monkeypatch.setattr(table, "_BLOCK_ERROR", 10)
     result = bd.fit(bd.example_tree("anoles"), "shifts", draws=50, tune=50, **QUIET)

@@ -116,6 +116,7 @@ def test_an_external_sampler_is_allowed_a_mixture_with_a_warning(monkeypatch):
 
 @pytest.mark.parametrize("model", ["constant", "exponential"])
 @pytest.mark.parametrize("mixed", [False, True])
+@pytest.mark.slow
 def test_a_ready_made_model_is_tempered_only_for_a_prior_with_gaps(monkeypatch, model, mixed):
     def stop(compiled, *_, **__):
         is_likelihood = Structure(compiled.model).prior_potentials == []
@@ -172,8 +173,8 @@ def test_draws_from_the_prior_are_not_taken_for_a_generated_model_s_posterior():
     assert model.worst_error(prior_as_posterior(model.build(), 4, 500).posterior)[0] > LARGEST_SCORE
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, 3, 4])
+@pytest.mark.long
 def test_a_generated_model_is_right(seed):
     found = UserModel(seed).trial()
     assert found.clean, found.verdict
@@ -196,7 +197,7 @@ def assert_share(happened, expected):
     assert happened.mean() == pytest.approx(expected, abs=4 * error)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_invisible_event_beside_a_horseshoe_keeps_its_prior():
     with pm.Model():
         age = pm.Normal("age", pt.as_tensor([3.4, 6.6])[pm.Categorical("which", [0.5, 0.5])], 0.05)

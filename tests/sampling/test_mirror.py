@@ -74,9 +74,9 @@ def test_without_a_search_each_chain_must_see_both(mock_sampler, extinction, con
     assert any("shrinking clade" in problem for problem in verdict.problems) == doubted
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_birthdeath.ConvergenceWarning")
 @pytest.mark.parametrize(("model", "searched"), [("shifts", True), ("rate-shifts", False)])
+@pytest.mark.long
 def test_only_a_search_of_all_rates_spares_the_chains_that(model, searched, tmp_path):
     """These priors keep the chains to a growing clade. A saved fit keeps its verdict."""
     priors = {"speciation": "LogNormal(0, 0.1)", "extinction": "LogNormal(-5, 0.1)"}
@@ -122,7 +122,7 @@ def test_but_not_where_there_is_one_mode():
         assert assign_step_methods(model)[1].keys() == {pm.NUTS}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_step_for_events_warns_unless_it_searches():
     def shift():
         return bd.Piecewise(pm.LogNormal("rates", shape=2), [pm.Uniform("age", 0, 200)])

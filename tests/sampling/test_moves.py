@@ -179,17 +179,20 @@ IN_A_SCAN = [
 
 
 @pytest.mark.parametrize(("move", "kind"), IN_A_SCAN)
+@pytest.mark.long
 def test_a_move_of_a_scan_keeps_the_prior(scanning, move, kind):
     scanning.check([(getattr(moves, move), 0, kind)])
 
 
 @pytest.mark.parametrize("kind", [SPECIATION, MASS])
 @pytest.mark.parametrize("move", ["RESIZE", "SLIDE", "DISPLACE", "RELOCATE", "SHUFFLE", "LIFT"])
+@pytest.mark.long
 def test_a_move_of_known_numbers_of_events_keeps_the_prior(known, move, kind):
     known.check([(getattr(moves, move), 0, kind)])
 
 
 @pytest.mark.parametrize("move", ["WALK", "HOP"])
+@pytest.mark.long
 def test_a_move_of_one_coordinate_keeps_the_prior(known, scanning, move):
     for case in known, scanning:
         case.check([(getattr(moves, move), 0, case.sampler.density.size)] * 3)
@@ -237,6 +240,7 @@ def test_a_dragged_jump_keeps_its_target(smooth):
     smooth.check([(moves.HOP, 2, 1, ALWAYS, 5)])
 
 
+@pytest.mark.long
 def test_the_moves_of_a_prior_with_gaps_keep_it():
     case = Case(gapped, gapped_prior)
     assert [len(gap.cuts) for gap in case.sampler.prior.gaps] == [3, 2, 2]
