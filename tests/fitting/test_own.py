@@ -53,7 +53,7 @@ def test_a_real_run_is_right_and_opens_in_a_new_process(tmp_path):
     assert "Exponential(lam=10)" in page
     assert "could not be made" not in page
     with h5py.File(tmp_path / "posterior.nc") as file:
-        assert file.attrs["birthdeath_format"] == 2
+        assert file.attrs["birthdeath_format"] == 3
         assert "log_likelihood" not in file
     code = (
         "import sys, pymc_birthdeath as bd; fit = bd.load_fit(sys.argv[1]); fit.save(sys.argv[2])"

@@ -1,5 +1,6 @@
 """A starting point for NUTS in a model with gradual events at unknown ages."""
 
+import math
 import warnings
 from typing import Any
 
@@ -16,12 +17,16 @@ from ..sampling.density import ModelDensity, starting_point
 from ..sampling.draw_function import DrawFunction
 from ..sampling.sampler import Sampler
 from ..sampling.structure import Structure
-from ..sampling.valleys import valleys_of
 
 _LENGTH = {"draws": 1000, "tune": 300, "chains": 2}
 
-# NUTS seldom passes an age at which the log density is this far below the peaks beside it.
+# NUTS seldom passes an age at which the log density is this far below the peak. It is measured over
+# this many neighbouring draws.
 _VALLEY = 5.0
+_IN_VALLEY = 20
+
+# The tails of a single mode hold less than half of this beyond such a drop.
+_LARGEST_SHARE_BEYOND = 0.02
 
 
 def find_initvals(model: Model | None = None, *, random_seed: Any = None) -> dict[str, NDArray]:
@@ -97,4 +102,14 @@ def _search(structure: Structure, seed: int) -> tuple[PointType, bool]:
     kinds = (kind[AGE] for history in sampler.layout.places for kind in history)
     columns = (column for axes in kinds for column in np.sort(points[:, axes[axes >= 0]]).T)
     best = density.point_of(points[found.statistics["lp"].argmax()])
-    return best, bool(found.doubts) or any(len(valleys_of(x, _VALLEY)) for x in columns)
+    return best, bool(found.doubts) or any(map(_has_valley, columns))
+
+
+def _has_valley(draws: NDArray) -> bool:
+    """Whether the density falls far below its peak between two notable parts of the draws."""
+    ordered = np.sort(draws)
+    beyond, near_peak = int(_LARGEST_SHARE_BEYOND * len(draws)), len(draws) // 10
+    peak = near_peak / (ordered[near_peak:] - ordered[:-near_peak]).min()
+    inner = ordered[beyond:-beyond]
+    lowest = _IN_VALLEY / (inner[_IN_VALLEY:] - inner[:-_IN_VALLEY]).max()
+    return bool(lowest < peak * math.exp(-_VALLEY))

@@ -27,12 +27,12 @@ _LEVELS = np.linspace(0, 1, 41)
 _NEGLIGIBLE, _DEEP, _CROSSINGS = 7.0, 4.0, 20
 
 
-def valleys_of(draws: NDArray, depth: float = _VALLEY) -> NDArray:
+def valleys_of(draws: NDArray) -> NDArray:
     """Where the density of some draws is lowest between its peaks."""
     ordered = np.sort(draws)
     with np.errstate(divide="ignore"):
         heights = -np.log(ordered[_NEIGHBOURS:] - ordered[:-_NEIGHBOURS])
-    peaks, spaces = _peaks(heights, depth) + _NEIGHBOURS // 2, np.diff(ordered)
+    peaks, spaces = _peaks(heights) + _NEIGHBOURS // 2, np.diff(ordered)
     widest = [low + spaces[low:high].argmax() for low, high in pairwise(peaks)]
     return np.array([ordered[k] + spaces[k] / 2 for k in widest])
 

@@ -85,7 +85,7 @@ class CladeCounts:
         >>> counts = bd.read_clade_counts("tips,total\nA B,5\nA C,10\n")
         >>> counts.resolve(bd.read_tree("((A:1,B:1):1,C:2);"))
         ResolvedClades(crown_ages=array([1., 2.]), missing=array([3, 4]))
-        >>> bd.read_clade_counts("clade,total\nC,35\n").resolve(read_tree("((A:1,B:1):1,C:2);"))
+        >>> bd.read_clade_counts("clade,total\nC,35\n").resolve(bd.read_tree("((A:1,B:1):1,C:2);"))
         ResolvedClades(crown_ages=array([2.]), missing=array([34]))
         """
         ages = []
