@@ -33,6 +33,7 @@ def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item
     """Apply `long_cases`. Long tests are also slow ones, and so are the docstrings' examples."""
     left, kept = (tuple(config.getoption(name)) for name in ("--except", "--always"))
     items[:] = [x for x in items if x.nodeid.startswith(kept) or not x.nodeid.startswith(left)]
+    items.sort(key=lambda item: item.get_closest_marker("last") is not None)
     for item in items:
         cases = item.get_closest_marker("long_cases")
         if cases and any(words in item.name.partition("[")[2] for words in cases.args):

@@ -135,6 +135,7 @@ def test_other_gradient_methods_are_refused_with_the_alternatives(force):
 
 
 @pytest.mark.slow
+@pytest.mark.last
 def test_jax_evaluates_the_density_but_refuses_the_gradient_of_the_age():
     jax = pytest.importorskip("jax", reason="JAX is not a dependency")
     from pymc.sampling.jax import get_jaxified_logp

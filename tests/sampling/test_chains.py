@@ -107,6 +107,7 @@ def test_draws_are_spaced_as_they_need_and_do_not_depend_on_the_cores(monkeypatc
         bd.example_tree("anoles"), "shifts", draws=4, tune=1, chains=1, **QUIET
     )._record.source
     with template_for(ready) as template:
+        template.add_likelihood()
         sampler = template.for_events(0.9)
 
     def run(cores):
