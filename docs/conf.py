@@ -24,6 +24,7 @@ CONTENTS = {
         "docs/priors",
         "docs/event-ages",
         "docs/fossils",
+        "docs/cladograms",
         "docs/geological-time",
         "docs/sampling",
         "docs/checking",

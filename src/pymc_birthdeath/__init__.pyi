@@ -36,6 +36,7 @@ from .process.smooth_rates import ExponentialRate as ExponentialRate
 from .process.smooth_rates import PiecewiseLinear as PiecewiseLinear
 from .readers import TreeSample as TreeSample
 from .readers import read_clade_counts as read_clade_counts
+from .readers import read_cladogram as read_cladogram
 from .readers import read_covariate as read_covariate
 from .readers import read_tree as read_tree
 from .readers import read_trees as read_trees
@@ -45,6 +46,7 @@ from .simulation import CompleteTree as CompleteTree
 from .simulation import simulate as simulate
 from .simulation import simulate_complete as simulate_complete
 from .trees import CladeCounts as CladeCounts
+from .trees import Cladogram as Cladogram
 from .trees import Covariate as Covariate
 from .trees import DatedTree as DatedTree
 from .trees import FossilTree as FossilTree

@@ -85,7 +85,7 @@ def fit(
 
     Parameters
     ----------
-    tree : anything that `read_tree` takes, a TreeSample, or a list of trees or of their files
+    tree : anything that `read_tree` takes, a Cladogram, a TreeSample, or a list of trees or files
         Every tree of a sample, a list or a file of several is fitted, and the results are pooled.
         To fit just one of a file's trees, give ``read_tree(file, index=...)``. For trees with
         fossils, give what `read_tree` or `read_trees` returns with ``fossils=True``.

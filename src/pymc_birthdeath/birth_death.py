@@ -131,11 +131,12 @@ class BirthDeath:
         ``"tips"``     :math:`C / G(T)^{n-k}`, from the crown divided by n - 1
         ============== ==========================================================
 
-        With fossils, the manual's page on them has the density.
+        With fossils, the manual's page on them has the density. For a `Cladogram` it is integrated
+        over the ages, and is that of the labelled history unless they are all exact.
 
         Parameters
         ----------
-        tree : DatedTree or FossilTree
+        tree : DatedTree, FossilTree or Cladogram
         start : {"crown", "stem"}
             Two lineages at the crown age, or one at the stem age.
         condition : {"survival", "tips", "none", "sampled", "living"}

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import cloudpickle
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from pymc import Model
@@ -28,11 +29,13 @@ from .fitting.omissions import Omissions
 from .fitting.record import FitRecord, ModelSource
 from .geology.scale import TimeScale, restated
 from .geology.units import TimeUnit, with_unit
+from .limits import within_limit
 from .many.pooling import tree_rates, tree_summaries
 from .many.result import PooledRecord
 from .plots import pooled as pooled_plots
 from .plots import through_time
 from .plots.style import UnitOption
+from .process.parameters import whole_number
 from .ready_made.model import ReadyModel
 from .report.page import words_for
 from .trees.errors import first_few, plural
@@ -266,6 +269,38 @@ class Fit(_Result):
         ['speciation', 'extinction', 'net_diversification']
         """
         return with_unit(self._record.rates.copy(), self.time_unit)
+
+    def dated_trees(
+        self, n: int, *, var_name: str | None = None, random_seed: int | None = None
+    ) -> list[Tree]:
+        """For a `Cladogram`: dated trees from the joint posterior of its ages and the rates.
+
+        Each belongs to one of `n` evenly spaced draws, and has the cladogram's topology and labels.
+
+        Parameters
+        ----------
+        n : int
+        var_name : str, optional
+            The cladogram's name, in a model with several trees.
+        random_seed : int, optional
+            By default that of the fit, so that the trees are the same each time.
+
+        Examples
+        --------
+        >>> cladogram = bd.read_cladogram("((A,B),C);", root_age=(4, 9))
+        >>> with pm.Model():
+        ...     process = bd.BirthDeath(pm.LogNormal("speciation", -1, 0.5))
+        ...     ages = bd.ReconstructedTree("tree", process, observed=cladogram)
+        ...     result = bd.sample()
+        >>> [4 < tree.crown_age < 9 for tree in result.dated_trees(2)]
+        [True, True]
+        """
+        n = whole_number(within_limit(n, "n_draws"), "n", 1)
+        seed = self._record.run.random_seed if random_seed is None else random_seed
+        drawn = self._record.of(var_name or self._only_tree())
+        rows = np.linspace(0, drawn.n_draws - 1, n).round().astype(int)
+        drawn = replace(drawn, draws=[x[rows] for x in drawn.draws])
+        return drawn.likelihood.dated_trees(drawn, np.random.default_rng(seed))
 
     def _record_with(self, scale: TimeScale) -> FitRecord:
         record = copy(self._record)

@@ -119,7 +119,9 @@ def power_scaling(
         (_arviz().psense, "group") if _NEW_GENERATION else (_arviz().psens, "component")
     )
     with warnings.catch_warnings(action="ignore", category=FutureWarning):  # Its uses of xarray.
-        return {x: function(idata, **{name: x})["x"].values for x in ("prior", "likelihood")}
+        found = dict.fromkeys(["prior", "likelihood"], np.zeros(draws.shape[-1]))
+        varying = (x for x in found if np.ptp(arrays[f"log_{x}"]))  # A flat one has no weights.
+        return found | {x: function(idata, **{name: x})["x"].values for x in varying}
 
 
 def nutpie_adaptation(kind: Literal["draw_diag", "low_rank"]) -> dict[str, Any]:

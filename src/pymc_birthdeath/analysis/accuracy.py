@@ -39,8 +39,10 @@ class Accuracy:
     integration_error : float
         Smooth rates against twice the resolution, and against a grid that is fitted to each rate
         function at the draws where it is roughest. 0 for stepwise rates, which are exact.
+        For a cladogram, its grid of ages against one that is twice as fine.
     compression_ok, integration_ok : bool
         Whether the first is at most 1e-6, and the second at most that or 1e-8 of the log density.
+        A cladogram is allowed 1e-3.
     n_draws : int
         0 if the check could not be made.
     rough_ages : str
@@ -145,7 +147,10 @@ class AccuracyCheck:
                         cuts.append(pytensor.shared(needed[0] * 0, shape=needed.shape[1:]))
                         self._cuts[cuts[-1]] = needed
                 refined = term.expression(term.process.varied(resolution=1), cuts)
+            if (finer := term.density.on_finer_grid(term.inputs, term.values)) is not None:
+                refined = finer
             densities += [term.log_density() if sampled is None else sampled, full, refined]
+        self._tolerance = max(term.density.tolerance for term in terms)
         self._function = DrawFunction(model, [x.sum() for x in densities])
 
     def __call__(self, draws: list[NDArray], size: int, recorded: Any = None) -> Accuracy:
@@ -157,7 +162,8 @@ class AccuracyCheck:
                 holder.set_value(by_draw[index])
             values[:, [index]] = self._function([x[[index]] for x in draws], size)
         used = values[::3] if recorded is None else recorded[None]
-        accuracy, spans = _accuracy_of(used, values[1::3], values[2::3]), np.vstack(self._missed)
+        accuracy = _accuracy_of(used, values[1::3], values[2::3], self._tolerance)
+        spans = np.vstack(self._missed)
         if accuracy.integration_ok or not len(spans):
             return accuracy
         return replace(accuracy, rough_ages=in_words(spans))
@@ -181,11 +187,11 @@ def _needed_cuts(
     return np.array([np.pad(x, (0, size - len(x))) for x in cuts]), np.vstack(spans)
 
 
-def _accuracy_of(at_used: NDArray, at_full: NDArray, at_refined: NDArray) -> Accuracy:
+def _accuracy_of(at_used: NDArray, at_full: NDArray, at_refined: NDArray, least: float) -> Accuracy:
     """Judge log densities by term and draw: as sampled, over every node, and finely integrated."""
     compression = _distance(at_used, at_full)
     integration = _distance(at_full, at_refined)
-    allowed = np.maximum(_ABSOLUTE_TOLERANCE, _RELATIVE_TOLERANCE * np.abs(at_refined).sum(axis=0))
+    allowed = np.maximum(least, _RELATIVE_TOLERANCE * np.abs(at_refined).sum(axis=0))
     return Accuracy(
         compression_error=float(compression.max()),
         integration_error=float(integration.max()),

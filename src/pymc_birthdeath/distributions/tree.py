@@ -124,7 +124,7 @@ class ReconstructedTree(Continuous):
     condition : {"survival", "tips", "none", "sampled", "living"}
     of : {"ages", "oriented_tree", "labeled_history"}
         As in `BirthDeath.log_density`.
-    observed : DatedTree or FossilTree, optional
+    observed : DatedTree, FossilTree or Cladogram, optional
         Or, without fossils, a list of trees with equally many tips, which make a batch axis, or
         `pm.Data` that holds ascending ages.
     origin_age : scalar, optional

@@ -61,6 +61,9 @@ class Inputs:
 class Density(ABC):
     """The density of some values under a process: a tree's, a node's age or a number of species."""
 
+    # The error of integration in the log density that is negligible, whatever its size.
+    tolerance: ClassVar[float] = 1e-6
+
     def lower(self, process: Process, origin_age: TensorVariable, cuts: Any = None) -> Inputs:
         """Turn a process into the inputs of `log_density`. `cuts` is as in `Process.timeline`."""
         return Inputs(process.timeline(origin_age, cuts), origin_age)
@@ -82,6 +85,10 @@ class Density(ABC):
         """Build the log density as it is sampled, which may be a compiled loop."""
         return self.expression(inputs, values)
 
+    def on_finer_grid(self, inputs: Inputs, values: TensorVariable) -> TensorVariable | None:
+        """Build the log density more accurately, if it has a grid beside that of smooth rates."""
+        return None
+
     def given(self, inputs: Inputs, value: Callable[[TensorVariable], Any]) -> dict[str, Any]:
         """List what else must agree for a Bayes factor. `value` evaluates a tensor."""
         return {}
@@ -96,11 +103,14 @@ class Words(NamedTuple):
         Parts of the caution under the curve of past diversity.
     citations
         Keys of `report.citations.WORKS`.
+    origin_is
+        What stands before the origin's age.
     """
 
     diversity_rests_on: str = "the model of extinction"
     congruent_histories: str = "where the data leave any"
     citations: tuple[str, ...] = ()
+    origin_is: str = "at age"
 
 
 @dataclass(frozen=True)
@@ -226,6 +236,11 @@ class Likelihood(Density):
         """The number of species, and a typical rate of fossilization if the model needs one."""
         raise UnsupportedError(f"No ready-made model takes a {type(tree).__name__}. Use bd.sample.")
 
+    @staticmethod
+    def branching_ages(tree: Any) -> NDArray:
+        """The ascending ages by which a random field is scaled. Typical ones will do."""
+        return tree.ages
+
     def tables(self, process: Process, tree: Any, ends: NDArray | None) -> dict[str, NDArray]:
         """The tree as vectors for `from_tables`, given the `ends` of the epochs if they are fixed.
 
@@ -262,6 +277,12 @@ class Likelihood(Density):
     def n_to_predict(self, n_tips: int, most: int) -> int:
         """How many trees a report can predict in a few seconds."""
         return most
+
+    def dated_trees(self, drawn: "ProcessDraws", rng: np.random.Generator) -> list[Any]:
+        """Draw a dated tree under each draw of the process."""
+        raise UnsupportedError(
+            f"Only a Cladogram has ages to draw, and this is a {self.tree_type.__name__}."
+        )
 
     def lineages(self, drawn: "ProcessDraws") -> "FossilTree":
         """The dated lineages from which unseen species are counted."""

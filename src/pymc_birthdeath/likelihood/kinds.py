@@ -13,6 +13,7 @@ from ..process.core import Process
 from ..process.parameters import POSITIVE, fixed_number
 from ..trees import DatedTree, FossilTree, TreeWarning
 from .base import KINDS, Likelihood
+from .cladogram import likelihood as _cladogram  # noqa: F401  It registers its kind.
 from .fossil.likelihood import FossilLikelihood
 from .living.likelihood import LivingLikelihood, as_tree
 

@@ -12,7 +12,7 @@ from pymc.distributions.transforms import Transform
 from pytensor.tensor import TensorVariable
 from scipy import optimize, special
 
-from ..likelihood.kinds import span_of
+from ..likelihood.kinds import kind_of, span_of
 from ..limits import within_limit
 from ..process.parameters import (
     POSITIVE,
@@ -151,7 +151,8 @@ def _field(
 
 def count_older(tree: Tree, oldest_age: float, epochs: int) -> np.ndarray:
     """One more than the number of older branchings, at each boundary of the grid."""
-    return tree.n_tips - tree.ages.searchsorted(_boundaries(oldest_age, epochs)).astype(float)
+    ages = kind_of(tree).branching_ages(tree)
+    return tree.n_tips - ages.searchsorted(_boundaries(oldest_age, epochs)).astype(float)
 
 
 def add_field(

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from ..trees.cladogram import Cladogram
 from ..trees.errors import TreeError, plural
 from ..trees.fossil_tree import Tree
 from .building import adopt_tree
@@ -46,6 +47,10 @@ class Selection:
         if isinstance(source, Selection):
             return source
         options = checked_options(tolerance, drop_early_tips, fossils, living, youngest_age)
+        if isinstance(source, Cladogram):
+            return cls(_Cladograms("<cladogram>", [source]), range(1), False)
+        if isinstance(source, list | tuple) and any(isinstance(x, Cladogram) for x in source):
+            raise TreeError("Cladograms cannot be pooled. Fit each one by itself.")
         if isinstance(source, TreeSample):
             return cls(_Checked(source._store.name, source, options), source.indices, True)
         if isinstance(source, list | tuple) and any(map(_is_source, source)):
@@ -90,6 +95,13 @@ class _Checked(Items):
 
     def load(self, index: int) -> tuple[Tree, list[Finding]]:
         return adopt_tree(self._items[self._items.indices.index(index)], *self._options), []
+
+
+class _Cladograms(Items):
+    """Cladograms, which are taken as they are."""
+
+    def load(self, index: int) -> tuple[Tree, list[Finding]]:
+        return self._items[index], []
 
 
 class _Sources(Items):

@@ -3,13 +3,14 @@
 import os
 import zlib
 from array import array
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any
 
 from ..trees.errors import TreeError
 from ..trees.fossil_tree import Tree
 from .building import Options, build_tree
+from .dating import Branches
 from .findings import Finding
 from .formats import Format
 from .lexing import shifted, skip_blank, skip_space
@@ -68,6 +69,10 @@ class TreeFile:
 
     def load(self, index: int) -> tuple[Tree, list[Finding]]:
         """Parse and date one tree."""
+        return self.built(index, lambda branches: build_tree(branches, *self._options))
+
+    def built(self, index: int, build: Callable[[Branches], tuple]) -> tuple[Any, list[Finding]]:
+        """Parse one tree, and give what `build` makes of it, with all findings."""
         offset, length, checksum, naming = self._records[4 * index : 4 * index + 4]
         what = f", tree at index {index}" if len(self) > 1 else ""
         with self._source.placing_errors(what=what):
@@ -81,7 +86,7 @@ class TreeFile:
             del text
             if names:
                 names.rename(branches)
-            tree, findings = build_tree(branches, *self._options)
+            tree, findings = build(branches)
             self._spare_streams[os.getpid()] = stream
             return tree, notes + findings
 

@@ -15,7 +15,7 @@ from ..priors.fields import SLAB
 from ..process.conditions import Condition, Start, condition_for, count_founders
 from ..process.parameters import NOT_NEGATIVE, POSITIVE, check_option, fixed_number, whole_number
 from ..process.sampling import NO_FOSSILS, Scheme
-from ..trees import FossilTree
+from ..trees import Cladogram, FossilTree
 from .covariates import Covariates, affected_rates, needed_covariates
 from .entries import BACKGROUNDS, MODELS, Entry
 from .replacements import Replacement, replacements
@@ -134,7 +134,7 @@ class Settings:
 
 def has_fossils(tree: Any) -> bool:
     """Whether the models of a tree need a rate of fossilization."""
-    return isinstance(tree, FossilTree)
+    return isinstance(tree, FossilTree) or (isinstance(tree, Cladogram) and tree.n_fossils > 0)
 
 
 def _background(background: str) -> str:

@@ -4,12 +4,21 @@ import sys
 from typing import Any
 
 from .clade_counts import CladeCounts
+from .cladogram import Cladogram
 from .covariate import Covariate
 from .dated_tree import DatedTree
 from .errors import TreeError, TreeWarning
 from .fossil_tree import FossilTree
 
-__all__ = ["CladeCounts", "Covariate", "DatedTree", "FossilTree", "TreeError", "TreeWarning"]
+__all__ = [
+    "CladeCounts",
+    "Cladogram",
+    "Covariate",
+    "DatedTree",
+    "FossilTree",
+    "TreeError",
+    "TreeWarning",
+]
 
 
 def __getattr__(name: str) -> Any:

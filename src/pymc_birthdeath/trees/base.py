@@ -1,12 +1,14 @@
 """What dated trees with and without fossils share."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .arrays import Floats, Indices, finite_vector
+from .cladogram import Cladogram, loosened
 from .errors import TreeError
 from .summary import summary_html
 from .topology import Topology
@@ -83,6 +85,24 @@ class Dated(ABC):
         ['A', 'F', 'B']
         """
         return to_ete3(topology_of(self, "to_ete3"), self.stem_age)
+
+    def with_ranges(self, ranges: Mapping[Any, Any]) -> Cladogram:
+        """Return the `Cladogram` in which these ages have ranges, and all others stay exact.
+
+        Parameters
+        ----------
+        ranges : dict
+            From a fossil, an inner node's label or a tuple of tips to ``(youngest, oldest)``.
+
+        Examples
+        --------
+        >>> tree = bd.read_tree("((A:3,F:1):2,B:5);", fossils=True)
+        >>> tree.with_ranges({"F": (1, 2.5), ("A", "B"): (4, 8)})
+        <Cladogram: 2 living tips, 1 fossil, crown age 4 to 8>
+        """
+        nodes = topology_of(self, "with_ranges")
+        living = (nodes.n_children == 0) & getattr(self, "_living", True)
+        return loosened(nodes, living, self.stem_age, ranges)
 
     @property
     def _all_ages(self) -> Floats:

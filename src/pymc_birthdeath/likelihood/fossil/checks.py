@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,6 +31,15 @@ _FEWEST_TIED, _BESIDE = 3, 0.02
 _ROUNDING = 1e-8
 
 
+class Counts(NamedTuple):
+    """A tree's samples, with the fossils that are sure to be ancestors or tips."""
+
+    n_living: int
+    n_fossils: int
+    n_ancestors: int
+    n_fossil_tips: int
+
+
 def check(
     process: Process,
     tree: FossilTree,
@@ -41,7 +50,8 @@ def check(
     """Refuse a tree that is impossible whatever the unknowns are. Warn where fossils mislead."""
     if isinstance(process.sampling, Scheme):
         raise ValueError(NO_FOSSILS)
-    for reason in _obstacles(process, tree, density) if fit else ():
+    counts = Counts(tree.n_living, tree.n_fossils, tree.ancestor_ages.size, tree.fossil_ages.size)
+    for reason in obstacles(process, counts, density) if fit else ():
         raise ValueError(reason)
     process.check_against(None, origin_age)
     present = present_value(origin_age)
@@ -102,27 +112,29 @@ def _tie_in_words(age: float, number: int, event: str) -> str:
     return (
         f"{number} fossils share the age {age:.6g}, beside {event}. Such ages mostly stand for a "
         "whole stratum, but the model takes them as exact, and the support for the event depends "
-        "on the side on which they fall. Spread them over their strata, and see if it holds."
+        "on the side on which they fall. Give them ranges, with tree.with_ranges or "
+        "bd.read_cladogram, and see if it holds."
     )
 
 
-def _obstacles(process: Process, tree: FossilTree, density: "FossilLikelihood") -> Iterator[str]:
+def obstacles(process: Process, tree: Counts, density: Any) -> Iterator[str]:
+    """Say why the process cannot have given such a tree, whatever its unknowns are."""
     sampling = present_value(process.sampling)
     if tree.n_fossils and _is_always(process.fossilization, 0):
         yield (
             f"The tree has {plural(tree.n_fossils, 'fossil')}, and the process leaves none. Give "
             "it a rate, as in bd.BirthDeath(..., fossilization=rate)."
         )
-    if tree.ancestor_ages.size and _is_always(process.removal, 1):
+    if tree.n_ancestors and _is_always(process.removal, 1):
         yield (
-            f"The tree has {plural(tree.ancestor_ages.size, 'sampled ancestor')}, but with a "
+            f"The tree has {plural(tree.n_ancestors, 'sampled ancestor')}, but with a "
             "removal of 1 every fossil ends its lineage. Use a removal below 1."
         )
     if tree.n_living and sampling is not None and not sampling.any():
         yield f"The tree has {plural(tree.n_living, 'living tip')}, so sampling cannot be 0."
     all_live = _is_always(process.extinction, 0) and _is_always(process.removal, 0)
     all_live &= process.mass_extinctions is None and sampling is not None and (sampling == 1).all()
-    if tree.fossil_ages.size and all_live:
+    if tree.n_fossil_tips and all_live:
         yield (
             "The tree has fossil tips, but with no extinction and complete sampling every lineage "
             "leads to a living tip. Use a model with extinction."
@@ -143,7 +155,8 @@ def _doubts(
         yield (
             f"None of the tree's {tree.n_fossils:,} fossils is a sampled ancestor, and with a "
             "removal of 0 the model reads that as very fast turnover. If the tree was built so "
-            "that fossils could only be tips, the rates will be far too high: compare removal=1."
+            "that fossils could only be tips, the rates will be far too high: compare removal=1, "
+            "or let any fossil be an ancestor with bd.read_cladogram."
         )
     if density.at_origin[1] > 1 and _has_extinct_side(tree):
         yield (
