@@ -127,7 +127,6 @@ def test_the_crocodylomorphs(case, seed, fossil_trees):
         for name, x in case["posterior"].items()
     ]
     evidence = bd.log_evidence(fit, random_seed=seed)
-    print(np.abs(gaps).max(), evidence, fit.convergence, fit.idata.posterior.attrs, fit.accuracy)
     assert fit.convergence.ok
     assert fit.accuracy.ok
     assert np.abs(gaps).max() < 0.06

@@ -161,7 +161,7 @@ def test_jax_evaluates_the_density_but_refuses_the_gradient_of_the_age():
     ids=["flat", "hierarchical", "ordered"],
 )
 @pytest.mark.slow
-@pytest.mark.long_cases("ordered")
+@pytest.mark.long_cases("ordered", "hierarchical")
 def test_any_prior_gives_a_range_to_jump_over(prior):
     """The likelihood has two modes, of equal height and far apart."""
     with pm.Model():

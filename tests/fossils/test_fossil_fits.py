@@ -109,7 +109,7 @@ def test_a_scan_for_mass_extinctions_and_for_shifts_of_each_rate():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("with_event", [False, True])
-@pytest.mark.long_cases("True")
+@pytest.mark.long
 def test_a_plain_pm_sample_with_a_smooth_rate(with_event):
     with pm.Model() as model:
         slope = pm.Normal("slope", 0, 0.2)

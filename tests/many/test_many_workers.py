@@ -106,6 +106,7 @@ def test_a_trees_seed_repeats_its_fit(expected):
     pd.testing.assert_frame_equal(own, alone, check_names=False, check_exact=True)
 
 
+@pytest.mark.long
 def test_a_cluster_gives_the_local_results(client, expected):
     assert_same(fit(client=client), expected)
     counts = client.run(lambda dask_worker: dask_worker.state.executed_count)

@@ -178,7 +178,7 @@ rates = st.lists(st.floats(-8, 3).map(lambda power: 10**power), min_size=3, max_
 @example(births=[1e3] * 3, deaths=[1e-8] * 3, tie="free")
 @example(births=[1e-8] * 3, deaths=[1e3] * 3, tie="free")
 @example(births=[1e3, 1e-8, 1e3], deaths=[1e-8, 1e3, 1e-8], tie="free")
-@pytest.mark.slow
+@pytest.mark.long
 def test_gradients_stay_finite(backend, births, deaths, tie):
     deaths = {"free": deaths, "critical": births, "pure birth": [0, 0, 0]}[tie]
     x = np.array([*births, *deaths, 0.3, 1e-6, 1, 0.5])

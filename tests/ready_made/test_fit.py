@@ -192,6 +192,7 @@ def test_fit_does_not_join_a_model_in_context(mock_sampler):
     assert not outer.named_vars
 
 
+@pytest.mark.slow
 def test_an_interrupted_sampler_gives_no_result(monkeypatch):
     def swallow(*args, **kwargs):
         with pytest.raises(KeyboardInterrupt):

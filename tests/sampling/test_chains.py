@@ -31,6 +31,7 @@ QUIET = {"progressbar": False, "random_seed": 1}
 )
 
 
+@pytest.mark.long
 def test_two_shifts_by_hand_find_the_conifers_second_mode(real_trees):
     tree = bd.read_tree(real_trees / "tess_conifers.nwk")
     median = np.log(tree.n_tips / 0.78) / tree.crown_age

@@ -28,6 +28,13 @@ TREE = bd.DatedTree([*np.linspace(0.2, 2.4, 12), 4.5, 6.0, 8.5, 10.0])
 QUIET = {"progressbar": False, "random_seed": 1, "cores": 1}
 
 
+@pytest.fixture
+def uncompiled():
+    """PyMC evaluates the starting point to choose steps, which Numba would compile for."""
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        yield
+
+
 def yule(rate, tree=TREE):
     with pm.Model() as model:
         bd.ReconstructedTree("tree", bd.BirthDeath(rate()), observed=tree)
@@ -75,6 +82,7 @@ GAPPED = {
 
 @pytest.mark.filterwarnings("ignore:SplineWrapper should implement")
 @pytest.mark.parametrize("rate", GAPPED.values(), ids=GAPPED)
+@pytest.mark.usefixtures("uncompiled")
 def test_a_gap_is_found_and_gets_the_sampler_that_can_cross_it(rate):
     prior, density = prior_map(model := yule(rate))
     [gap] = prior.gaps
@@ -103,6 +111,7 @@ def constrained():
     ],
     ids=["constraint", "heavy tail", "hierarchy"],
 )
+@pytest.mark.usefixtures("uncompiled")
 def test_a_prior_of_one_piece_keeps_nuts(rate):
     assert prior_map(model := yule(rate))[0].gaps == []
     assert list(assign_step_methods(model)[1]) == [pm.NUTS]
@@ -117,6 +126,7 @@ def test_an_external_sampler_is_allowed_a_mixture_with_a_warning(monkeypatch):
 @pytest.mark.parametrize("model", ["constant", "exponential"])
 @pytest.mark.parametrize("mixed", [False, True])
 @pytest.mark.slow
+@pytest.mark.long_cases("exponential")
 def test_a_ready_made_model_is_tempered_only_for_a_prior_with_gaps(monkeypatch, model, mixed):
     def stop(compiled, *_, **__):
         is_likelihood = Structure(compiled.model).prior_potentials == []
@@ -181,8 +191,8 @@ def test_a_generated_model_is_right(seed):
     assert found.score < LARGEST_SCORE, found.where
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("prior", "plain"), [("discrete parent", False), ("mixture", True)])
+@pytest.mark.long
 def test_an_event_at_one_of_two_boundaries(real_trees, prior, plain):
     tree = bd.read_tree(real_trees / two_boundaries.FILE)
     expected, its_error = two_boundaries.weighted(tree, 20_000)

@@ -198,6 +198,7 @@ def test_a_move_of_one_coordinate_keeps_the_prior(known, scanning, move):
         case.check([(getattr(moves, move), 0, case.sampler.density.size)] * 3)
 
 
+@pytest.mark.long
 def test_a_run_under_the_surrogate_keeps_the_prior_even_where_the_surrogate_is_wrong(
     known, scanning
 ):

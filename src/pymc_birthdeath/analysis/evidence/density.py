@@ -1,6 +1,7 @@
 """A model's prior times likelihood, as a density over one vector of real numbers."""
 
 import numpy as np
+import pytensor
 import xarray as xr
 from numpy.typing import NDArray
 from pymc import Model
@@ -31,7 +32,9 @@ class JointDensity:
             raise ValueError("The model has no free variables: its evidence is its likelihood.")
         self.model = model
         self._correction = log_prior_correction(model)
-        self._density = ModelDensity(Structure(model), starting_point(model))
+        options = {"mode": "FAST_COMPILE"} if pytensor.config.mode == "FAST_COMPILE" else None
+        start = starting_point(model)
+        self._density = ModelDensity(Structure(model), start, compile_kwargs=options)
         self.columns, self.discrete = self._density.places, np.flatnonzero(self._density.integer)
         self.names = [x.name for x, at in self.columns.items() for _ in range(at.size)]
 
