@@ -21,6 +21,7 @@ from ._support.notices import without_input_warnings
 from .analysis.convergence import SUMMARY_COLUMNS, Convergence, by_variable
 from .analysis.draws import posterior_of
 from .analysis.identifiability import check_identifiability
+from .analysis.process_draws import ProcessDraws
 from .analysis.support import EventSupport, choose_scan, support_of
 from .birth_death import BirthDeath, holder_of
 from .distributions.terms import observed_trees
@@ -142,6 +143,40 @@ class _Result(ABC):
         if var_name is None and "tree" not in source.rates:
             source = with_unit(source.rates.copy(), self.time_unit)
         return through_time.rates(source, rate=rate, var_name=var_name, time_unit=time_unit, ax=ax)
+
+    def dated_trees(
+        self, n: int, *, var_name: str | None = None, random_seed: int | None = None
+    ) -> list[Tree]:
+        """For a `Cladogram`: dated trees from the joint posterior of its ages and the rates.
+
+        Each belongs to one of `n` evenly spaced draws, and has the cladogram's topology and labels.
+
+        Parameters
+        ----------
+        n : int
+        var_name : str, optional
+            The cladogram's name, in a model with several trees.
+        random_seed : int, optional
+            By default that of the fit, so that the trees are the same each time.
+
+        Examples
+        --------
+        >>> cladogram = bd.read_cladogram("((A,B),C);", root_age=(4, 9))
+        >>> with pm.Model():
+        ...     process = bd.BirthDeath(pm.LogNormal("speciation", -1, 0.5))
+        ...     ages = bd.ReconstructedTree("tree", process, observed=cladogram)
+        ...     result = bd.sample()
+        >>> [4 < tree.crown_age < 9 for tree in result.dated_trees(2)]
+        [True, True]
+        """
+        if isinstance(self._record, PooledRecord):
+            raise ValueError("The trees of a pooled fit are dated already.")
+        n = whole_number(within_limit(n, "n_draws"), "n", 1)
+        seed = self._record.run.random_seed if random_seed is None else random_seed
+        drawn = ProcessDraws.of_posterior(self._record, None, var_name, one_tree=True)
+        rows = np.linspace(0, drawn.n_draws - 1, n).round().astype(int)
+        drawn = replace(drawn, draws=[x[rows] for x in drawn.draws])
+        return drawn.likelihood.dated_trees(drawn, np.random.default_rng(seed))
 
     def save(self, directory: str | PathLike[str], *, time_unit: TimeUnit | None = None) -> Path:
         """Write `posterior.nc`, `rates.csv` and `report.html` into a folder, and return its path.
@@ -269,38 +304,6 @@ class Fit(_Result):
         ['speciation', 'extinction', 'net_diversification']
         """
         return with_unit(self._record.rates.copy(), self.time_unit)
-
-    def dated_trees(
-        self, n: int, *, var_name: str | None = None, random_seed: int | None = None
-    ) -> list[Tree]:
-        """For a `Cladogram`: dated trees from the joint posterior of its ages and the rates.
-
-        Each belongs to one of `n` evenly spaced draws, and has the cladogram's topology and labels.
-
-        Parameters
-        ----------
-        n : int
-        var_name : str, optional
-            The cladogram's name, in a model with several trees.
-        random_seed : int, optional
-            By default that of the fit, so that the trees are the same each time.
-
-        Examples
-        --------
-        >>> cladogram = bd.read_cladogram("((A,B),C);", root_age=(4, 9))
-        >>> with pm.Model():
-        ...     process = bd.BirthDeath(pm.LogNormal("speciation", -1, 0.5))
-        ...     ages = bd.ReconstructedTree("tree", process, observed=cladogram)
-        ...     result = bd.sample()
-        >>> [4 < tree.crown_age < 9 for tree in result.dated_trees(2)]
-        [True, True]
-        """
-        n = whole_number(within_limit(n, "n_draws"), "n", 1)
-        seed = self._record.run.random_seed if random_seed is None else random_seed
-        drawn = self._record.of(var_name or self._only_tree())
-        rows = np.linspace(0, drawn.n_draws - 1, n).round().astype(int)
-        drawn = replace(drawn, draws=[x[rows] for x in drawn.draws])
-        return drawn.likelihood.dated_trees(drawn, np.random.default_rng(seed))
 
     def _record_with(self, scale: TimeScale) -> FitRecord:
         record = copy(self._record)

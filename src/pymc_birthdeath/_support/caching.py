@@ -39,6 +39,9 @@ compiled = numba.njit(
     error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True
 )
 
+# The same for functions that make arrays.
+allocating = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
 
 def _read_sources() -> str:
     files = sorted(Path(__file__).parents[1].rglob("*.py"))

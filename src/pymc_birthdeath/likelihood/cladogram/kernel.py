@@ -8,12 +8,11 @@ span thousands of powers of ten, so each row has an exponent of its own, to the 
 import math
 from typing import NamedTuple
 
-import numba
 import numpy as np
 from numba import carray
 from numpy.typing import NDArray
 
-from ..._support.caching import compiled
+from ..._support.caching import allocating, compiled
 from ..loop.history import (
     EXTINCTION,
     FOSSILIZATION,
@@ -43,8 +42,6 @@ _MOST_ADDED = 500
 # The columns of `Pass.spans`, and of `Pass.scales`.
 FIRST, END, ROW = range(3)
 CARRIED, OWN, OF_LEFT, OF_RIGHT, TOTAL = range(5)
-
-allocating = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 class Pass(NamedTuple):
