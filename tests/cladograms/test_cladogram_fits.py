@@ -88,6 +88,29 @@ def test_ready_made_models_give_dated_trees(mock_sampler, model, start):
         assert 2 < dated.clade(["A", "B"]).crown_age < min(dated.crown_age, 3)
 
 
+def test_an_event_of_unknown_age_is_the_weighted_prior():
+    def process(age):
+        return bd.BirthDeath(
+            0.9, 0.1, fossilization=0.4, mass_extinctions=bd.MassExtinctions(age, 0.1)
+        )
+
+    with pm.Model():
+        bd.ReconstructedTree("tree", process(pm.Uniform("age", 0, 6)), observed=cladogram())
+        fit = bd.sample(chains=2, **QUIET)
+    ages, draws = np.arange(0.025, 6, 0.05), fit.idata.posterior["age"].values
+    weights = np.exp([value(process(age).log_density(cladogram())) for age in ages])
+    for edge in 1, 2.5, 4:
+        below = 1.0 * (draws < edge)
+        assert abs(below.mean() - np.average(ages < edge, weights=weights)) < 4 * az.mcse(below)
+    assert fit.convergence.ok
+    assert not fit.missing
+
+
+def test_a_fossil_that_cannot_be_an_ancestor_needs_extinction():
+    with pytest.raises(ValueError, match="Use a model with extinction"):
+        bd.fit(cladogram(), "yule")
+
+
 def test_a_grid_that_is_too_coarse_is_noticed():
     """Forty nodes are pressed against the young end of their range by a high rate."""
     text = "(" * 40 + "(A,B)x" + "".join(f",t{k})" for k in range(40)) + ";"

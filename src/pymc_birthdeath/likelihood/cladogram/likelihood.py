@@ -18,6 +18,7 @@ from ...process.parameters import known_value, present_value
 from ...process.sampling import Scheme
 from ...process.steps import Steps
 from ...trees import Cladogram, TreeError
+from ...trees.arrays import count_below
 from ...trees.errors import plural
 from ...trees.fossil_tree import Tree
 from ...trees.topology import Topology
@@ -133,9 +134,13 @@ class CladogramLikelihood(Likelihood):
         if self.start == "stem" and known_value(origin_age) != tree.stem_age:
             raise UnsupportedError("A cladogram has its own stem age. Use tree.with_stem_age(age).")
         self.lower(process, origin_age)  # It refuses what has no steps.
-        n_ancestors = int((tree._topology.n_children == 1).sum())
-        # Any fossil tip may be an ancestor instead, so extinction is never strictly needed.
-        counts = checks.Counts(tree.n_living, tree.n_fossils, n_ancestors, 0)
+        nodes = tree._topology
+        is_fossil, parents = (nodes.n_children == 0) & ~tree._living, nodes.parents
+        # Without extinction, a fossil must be the ancestor of a living tip.
+        may = ~tree._is_exact[parents] & (count_below(parents, tree._living)[parents] > 0)
+        may &= tree.ancestors & ((parents > 0) | (self.start == "stem"))
+        n_ancestors, n_tips = int((nodes.n_children == 1).sum()), int((is_fossil & ~may).sum())
+        counts = checks.Counts(tree.n_living, tree.n_fossils, n_ancestors, n_tips)
         for reason in checks.obstacles(process, counts, self) if fit else ():
             raise ValueError(reason)
         process.check_against(None, origin_age)
