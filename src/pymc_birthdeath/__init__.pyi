@@ -2,6 +2,8 @@ from . import plots as plots
 from . import priors as priors
 from ._support.notices import ConvergenceWarning as ConvergenceWarning
 from .analysis.accuracy import check_accuracy as check_accuracy
+from .analysis.dating import dated_trees as dated_trees
+from .analysis.dating import node_ages as node_ages
 from .analysis.diversity import past_diversity as past_diversity
 from .analysis.evidence.comparison import compare as compare
 from .analysis.evidence.estimate import log_evidence as log_evidence
@@ -37,6 +39,7 @@ from .process.smooth_rates import PiecewiseLinear as PiecewiseLinear
 from .readers import TreeSample as TreeSample
 from .readers import read_clade_counts as read_clade_counts
 from .readers import read_cladogram as read_cladogram
+from .readers import read_cladograms as read_cladograms
 from .readers import read_covariate as read_covariate
 from .readers import read_tree as read_tree
 from .readers import read_trees as read_trees
@@ -52,5 +55,6 @@ from .trees import DatedTree as DatedTree
 from .trees import FossilTree as FossilTree
 from .trees import TreeError as TreeError
 from .trees import TreeWarning as TreeWarning
+from .trees.export import write_trees as write_trees
 
 __version__: str

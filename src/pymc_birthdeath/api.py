@@ -88,7 +88,8 @@ def fit(
     tree : anything that `read_tree` takes, a Cladogram, a TreeSample, or a list of trees or files
         Every tree of a sample, a list or a file of several is fitted, and the results are pooled.
         To fit just one of a file's trees, give ``read_tree(file, index=...)``. For trees with
-        fossils, give what `read_tree` or `read_trees` returns with ``fossils=True``.
+        fossils, give what `read_tree` or `read_trees` returns with ``fossils=True``. A list of
+        cladograms, as from `read_cladograms`, is pooled too.
     model : str or callable
         - "constant", or "yule" for no extinction.
         - "exponential" or "shifts": extinction is constant, and speciation changes exponentially

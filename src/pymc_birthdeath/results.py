@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import cloudpickle
-import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from pymc import Model
@@ -19,9 +18,9 @@ from pymc import Model
 from . import storage
 from ._support.notices import without_input_warnings
 from .analysis.convergence import SUMMARY_COLUMNS, Convergence, by_variable
+from .analysis.dating import dated_trees
 from .analysis.draws import posterior_of
 from .analysis.identifiability import check_identifiability
-from .analysis.process_draws import ProcessDraws
 from .analysis.support import EventSupport, choose_scan, support_of
 from .birth_death import BirthDeath, holder_of
 from .distributions.terms import observed_trees
@@ -30,13 +29,11 @@ from .fitting.omissions import Omissions
 from .fitting.record import FitRecord, ModelSource
 from .geology.scale import TimeScale, restated
 from .geology.units import TimeUnit, with_unit
-from .limits import within_limit
 from .many.pooling import tree_rates, tree_summaries
 from .many.result import PooledRecord
 from .plots import pooled as pooled_plots
 from .plots import through_time
 from .plots.style import UnitOption
-from .process.parameters import whole_number
 from .ready_made.model import ReadyModel
 from .report.page import words_for
 from .trees.errors import first_few, plural
@@ -150,6 +147,7 @@ class _Result(ABC):
         """For a `Cladogram`: dated trees from the joint posterior of its ages and the rates.
 
         Each belongs to one of `n` evenly spaced draws, and has the cladogram's topology and labels.
+        `write_trees` writes them for other programs, and `node_ages` summarises such draws.
 
         Parameters
         ----------
@@ -169,20 +167,14 @@ class _Result(ABC):
         >>> [4 < tree.crown_age < 9 for tree in result.dated_trees(2)]
         [True, True]
         """
-        if isinstance(self._record, PooledRecord):
-            raise ValueError("The trees of a pooled fit are dated already.")
-        n = whole_number(within_limit(n, "n_draws"), "n", 1)
-        seed = self._record.run.random_seed if random_seed is None else random_seed
-        drawn = ProcessDraws.of_posterior(self._record, None, var_name, one_tree=True)
-        rows = np.linspace(0, drawn.n_draws - 1, n).round().astype(int)
-        drawn = replace(drawn, draws=[x[rows] for x in drawn.draws])
-        return drawn.likelihood.dated_trees(drawn, np.random.default_rng(seed))
+        return dated_trees(self, n, var_name=var_name, random_seed=random_seed)
 
     def save(self, directory: str | PathLike[str], *, time_unit: TimeUnit | None = None) -> Path:
         """Write `posterior.nc`, `rates.csv` and `report.html` into a folder, and return its path.
 
-        A scan also writes `events.csv`, and a pooled fit all that ``fit(..., out=directory)`` would
-        have. Earlier files of those names are replaced only once all the new ones are complete.
+        A scan also writes `events.csv`, a cladogram `node_ages.csv` and `dated_trees.nex`, and a
+        pooled fit all that ``fit(..., out=directory)`` would have. Earlier files of those names are
+        replaced only once all the new ones are complete.
 
         Parameters
         ----------

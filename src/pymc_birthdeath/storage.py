@@ -9,6 +9,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from pymc import Model
@@ -36,6 +37,7 @@ from .ready_made.model import ReadyModel
 from .ready_made.plain_settings import plain_settings, settings_from
 from .report.pooled import render_pooled_report
 from .report.single import render_report
+from .trees.export import nexus_of
 
 FORMAT_VERSION = 3
 
@@ -46,7 +48,16 @@ _PROCESSES, _PRIOR, _TERMS = "birthdeath_processes", "birthdeath_prior", "birthd
 _WHOLE_TREES, _BYTES = "birthdeath_trees", "npz"
 
 _POSTERIOR, _RATES, _REPORT = "posterior.nc", "rates.csv", "report.html"
-_EVENTS, _EVENTS_HEADER = "events.csv", b"event,young,old,probability,two_log_bf,"
+_EVENTS = "events.csv"
+_NODE_AGES, _DATED_TREES = "node_ages.csv", "dated_trees.nex"
+_DATED_COMMENT, _N_DATED = "Dated trees from the posterior, by pymc-birthdeath", 100
+
+# A file of one of these names that begins so is a part of an earlier fit. Any other is left.
+_BEGINNINGS = {
+    _EVENTS: (b"event,young,old,probability,two_log_bf,",),
+    _NODE_AGES: (b"node,parent,kind,label,", b"tree,node,parent,kind,label,"),
+    _DATED_TREES: (f"#NEXUS\n[{_DATED_COMMENT}]".encode(),),
+}
 _POOLED_TABLES = _SUMMARY, _TREES, _TREE_SUMMARIES = (
     "summary.csv",
     "trees.csv",
@@ -61,7 +72,7 @@ def check_writable(directory: Path, *, many: bool = False) -> None:
         raise NotADirectoryError(f"Cannot write to {directory}: {existing} is not a folder.")
     if not many and (directory / MANIFEST).exists():
         raise FileExistsError(f"{directory} holds a run on many trees. Choose another folder.")
-    for name in _POSTERIOR, _RATES, _REPORT, _EVENTS, *(_POOLED_TABLES if many else ()):
+    for name in _POSTERIOR, _RATES, _REPORT, *_BEGINNINGS, *(_POOLED_TABLES if many else ()):
         if (directory / name).is_dir():
             raise IsADirectoryError(f"Cannot write {directory / name}: a folder has that name.")
     try:
@@ -104,10 +115,23 @@ def _write_fit(fit: FitRecord, directory: Path) -> Omissions:
         _write_draws(fit, staging)
         if (rates := missing.attempt(_RATES, lambda: fit.rates, None)) is not None:
             rates.to_csv(staging / _RATES, index=False)
+        missing.attempt(_NODE_AGES, lambda: _write_datings(fit, staging), None)
         if (page := missing.attempt(_REPORT, lambda: render_report(fit), None)) is not None:
             _write_page(page, staging)
         stale += [x for x in (_RATES, _REPORT) if not (staging / x).exists()]
     return missing
+
+
+def _write_datings(fit: FitRecord, directory: Path) -> None:
+    if not (tables := fit.node_ages):
+        return
+    table = pd.concat(tables, names=["tree"]) if len(tables) > 1 else next(iter(tables.values()))
+    _write_in_parts([_as_text(table)], directory / _NODE_AGES)
+    if len(tables) == 1:
+        [datings] = fit.datings.values()
+        trees = [datings[k] for k in np.linspace(0, len(datings.ages) - 1, _N_DATED).astype(int)]
+        text = readable(nexus_of(trees, _DATED_COMMENT))
+        (directory / _DATED_TREES).write_text(text, encoding="utf-8", newline="\n")
 
 
 def _write_draws(fit: FitRecord, directory: Path) -> None:
@@ -163,15 +187,16 @@ def _staging(
 
     The block gets that folder, and the list of earlier files to remove, to which it may add.
     """
-    # An earlier scan's table would pass for a part of this fit. Any other file of its name is left.
-    events = directory / _EVENTS
-    stale = not scans and events.is_file() and events.read_bytes().startswith(_EVENTS_HEADER)
-    removed = [_EVENTS] * stale
+    removed: list[str] = []
     with without_noise(), replacing(directory, _POSTERIOR, removed) as staging:
         yield staging, removed
         if scans:
             tables = {name: scan.bins for name, scan in scans.items()}
             pd.concat(tables, names=["event"]).droplevel(1).to_csv(staging / _EVENTS)
+        for name, beginnings in _BEGINNINGS.items():
+            earlier = directory / name
+            if earlier.is_file() and not (staging / name).exists():
+                removed += [name] * earlier.read_bytes().startswith(beginnings)
 
 
 def load(path: Path, model: Model | None = None) -> FitRecord | PooledRecord:

@@ -66,7 +66,7 @@ STEPS = [
     (record, "summarize", "its summary"),
     (record, "support_of", "the support for its events"),
     (record, "verdict_on", "a verdict"),
-    (checks, "ties_beside_events", "the check for tied fossils"),
+    (checks, "ties_beside_events", "the check of its ages"),
     (results, "check_identifiability", "the check of identifiability"),
     (groups, "_log_likelihood", "the group log_likelihood"),
     (results, "for_arviz", "its groups for ArviZ"),

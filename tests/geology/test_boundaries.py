@@ -9,10 +9,12 @@ from pymc_birthdeath.geology.chart import intervals
 
 
 @pytest.mark.parametrize(
-    ("ranks", "number", "oldest"), [({"epoch"}, 38, 538.8), ({"period", "eon"}, 24, 4567)]
+    ("ranks", "number", "oldest"),
+    [({"stage"}, 102, 538.8), ({"epoch"}, 38, 538.8), ({"period", "eon"}, 24, 4567)],
 )
 def test_each_row_of_the_chart_has_no_gap_and_every_boundary_has_a_name(ranks, number, oldest):
-    row = [x for x in intervals() if x.rank in ranks]
+    row = [x for x in intervals() if x.rank in ranks or ("stage" in ranks and x.name == "Pridoli")]
+    row.sort(key=lambda x: x.young)
     assert (len(row), row[0].young, row[-1].old) == (number, 0, oldest)
     for later, earlier in pairwise(row):
         assert later.young < later.old == earlier.young
@@ -32,6 +34,7 @@ def test_each_row_of_the_chart_has_no_gap_and_every_boundary_has_a_name(ranks, n
         ("Eocene-Oligocene, E-O", 33.9),
         ("Oligocene-Miocene, Pg-Ng", 23.04),
         ("J-K", 143.1),
+        ("Cenomanian-Turonian, end-Cenomanian", 93.9),
         ("Tr-J, end-Triassic", 201.4),
         ("O-S, end-Ordovician", 443.1),
         ("Precambrian-Cambrian", 538.8),
@@ -60,7 +63,7 @@ def test_a_bad_unit_is_refused(unit):
     [
         ("KPg", "Did you mean 'K-Pg'"),
         ("end-Permain", "Did you mean 'end-Permian'"),
-        ("Cenomanian-Turonian", "Stages have no names here"),
+        ("Cenomanian-Coniacian", "not adjacent"),
         ("Eocene-Miocene", r"Eocene \(56 to 33.9 Ma\) and the Miocene .* not adjacent"),
         ("Paleogene-Eocene", "not adjacent"),
         ("Eocene", r"ambiguous.*'base-Eocene' \(56 Ma\) or 'end-Eocene'"),

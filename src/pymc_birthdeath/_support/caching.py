@@ -39,7 +39,16 @@ compiled = numba.njit(
     error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True
 )
 
-# The same for functions that make arrays.
+# The same for the helpers of an innermost loop, where a call would cost more than their work.
+inlined = numba.njit(
+    error_model="numpy",
+    _nrt=False,
+    no_cpython_wrapper=True,
+    no_cfunc_wrapper=True,
+    forceinline=True,
+)
+
+# The same as `compiled` for functions that make arrays.
 allocating = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 

@@ -146,9 +146,9 @@ class AccuracyCheck:
                     if needed.size:
                         cuts.append(pytensor.shared(needed[0] * 0, shape=needed.shape[1:]))
                         self._cuts[cuts[-1]] = needed
-                refined = term.expression(term.process.varied(resolution=1), cuts)
-            if (finer := term.density.on_finer_grid(term.inputs, term.values)) is not None:
-                refined = finer
+                refined = term.expression(term.process.varied(resolution=1), cuts, finer=True)
+            elif term.density.has_own_grid:
+                refined = term.expression(finer=True)
             densities += [term.log_density() if sampled is None else sampled, full, refined]
         self._tolerance = max(term.density.tolerance for term in terms)
         self._function = DrawFunction(model, [x.sum() for x in densities])

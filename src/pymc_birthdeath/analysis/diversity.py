@@ -1,6 +1,7 @@
 """How many species were alive through time: the tree's lineages, and those that left no sample."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,9 @@ _FEWEST_HISTORIES = 1000
 # A tree with more distinct ages is followed in groups of nodes. They are cut at this many ages
 # whose ranks from the origin grow by a constant factor, and at evenly spaced ranks and ages.
 _MOST_NODES, _BY_RATIO, _EVENLY = 600, 300, 150
+
+# Each draw of a cladogram needs a dating, so no more than this many are used.
+_MOST_DATINGS = 2000
 
 # A count with a larger mean is taken to be that mean, from which it would stray by 0.003%.
 _LARGEST_DRAWN = 1e9
@@ -55,9 +59,11 @@ def past_diversity(
         For the latter: the model that was sampled, if not the one in context.
     ages : array_like, optional
         In any order, between 0 and the origin. The default is 101 evenly spaced ones. An unknown
-        origin counts at the youngest of its draws.
+        stem counts at the youngest of its draws, and a cladogram's crown at its oldest possible
+        age. No species is alive before the crown of a dating.
     n_draws : int
-        Use at most this many draws, evenly spaced.
+        Use at most this many draws, evenly spaced. For a `Cladogram`, each has a dating of its own,
+        and 2,000 are the most.
     var_name : str, optional
         In a model with several trees, the one that is meant, such as "birds" or "trees[2]".
 
@@ -89,6 +95,7 @@ def past_diversity(
     n_draws = whole_number(n_draws, "n_draws", 1)
     drawn = ProcessDraws.of_posterior(fit, model, var_name, one_tree=True)
     ages = _parse_ages(ages, drawn.span)
+    n_draws = min(n_draws, _MOST_DATINGS) if drawn.likelihood.is_undated else n_draws
     means, counts = species_alive(drawn.thinned(n_draws), ages, np.random.default_rng(0))
     with np.errstate(over="ignore"):  # Only the variance can overflow, and it is not wanted.
         table = pd.DataFrame(describe_draws(counts), columns=SUMMARY_COLUMNS)
@@ -103,8 +110,8 @@ def species_alive(
 
     The histories take the draws in turn. Draws with a parameter out of range are left out.
     """
-    tree = drawn.likelihood.lineages(drawn)
-    grid = _Grid.of(tree, _cuts(tree, drawn, ages))
+    trees = drawn.likelihood.lineages(drawn)
+    grid = _Grid.of(trees, _cuts(trees, drawn, ages), drawn.likelihood.start == "crown")
     timeline = drawn.fossil_timeline()
     [removal] = drawn.values([drawn.process.removal._at(pt.constant(grid.ages))], [1])
     if not (valid := timeline.valid).any():
@@ -114,9 +121,19 @@ def species_alive(
         )
     steps = steps_between([x[valid] for x in timeline], grid.ages, drawn.origin_ages[valid])
     going_on = _going_on(steps.unsampled, removal[valid].T)
-    places, seen = grid.ages.searchsorted(ages), tree._count_lineages(ages, "left")
+    places, seen = grid.ages.searchsorted(ages), seen_lineages(trees, ages, drawn)
+    if len(trees) > 1:
+        grid, seen = _Grid(grid.ages, grid.lineages[:, valid], grid.tips[:, valid]), seen[valid]
     means, counts = _expected(grid, steps, going_on), _random(grid, steps, going_on, rng)
-    return seen + means[places].T, seen + counts[places].T
+    return seen + means[places].T, np.resize(seen, counts[places].T.shape) + counts[places].T
+
+
+def seen_lineages(trees: Sequence[FossilTree], ages: NDArray, drawn: ProcessDraws) -> NDArray:
+    """The lineages by tree and age. A clade that starts at its crown has none before."""
+    counts = np.array([tree._count_lineages(ages, "left") for tree in trees])
+    if drawn.likelihood.start == "crown":
+        counts *= ages <= np.array([[tree.crown_age] for tree in trees])
+    return counts
 
 
 class _Grid(NamedTuple):
@@ -127,9 +144,9 @@ class _Grid(NamedTuple):
     ages
         They ascend from the present to the origin.
     lineages
-        The mean number of the tree's lineages between each age and the one before.
+        By age and tree, the mean number of lineages between that age and the one before.
     tips
-        The number of fossil tips at each age.
+        By age and tree, the number of fossil tips.
     """
 
     ages: NDArray
@@ -137,18 +154,24 @@ class _Grid(NamedTuple):
     tips: NDArray
 
     @classmethod
-    def of(cls, tree: FossilTree, cuts: NDArray) -> "_Grid":
+    def of(cls, trees: Sequence[FossilTree], cuts: NDArray, from_crown: bool) -> "_Grid":
         """The fossil tips between two cuts are put at their mean age."""
-        cells = cuts.searchsorted(tree.fossil_ages)
+        fossil_ages = np.hstack([tree.fossil_ages for tree in trees])
+        cells = cuts.searchsorted(fossil_ages)
         used, groups, sizes = np.unique(cells, return_inverse=True, return_counts=True)
-        tip_ages = cuts[used] - np.bincount(groups, cuts[cells] - tree.fossil_ages) / sizes
+        tip_ages = cuts[used] - np.bincount(groups, cuts[cells] - fossil_ages) / sizes
         ages = np.union1d(cuts, tip_ages)
-        tips = np.bincount(ages.searchsorted(tip_ages), sizes, len(ages)).astype(int)
+        firsts = np.cumsum([len(tree.fossil_ages) for tree in trees])[:-1]
+        places = np.split(ages.searchsorted(tip_ages)[groups], firsts)
+        tips = [np.bincount(row, minlength=len(ages)) for row in places]
 
-        edges = np.unique(np.r_[ages, tree.ages, tree.fossil_ages])
-        lengths = np.diff(edges) * tree._count_lineages(edges[:-1], "right")
-        lineages = np.add.reduceat(lengths, edges.searchsorted(ages[:-1])) / np.diff(ages)
-        return cls(ages, np.r_[0.0, lineages], tips)
+        lineages = []
+        for tree in trees:
+            edges = np.unique(np.r_[ages, tree.ages, tree.fossil_ages])
+            lengths = np.diff(edges) * tree._count_lineages(edges[:-1], "right")
+            lengths *= edges[:-1] < tree.crown_age if from_crown else 1
+            lineages.append(np.add.reduceat(lengths, edges.searchsorted(ages[:-1])) / np.diff(ages))
+        return cls(ages, np.pad(lineages, [(0, 0), (1, 0)]).T, np.transpose(tips))
 
 
 def _parse_ages(given: ArrayLike | None, origin_age: float) -> NDArray:
@@ -169,9 +192,9 @@ def _parse_ages(given: ArrayLike | None, origin_age: float) -> NDArray:
     return ages
 
 
-def _cuts(tree: FossilTree, drawn: ProcessDraws, ages: NDArray) -> NDArray:
+def _cuts(trees: Sequence[FossilTree], drawn: ProcessDraws, ages: NDArray) -> NDArray:
     """The present, the origin, the ages, and the nodes and fossil tips or enough of them."""
-    nodes = np.sort(np.r_[tree.ages, tree.fossil_ages])[::-1]
+    nodes = np.sort(np.hstack([x for tree in trees for x in (tree.ages, tree.fossil_ages)]))[::-1]
     if len(np.unique(nodes)) > _MOST_NODES:
         ranks = np.r_[np.geomspace(1, len(nodes), _BY_RATIO), np.linspace(1, len(nodes), _EVENLY)]
         events = drawn.mass_extinctions()
@@ -206,7 +229,7 @@ def _random(
     counts = np.zeros((len(going_on), math.ceil(_FEWEST_HISTORIES / n_draws), n_draws))
     for i in range(len(counts) - 1, 0, -1):
         unseen = counts[i]
-        if grid.tips[i]:
+        if grid.tips[i].any():
             unseen = unseen + rng.binomial(grid.tips[i], going_on[i], unseen.shape)
         surviving = _binomial(unseen, steps.growth[i] / (1 + steps.offshoots[i]), rng)
         means = steps.offshoots[i] * rng.standard_gamma(surviving + 2 * grid.lineages[i])

@@ -23,6 +23,7 @@ MEANINGS = {
     "lineages": "the lineages through time",
     "lineages_given_tips": "the shape of the lineages through time",
     "living_tips": "the number of living tips",
+    "fossil_count": "the number of fossils",
     "fossil_tips": "the number of fossil tips",
     "sampled_ancestors": "the number of sampled ancestors",
     "fossils": "the fossils through time",
@@ -54,7 +55,7 @@ class PredictiveCheck:
     fossils : pandas.DataFrame or None
         By `age`: the `observed` number of fossils that are at least so old, and the predicted
         `lower`, `median` and `upper`. Those three with the suffix `_given_lineages` are for the
-        observed lineages and number of fossils. None unless the tree is a `FossilTree`.
+        observed lineages and number of fossils. None for a tree without fossils.
     """
 
     table: pd.DataFrame
@@ -124,7 +125,8 @@ def predictive_check(
     For a `FossilTree`, each tree is simulated under the model's condition, or given a sample if
     that is "none". The statistics are the numbers of living tips, fossil tips and sampled
     ancestors, the lineages and the fossils through time, and how ten or more fossils are spread
-    along the lineages. The time grows with the size of the trees.
+    along the lineages. The time grows with the size of the trees. A `Cladogram` is checked in the
+    same way, by some of its posterior datings, and with one count for all of its fossils.
 
     Parameters
     ----------

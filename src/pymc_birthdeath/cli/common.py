@@ -9,8 +9,18 @@ from typing import Any
 
 import click
 
+from ..readers import read_cladogram, read_cladograms
+from ..readers.cells import is_number
 from ..readers.lexing import decode
-from ..trees import TreeWarning
+from ..trees import Cladogram, TreeWarning
+
+_OPTIONS = {
+    "read_tree(source, fossils=True)": "--fossils",
+    "root_age=(youngest, oldest), or a stem_age": "--root-age YOUNGEST,OLDEST, or --stem-age",
+    "read_cladograms with resolve=20": "--resolve 20",
+    "appearance='first' or 'last'": "--appearance first or last",
+    "as a cladogram, with ranges": "as a cladogram, with --ranges or --root-age",
+}
 
 
 class Share(click.ParamType):
@@ -44,7 +54,7 @@ def fossil_options(command: Callable) -> Callable:
         metavar="TIPS",
         multiple=True,
         callback=_living,
-        help="With --fossils, all the living tips: labels with commas between them, @FILE for a "
+        help="With fossils, all the living tips: labels with commas between them, @FILE for a "
         "file with one to a line, or none. Repeatable.  [default: the youngest tips]",
     )
     youngest_age = click.option(
@@ -54,6 +64,82 @@ def fossil_options(command: Callable) -> Callable:
         help="With --fossils, the age of the youngest tip of a wholly extinct tree.",
     )
     return fossils(living(youngest_age(command)))
+
+
+def cladogram_options(command: Callable) -> Callable:
+    """Give a command the options that make its trees cladograms. `read_undated` takes them."""
+    options = [
+        click.option(
+            "--ranges",
+            metavar="TABLE",
+            help="The ranges of the fossils' ages. FILE is then a cladogram, whose branch lengths "
+            "are ignored. So it is with --root-age or --calibrate.",
+        ),
+        click.option(
+            "--root-age", metavar="RANGE", help="As 60,250, one exact age, or an interval."
+        ),
+        click.option(
+            "--calibrate",
+            metavar="NODE=RANGE",
+            multiple=True,
+            help="The range of a label, or of the ancestor of tips: Homo,Pan=6.5,10. Repeatable.",
+        ),
+        click.option(
+            "--appearance",
+            type=click.Choice(["first", "last"]),
+            help="Which fossil of each species to take from the ranges.",
+        ),
+        click.option("--no-ancestors", is_flag=True, help="Let no fossil be a sampled ancestor."),
+        click.option(
+            "--resolve",
+            type=click.IntRange(min=1),
+            metavar="N",
+            help="Resolve a cladogram's polytomies at random, N times.",
+        ),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+def read_undated(
+    source: Any, options: dict[str, Any], index: int | None, **others: Any
+) -> list[Cladogram] | None:
+    """Read cladograms, if the `options` ask for that. Those of `cladogram_options` are removed."""
+    names = "ranges", "root_age", "calibrate", "appearance", "no_ancestors", "resolve"
+    ranges, root_age, calibrate, appearance, no_ancestors, resolve = map(options.pop, names)
+    if ranges is None and root_age is None and not calibrate:
+        if appearance or no_ancestors or resolve:
+            raise click.UsageError(
+                "--appearance, --no-ancestors and --resolve are for a cladogram. Give its --ranges "
+                "or its --root-age."
+            )
+        return None
+    if options["drop_early_tips"] or options["youngest_age"] is not None:
+        raise click.UsageError("--drop-early-tips and --youngest-age have no use for a cladogram.")
+    calibrations: dict[Any, Any] = {}
+    for item in calibrate:
+        node, equals, text = item.rpartition("=")
+        tips = tuple(x.strip() for x in node.split(","))
+        if not equals or (key := tips if len(tips) > 1 else tips[0]) in calibrations:
+            raise click.UsageError(
+                f"--calibrate needs each node once, as in A,B=6,10, not {item!r}."
+            )
+        calibrations[key] = _range(text)
+    others |= {"root_age": root_age and _range(root_age), "calibrations": calibrations}
+    others |= {"living": options["living"], "appearance": appearance, "ancestors": not no_ancestors}
+    if index is not None and resolve:
+        raise click.UsageError("Give --index or --resolve, but not both.")
+    if index is not None:
+        return [read_cladogram(source, ranges, index=index, **others)]
+    return read_cladograms(source, ranges, resolve=resolve, **others)
+
+
+def _range(text: str) -> Any:
+    """An age or a name, or two of these with a comma between them."""
+    parts: list[Any] = [x.strip() for x in text.split(",")]
+    parts = [float(x) if is_number(x) or x.lower() == "inf" else x for x in parts]
+    return tuple(parts) if len(parts) > 1 else parts[0]
 
 
 def _living(_context: Any, _parameter: Any, values: tuple[str, ...]) -> list[str] | None:
@@ -107,7 +193,8 @@ def with_notes(error: BaseException) -> str:
 
 def with_option_names(message: str) -> str:
     """Reword a reader's advice for the command line: ``tolerance=`` becomes ``--tolerance``."""
-    message = message.replace("read_tree(source, fossils=True)", "--fossils")
+    for python, option in _OPTIONS.items():
+        message = message.replace(python, option)
     return re.sub(
         r"(?<= )(drop_early_tips|tolerance|index|burn_in|fossils|living|youngest_age)="
         r"(?:True|(?=(\d))|(?=[\s.]))",

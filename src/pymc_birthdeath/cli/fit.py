@@ -18,7 +18,15 @@ from ..readers.selection import Selection
 from ..ready_made.covariates import EFFECTS, read_covariates
 from ..ready_made.entries import BACKGROUNDS, MODELS
 from ..trees.fossil_tree import Tree
-from .common import BurnIn, Share, fossil_options, plain_messages, with_option_names
+from .common import (
+    BurnIn,
+    Share,
+    cladogram_options,
+    fossil_options,
+    plain_messages,
+    read_undated,
+    with_option_names,
+)
 
 if TYPE_CHECKING:
     from ..results import Fit
@@ -121,11 +129,12 @@ class _Command(click.Command):
     help="[default: survival, and with fossils sampled]",
 )
 @fossil_options
+@cladogram_options
 @click.option(
     "--removal",
     type=float,
     metavar="P",
-    help="With --fossils, the chance that a find ends its lineage.  [default: 0]",
+    help="With fossils, the chance that a find ends its lineage.  [default: 0]",
 )
 @click.option("--index", type=int, help="Fit only this one of several trees, counted from 0.")
 @click.option(
@@ -180,7 +189,8 @@ def fit(
 ) -> None:
     """Estimate speciation and extinction rates from the dated tree or trees in FILE.
 
-    FILE is Newick, NEXUS, a RevBayes trace or a column of node ages; - is standard input.
+    FILE is Newick, NEXUS, a RevBayes trace or a column of node ages; - is standard input. With
+    --ranges or --root-age it is a cladogram, whose ages are integrated out.
 
     If it holds several trees, each is fitted and the results are pooled. The same command again
     resumes a run that was stopped.
@@ -194,8 +204,8 @@ def fit(
     covariates = [x for x in (covariate, *more_covariates) if x is not None]
     if extend_covariate and not covariates:
         raise click.UsageError("--extend-covariate has no use without --covariate.")
-    if options["removal"] is not None and not options["fossils"]:
-        raise click.UsageError("--removal has no use without --fossils.")
+    if options["removal"] is not None and not (options["fossils"] or options["ranges"]):
+        raise click.UsageError("--removal has no use without --fossils or --ranges.")
     if options["workers"] is not None and options["scheduler"] is not None:
         raise click.UsageError("Give --workers for this machine or --scheduler, but not both.")
     if options["cores"] is not None and (options["workers"], options["scheduler"]) != (None, None):
@@ -212,7 +222,7 @@ def fit(
 
     with plain_messages() as notes:
         resolve_names(options["time_unit"], options)  # Likewise.
-        trees = _read(file, example, index, {name: options.pop(name) for name in _READING})
+        trees = _read(file, example, index, stem_age, options)
         if isinstance(trees, Selection):
             options["out"] = out
             start = _prepare_many(trees, stem_age, options)
@@ -254,7 +264,10 @@ def fit(
         result._record.provenance = replace(provenance, source=name, notes=tuple(notes))
         _save(result, out)
     files = ["rates.csv", *["events.csv"] * bool(result._record.scans)]
-    if not isinstance(result, Fit):
+    if isinstance(result, Fit):
+        is_undated = result._record.description.trees[0].likelihood.is_undated
+        files += ["node_ages.csv", "dated_trees.nex"] * is_undated
+    else:
         files = ["summary.csv", *files, "trees.csv", "tree_summaries.csv"]
     written = ", ".join(name for name in ("report.html", *files) if (out / name).exists())
     click.echo(f"{readable(with_option_names(str(result)))}\n")
@@ -305,12 +318,23 @@ def _priors(given: tuple[str, ...]) -> dict[str, str]:
 
 
 def _read(
-    file: str | None, example: str | None, index: int | None, reading: dict[str, Any]
-) -> Tree | Selection:
-    """One tree, or all of several."""
+    file: str | None,
+    example: str | None,
+    index: int | None,
+    stem_age: float | None,
+    options: dict[str, Any],
+) -> Any:
+    """Read one tree, or a selection of several. The options for that are removed."""
     source: Any = sys.stdin.buffer if file == "-" else file
     if example is not None:
         source = example_trees(example) if example in SAMPLES else example_tree(example)
+    undated = read_undated(
+        source, options, index, stem_age=stem_age, time_unit=options["time_unit"]
+    )
+    reading = {name: options.pop(name) for name in _READING}
+    if undated is not None:
+        options["start"] = "stem" if stem_age is not None else options["start"]
+        return Selection.of(undated) if len(undated) > 1 else undated[0]
     if index is not None:
         return read_tree(source, index=index, **reading)
     trees = Selection.of(source, **reading)
@@ -331,7 +355,7 @@ def _prepare_one(tree: Tree, stem_age: float | None, options: dict[str, Any]) ->
 
 def _prepare_many(trees: Selection, stem_age: float | None, options: dict[str, Any]) -> str:
     """Turn the options into arguments of `fit`, and say what is about to happen."""
-    if stem_age is not None:
+    if stem_age is not None and not trees.are_cladograms:
         raise click.UsageError(
             "--stem-age is for one tree, and these are several. Choose one with --index, or use "
             "--start stem, which takes each tree's root edge."

@@ -11,8 +11,16 @@ from ..readers import TreeSample, read_trees
 from ..readers.dating import DEFAULT_TOLERANCE
 from ..readers.findings import Cause
 from ..readers.reading import checked_options, one_tree
+from ..trees import Cladogram
 from ..trees.summary import counts_of, figures_of, listed
-from .common import BurnIn, fossil_options, plain_messages, with_option_names
+from .common import (
+    BurnIn,
+    cladogram_options,
+    fossil_options,
+    plain_messages,
+    read_undated,
+    with_option_names,
+)
 
 _DOUBTS = {
     Cause.DOUBTFUL_LIVING: "Doubtful, as living",
@@ -39,6 +47,9 @@ _DOUBTS = {
 )
 @click.option("--drop-early-tips", is_flag=True, help="Remove tips that end earlier than that.")
 @fossil_options
+@cladogram_options
+@click.option("--stem-age", type=float, help="That of a cladogram.")
+@click.option("--time-unit", metavar="UNIT", help="That of a cladogram whose ranges are names.")
 def inspect(file: str, index: int | None, burn_in: float, thin: int, **options: Any) -> None:
     """Say what is read from FILE: trees, tips, ages and warnings.
 
@@ -48,7 +59,14 @@ def inspect(file: str, index: int | None, burn_in: float, thin: int, **options: 
         raise click.UsageError("give --index, or --burn-in and --thin, but not both")
     source = sys.stdin.buffer if file == "-" else file
     with plain_messages(shown=False) as problems:
-        if index is None:
+        others = {name: options.pop(name) for name in ("stem_age", "time_unit")}
+        thinning = {"burn_in": burn_in, "thin": thin} if index is None else {}
+        sample: Any = None
+        if cladograms := read_undated(source, options, index, **others, **thinning):
+            shown = _describe_undated(cladograms)
+        elif any(others.values()):
+            raise click.UsageError("--stem-age and --time-unit are for a cladogram, with --ranges.")
+        elif index is None:
             sample = read_trees(source, burn_in=burn_in, thin=thin, **options)
             shown = _describe(sample)
         else:
@@ -57,9 +75,9 @@ def inspect(file: str, index: int | None, burn_in: float, thin: int, **options: 
 
     rows = [("File", file), *shown.items()]
     for cause, name in _DOUBTS.items():
-        if tips := sample._tips.get(cause):
+        if sample and (tips := sample._tips.get(cause)):
             rows.append((name, listed(sorted(tips), most=200)))
-    rows += [("Note", note) for note in sample._notes]
+    rows += [("Note", note) for note in (sample._notes if sample else ())]
     rows.append(("Warnings", str(len(problems) or "none")))
     width = max(len(name) for name, _ in rows) + 2
     lines = [f"{name + ':':<{width}}{value}" for name, value in rows]
@@ -85,6 +103,12 @@ def _describe(sample: TreeSample) -> dict[str, str]:
         "Stem age": _ages(stems),
         "Tip labels": listed(sample[0].tip_labels),
     }
+
+
+def _describe_undated(trees: list[Cladogram]) -> dict[str, str]:
+    shown = {"Cladograms": f"{len(trees):,}" + ", of which the first has" * (len(trees) > 1)}
+    labels = {"Living": listed(trees[0].living_labels), "Tip labels": listed(trees[0].tip_labels)}
+    return shown | trees[0]._figures | {name: x for name, x in labels.items() if x}
 
 
 def _ages(ages: Sequence[float | None]) -> str:

@@ -14,6 +14,7 @@ from pymc import Model
 from .._support.compat import group
 from ..analysis.accuracy import Accuracy
 from ..analysis.convergence import SUMMARY_COLUMNS, Convergence, summarize
+from ..analysis.dating import datings_of
 from ..analysis.draws import posterior_of, prior_of
 from ..analysis.process_draws import ProcessDraws
 from ..analysis.rates import rates_through_time
@@ -21,6 +22,7 @@ from ..analysis.support import EventSupport, support_of
 from ..geology.scale import TimeScale
 from ..geology.units import TimeUnit
 from ..likelihood.term import Term
+from ..trees.datings import Datings
 from .description import Description
 from .identity import check_same_model
 from .omissions import Omissions
@@ -28,6 +30,9 @@ from .run import Run
 from .samplers import MISSING, TRIED
 from .stored import StoredProcesses
 from .verdict import tolerated_divergences, verdict_on
+
+# A saved fit has about as many datings as make this many tips.
+_DATED_TIPS = 300_000
 
 _PRIOR_DRAWS = 2000
 
@@ -161,11 +166,24 @@ class FitRecord:
         return pd.concat(tables, names=["tree"]).reset_index(level=0).reset_index(drop=True)
 
     @cached_property
+    def datings(self) -> dict[str, Datings]:
+        """Draws of the ages of each tree that is not dated, for the report and the saved files."""
+        undated = [x for x in self.description.trees if x.likelihood.is_undated]
+        numbers = (np.clip(_DATED_TIPS // x.n_tips, 200, 2000) for x in undated)
+        pairs = zip(undated, map(int, numbers), strict=True)
+        return {x.name: datings_of(self, None, n, x.name, None) for x, n in pairs}
+
+    @cached_property
+    def node_ages(self) -> dict[str, pd.DataFrame]:
+        """The table of `bd.node_ages` for each of those."""
+        return {k: pd.DataFrame(x.columns()).rename_axis("node") for k, x in self.datings.items()}
+
+    @cached_property
     def cautions(self) -> list[str]:
         """What the draws show of a tree's data that should make one doubt a finding."""
         trees = self.description.trees
         found = (x for tree in trees for x in tree.likelihood.cautions(partial(self.of, tree.name)))
-        return self.omissions.attempt("the check for tied fossils", lambda: list(found), [])
+        return self.omissions.attempt("the check of its ages", lambda: list(found), [])
 
     @cached_property
     def omissions(self) -> Omissions:

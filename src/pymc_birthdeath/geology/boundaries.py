@@ -35,8 +35,6 @@ _FORMER = {"k t": "k pg", "cretaceous tertiary": "k pg"}
 _SAME = {"lower": "early", "upper": "late", "top": "end", "start": "base", "archaean": "archean"}
 _IDLE = {"the", "of", "boundary"}
 
-_NO_STAGES = "Stages have no names here: give their ages as numbers."
-
 
 class Boundary(NamedTuple):
     """A boundary, with its name in full and its age in millions of years."""
@@ -54,7 +52,7 @@ def geological_age(name: str, time_unit: TimeUnit) -> float:
     Parameters
     ----------
     name : str
-        Two adjacent periods or epochs, as in "Eocene-Oligocene"; their symbols, as in "K-Pg",
+        Two adjacent periods, epochs or stages, as in "Eocene-Oligocene"; symbols, as in "K-Pg",
         "K-T" or "P-Tr"; or one end of one, as in "end-Permian" or "base-Miocene". Case and the
         kind of dash do not matter, and "Palaeo-" may stand for "Paleo-".
     time_unit : {"Ma", "ka", "Ga", "years"} or float
@@ -114,11 +112,33 @@ def boundary(name: str) -> Boundary:
     similar = partial(get_close_matches, " ".join(words), _suggestions())
     if close := similar(cutoff=0.9) or similar(cutoff=0.7):
         listed = " or ".join(repr(_suggestions()[x]) for x in close)
-        raise ValueError(f"There is no boundary {name!r}. Did you mean {listed}? {_NO_STAGES}")
+        raise ValueError(f"There is no boundary {name!r}. Did you mean {listed}?")
     raise ValueError(
-        f"There is no boundary {name!r}. Name two adjacent periods or epochs, as in 'K-Pg' or "
-        f"'Eocene-Oligocene', or the end of one, as in 'end-Permian'. {_NO_STAGES}"
+        f"There is no boundary {name!r}. Name two adjacent intervals, as in 'K-Pg' or "
+        "'Eocene-Oligocene', or the end of one, as in 'end-Permian'."
     )
+
+
+def interval_span(name: str) -> tuple[float, float] | None:
+    """The youngest and the oldest age of an interval, or of two as in "Campanian-Maastrichtian"."""
+    words = [word for word in _words(name) if word != "to"]
+    named = {x.name.lower(): x for x in intervals()}
+    for cut in range(len(words)):
+        parts = [named.get(" ".join(part)) for part in (words[:cut], words[cut:]) if part]
+        if found := [x for x in parts if x and all(parts)]:
+            return min(x.young for x in found), max(x.old for x in found)
+    return None
+
+
+def span_in_unit(name: str, time_unit: TimeUnit | None) -> tuple[float, float]:
+    """`interval_span` in the unit of a tree's ages, or a ValueError that says what is wrong."""
+    if (span := interval_span(name)) is None:
+        close = get_close_matches(name[:200].title(), [x.name for x in intervals()], 1, 0.75)
+        advice = f"Did you mean {close[0]!r}?" if close else "Give its ages as numbers."
+        raise ValueError(f"the international chart has no interval {name[:200]!r}. {advice}")
+    if time_unit is None:
+        raise ValueError(f"{name!r} needs the unit of the tree's ages, as in time_unit='Ma'")
+    return in_unit(span[0], checked_unit(time_unit)), in_unit(span[1], checked_unit(time_unit))
 
 
 def advice_on_names(value: object) -> str:

@@ -26,7 +26,7 @@ class Interval(NamedTuple):
 
 @cache
 def intervals() -> tuple[Interval, ...]:
-    """All epochs and periods, the two eons that have no periods, and a few larger intervals."""
+    """All stages, epochs and periods, the two eons without periods, and a few larger intervals."""
     text = (files("pymc_birthdeath") / "data" / "geological_time.csv").read_text(encoding="utf-8")
     _, *rows = csv.reader(line for line in text.splitlines() if not line.startswith("#"))
     return tuple(

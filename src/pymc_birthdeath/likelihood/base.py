@@ -19,6 +19,7 @@ from .origin import origin_from
 if TYPE_CHECKING:
     from ..analysis.process_draws import ProcessDraws
     from ..trees import FossilTree
+    from ..trees.datings import Datings
     from .prediction import Prediction, Request
 
 # The subclasses of `Likelihood`, by the names under which they are saved.
@@ -64,6 +65,9 @@ class Density(ABC):
     # The error of integration in the log density that is negligible, whatever its size.
     tolerance: ClassVar[float] = 1e-6
 
+    # Whether it integrates on a grid of its own, beside that of smooth rates.
+    has_own_grid: ClassVar[bool] = False
+
     def lower(self, process: Process, origin_age: TensorVariable, cuts: Any = None) -> Inputs:
         """Turn a process into the inputs of `log_density`. `cuts` is as in `Process.timeline`."""
         return Inputs(process.timeline(origin_age, cuts), origin_age)
@@ -85,9 +89,9 @@ class Density(ABC):
         """Build the log density as it is sampled, which may be a compiled loop."""
         return self.expression(inputs, values)
 
-    def on_finer_grid(self, inputs: Inputs, values: TensorVariable) -> TensorVariable | None:
-        """Build the log density more accurately, if it has a grid beside that of smooth rates."""
-        return None
+    def on_finer_grid(self, inputs: Inputs, values: TensorVariable) -> TensorVariable:
+        """Build `expression` with any grid of its own made finer."""
+        return self.expression(inputs, values)
 
     def given(self, inputs: Inputs, value: Callable[[TensorVariable], Any]) -> dict[str, Any]:
         """List what else must agree for a Bayes factor. `value` evaluates a tensor."""
@@ -133,6 +137,9 @@ class Likelihood(Density):
     # Whether the data depend on the process only through F, so that congruent histories fit alike.
     has_congruent_histories: ClassVar[bool] = False
 
+    # Whether its ages are integrated out, so that an analysis must draw them.
+    is_undated: ClassVar[bool] = False
+
     def __init_subclass__(cls) -> None:
         KINDS[cls.kind] = cls
 
@@ -175,6 +182,11 @@ class Likelihood(Density):
     @abstractmethod
     def from_arrays(arrays: Mapping[str, NDArray]) -> Any:
         """The reverse of `to_arrays`."""
+
+    @classmethod
+    def identity(cls, tree: Any) -> bytes:
+        """What must be the same for a run on many trees to resume with a tree."""
+        return cls.values(tree).astype("<f8").tobytes()
 
     def tree_from(self, values: NDArray, stem_age: float | None = None) -> Any:
         """Make a tree from its `values` alone, for when those are not the given tree's."""
@@ -278,14 +290,14 @@ class Likelihood(Density):
         """How many trees a report can predict in a few seconds."""
         return most
 
-    def dated_trees(self, drawn: "ProcessDraws", rng: np.random.Generator) -> list[Any]:
-        """Draw a dated tree under each draw of the process."""
+    def datings(self, drawn: "ProcessDraws", rng: np.random.Generator) -> "Datings":
+        """Draw all of the tree's ages under each draw of the process, if it `is_undated`."""
         raise UnsupportedError(
             f"Only a Cladogram has ages to draw, and this is a {self.tree_type.__name__}."
         )
 
-    def lineages(self, drawn: "ProcessDraws") -> "FossilTree":
-        """The dated lineages from which unseen species are counted."""
+    def lineages(self, drawn: "ProcessDraws") -> Sequence["FossilTree"]:
+        """The dated lineages from which unseen species are counted: for all draws, or for each."""
         raise UnsupportedError(f"Past diversity needs the ages that a {self.kind} tree lacks.")
 
     def node_ages(self, tree: Any) -> NDArray | None:

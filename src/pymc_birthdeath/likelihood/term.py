@@ -87,12 +87,15 @@ class Term:
         """Build the log density as it is sampled, for each member of any batch."""
         return self.density.log_density(self.inputs, self.values)
 
-    def expression(self, process: Process | None = None, cuts: Any = None) -> TensorVariable:
+    def expression(
+        self, process: Process | None = None, cuts: Any = None, *, finer: bool = False
+    ) -> TensorVariable:
         """Build the log density by its definition, optionally under a variation on the process."""
         inputs = self.inputs
         if process is not None:
             inputs = self.density.lower_again(inputs, process, cuts)
-        return self.density.expression(inputs, self.values)
+        build = self.density.on_finer_grid if finer else self.density.expression
+        return build(inputs, self.values)
 
 
 def tree_log_density(process: Process, tree: Any, batch: bool, **options: Any) -> TensorVariable:

@@ -179,7 +179,7 @@ def _fingerprint(tree: Tree, origin: float, sampling: Any) -> str:
     kind = kind_of(tree)
     plain = kind.for_tree(tree, start="stem", condition="none", of="ages").plain
     text = json.dumps([origin, sampling, plain]).encode()
-    return hashlib.sha256(kind.values(tree).astype("<f8").tobytes() + text).hexdigest()[:16]
+    return hashlib.sha256(kind.identity(tree) + text).hexdigest()[:16]
 
 
 def _shown(value: Any) -> str:

@@ -9,6 +9,7 @@ False leaves the strip out.
 """
 
 from .checks import fossils, lineages, predictive, prior_posterior
+from .dating import node_ages
 from .events import event_ages, event_support
 from .geology import geological_time
 from .past_diversity import diversity
@@ -23,6 +24,7 @@ __all__ = [
     "geological_time",
     "histories",
     "lineages",
+    "node_ages",
     "predictive",
     "prior_posterior",
     "rates",

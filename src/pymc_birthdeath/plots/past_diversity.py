@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from pymc import Model
 
-from ..analysis.diversity import past_diversity
+from ..analysis.diversity import past_diversity, seen_lineages
 from ..analysis.process_draws import ProcessDraws
 from .checks import plain_log_ticks
 from .style import BLUE, UnitOption, age_axis, axes, legend
@@ -44,21 +44,22 @@ def diversity(
     --------
     >>> ax = bd.plots.diversity(idata, model)
     """
-    tree = None
+    drawn = None
     if isinstance(table := source, pd.DataFrame):
         needed = ["age", "lower", "median", "upper"]
         if table.empty or not set(needed) <= set(table):
             raise TypeError(f"Expected a table from bd.past_diversity, with the columns {needed}.")
     else:
         table = past_diversity(source, model, n_draws=n_draws, var_name=var_name)
-        tree = ProcessDraws.of_posterior(source, model, var_name, one_tree=True).tree()
+        drawn = ProcessDraws.of_posterior(source, model, var_name, one_tree=True).thinned(101)
     rows = table.sort_values("age")
     ax = axes(ax)
     earlier = ax.get_ylim()[1] if ax.has_data() else 0
     ax.fill_between(rows["age"], rows["lower"], rows["upper"], color=BLUE, alpha=0.18, linewidth=0)
     ax.plot(rows["age"], rows["median"], color=BLUE, label="species alive")
-    if tree is not None:  # At the same ages, so that the two coincide where no species is unseen.
-        counts = tree.lineages_through_time(rows["age"])
+    if drawn is not None:  # At the same ages, so that the two coincide where no species is unseen.
+        trees = drawn.likelihood.lineages(drawn)
+        counts = np.median(seen_lineages(trees, rows["age"].to_numpy(), drawn), axis=0)
         ax.plot(
             rows["age"], counts, "--", color="black", linewidth=1.2, label="lineages in the tree"
         )

@@ -1,5 +1,8 @@
 """A tree, drawn with its extinct lineages or its fossils."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -59,10 +62,7 @@ def tree(
     events = finite_vector(np.ravel(mass_extinctions), "mass_extinctions")
     origin = source.stem_age or ages[0]
 
-    # Each branch runs from its parent's height to its own, and then on to its own age.
-    heights = _heights(parents, is_tip)
-    starts, joints = np.r_[origin, ages[parents[1:]]], np.r_[heights[0], heights[parents[1:]]]
-    branches = np.transpose([[starts, starts, ages], [joints, heights, heights]], (2, 1, 0))
+    heights, branches = lay_out(parents, ages, origin)
     ax = axes(ax)
     width = float(np.clip(80 / n_tips, 0.3, 1.3))
     for label, colour, chosen in _kinds(source, len(parents)):
@@ -85,21 +85,34 @@ def tree(
         label = "" if place else "mass extinction"
         ax.axvline(age, color=VERMILION, linestyle="--", linewidth=1.2, label=label)
 
-    ax.set_ylim(n_tips - 0.5 + 0.01 * n_tips, -0.5 - 0.01 * n_tips)
-    ax.spines["left"].set_visible(False)
-    ax.set_yticks([])
-    if not isinstance(source, CompleteTree) and n_tips <= _MOST_LABELS:
-        ax.yaxis.tick_right()
-        ax.set_yticks(range(n_tips), source.tip_labels, fontsize="small", parse_math=False)
-        ax.tick_params(axis="y", length=0)
-        # A dotted line leads from each fossil tip to its label.
-        if (early := is_tip & (ages > 0)).any():
-            ax.hlines(heights[early], ages[early], 0, "#BBBBBB", ":", linewidth=0.6, zorder=1)
+    is_labelled = not isinstance(source, CompleteTree) and n_tips <= _MOST_LABELS
+    label_tips(ax, ages[is_tip], getattr(source, "tip_labels", None) if is_labelled else None)
     if ax.get_legend_handles_labels()[0] and (events.size or not isinstance(source, DatedTree)):
         legend(ax, ncols=4)
         for handle in ax.get_legend().get_lines():  # type: ignore[union-attr]
             handle.set_linewidth(1.5)
     return age_axis(ax, origin, time_unit)
+
+
+def lay_out(parents: NDArray, ages: NDArray, origin: float) -> tuple[NDArray, NDArray]:
+    """Each node's height, and its branch: from its parent's height to its own, and to its age."""
+    heights = _heights(parents, count_children(parents) == 0)
+    starts, joints = np.r_[origin, ages[parents[1:]]], np.r_[heights[0], heights[parents[1:]]]
+    return heights, np.transpose([[starts, starts, ages], [joints, heights, heights]], (2, 1, 0))
+
+
+def label_tips(ax: Axes, ages: NDArray, labels: Sequence[str] | None, size: Any = "small") -> None:
+    """Fit the vertical axis to the tips of these ages, and put any labels on the right."""
+    ax.set_ylim(1.01 * len(ages) - 0.5, -0.5 - 0.01 * len(ages))
+    ax.spines["left"].set_visible(False)
+    ax.set_yticks([])
+    if labels is not None:
+        ax.yaxis.tick_right()
+        ax.set_yticks(range(len(ages)), labels, fontsize=size, parse_math=False)
+        ax.tick_params(axis="y", length=0)
+        # A dotted line leads from each fossil tip to its label.
+        if (early := np.flatnonzero(ages > 0)).size:
+            ax.hlines(early, ages[early], 0, "#BBBBBB", ":", linewidth=0.6, zorder=1)
 
 
 def _heights(parents: NDArray, is_tip: NDArray) -> NDArray:

@@ -120,7 +120,7 @@ def complete_lengths(branches: Branches, crown: int) -> Floats:
     if missing.any() and missing[crown + 1 :].all():
         raise TreeError(
             "every branch length is missing, so the tree has no dates. Use the dated tree "
-            "(chronogram), saved with its branch lengths."
+            "(chronogram), saved with its branch lengths, or read it as a cladogram, with ranges."
         )
     if missing.any():
         raise TreeError(

@@ -50,7 +50,9 @@ class Selection:
         if isinstance(source, Cladogram):
             return cls(_Cladograms("<cladogram>", [source]), range(1), False)
         if isinstance(source, list | tuple) and any(isinstance(x, Cladogram) for x in source):
-            raise TreeError("Cladograms cannot be pooled. Fit each one by itself.")
+            if not all(isinstance(x, Cladogram) for x in source):
+                raise TreeError("Cladograms and dated trees cannot be pooled. Give only one kind.")
+            return cls(_Cladograms("<cladograms>", source), range(len(source)), True)
         if isinstance(source, TreeSample):
             return cls(_Checked(source._store.name, source, options), source.indices, True)
         if isinstance(source, list | tuple) and any(map(_is_source, source)):
@@ -63,6 +65,10 @@ class Selection:
     def file_name(self) -> str | None:
         """The name of the file, without its folder."""
         return os.path.basename(self.store.name) if os.path.isfile(self.store.name) else None
+
+    @property
+    def are_cladograms(self) -> bool:
+        return isinstance(self.store, _Cladograms)
 
     def only_tree(self) -> Tree:
         """The tree of a source that is not `many`, with its warnings."""

@@ -26,6 +26,7 @@ _DIVERSITY_DRAWS = 500
 
 # A longer vector has figures only for its first and last elements.
 _LONGEST_IN_FIGURES, _MOST_FIGURES = 4, 60
+_MOST_ANCESTORS = 8
 
 # The tree has added little where a 95% credible interval holds this much of the prior, and the two
 # distribution functions are nowhere further apart than this.
@@ -102,6 +103,20 @@ def events(fit: FitRecord, name: str) -> dict[str, Any]:
         return {"ages": page.image(partial(plots.event_ages, fit, var_name=name), page.WHOLE)}
     except NoEventsError:
         return {"ages": None}
+
+
+def dating(fit: FitRecord, name: str) -> dict[str, Any]:
+    if (table := fit.node_ages.get(name)) is None:
+        return {"image": None}
+    height = np.clip(1.2 + 0.09 * (table["kind"] != "branching").sum(), page.WHOLE[1], 18)
+    plot = partial(plots.node_ages, table, time_unit=fit.time_unit)
+    ancestors = table[table["ancestor"] > 0].sort_values("ancestor", ascending=False, kind="stable")
+    return {
+        "image": page.image(plot, (page.WHOLE[0], height)),
+        "root": table.iloc[0],
+        "expected": table["ancestor"].sum(),
+        "ancestors": ancestors.head(_MOST_ANCESTORS),
+    }
 
 
 def diversity(fit: FitRecord, name: str) -> dict[str, Any]:
@@ -197,6 +212,7 @@ def _generator(fit: FitRecord, stream: int) -> np.random.Generator:
 _OF_A_TREE: dict[str, Callable[..., dict[str, Any]]] = {
     "rates": rates,
     "events": events,
+    "dating": dating,
     "diversity": diversity,
     "predictive": predictive,
     "imitation": imitation,

@@ -47,6 +47,11 @@ _UNCROSSED = (
     "without any sign of it. Call bd.sample(), or pm.sample() without `nuts_sampler`."
 )
 
+_SEVERAL_MODES = (
+    "The posterior of an event's age may have several modes, and NUTS may keep to one of them "
+    "without any sign of it. Call bd.sample(), or pm.sample() without `nuts_sampler`."
+)
+
 _UNSEEN = (
     "This version of PyMC does not let pymc-birthdeath see the model in pm.sample. Unknown ages "
     "still get their step, but discrete and mixture priors do not, and may be sampled wrongly. Use "
@@ -166,7 +171,11 @@ class EventStep(BlockedStep):
             _warn(_UNSEEN)
             taken = not has_grad and sets_abrupt_age(var)
         elif (taken := var in _claimed(request)) and (sampler := request.external_sampler):
-            raise ValueError(f"nuts_sampler={sampler!r} cannot sample this model. {ADVICE}")
+            if not has_grad:
+                raise ValueError(f"nuts_sampler={sampler!r} cannot sample this model. {ADVICE}")
+            if sets_abrupt_age(var):  # In a cladogram, an event's age has a true gradient.
+                _warn(_SEVERAL_MODES)
+            taken = False
         return Competence.IDEAL if taken else Competence.INCOMPATIBLE
 
     def _follow(self, chain: Chain, point: PointType) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..geology.units import TimeUnit
 from .arrays import Floats, Indices, finite_vector
 from .cladogram import Cladogram, loosened
 from .errors import TreeError
@@ -86,13 +87,18 @@ class Dated(ABC):
         """
         return to_ete3(topology_of(self, "to_ete3"), self.stem_age)
 
-    def with_ranges(self, ranges: Mapping[Any, Any]) -> Cladogram:
+    def with_ranges(
+        self, ranges: Mapping[Any, Any], *, time_unit: TimeUnit | None = None
+    ) -> Cladogram:
         """Return the `Cladogram` in which these ages have ranges, and all others stay exact.
 
         Parameters
         ----------
         ranges : dict
-            From a fossil, an inner node's label or a tuple of tips to ``(youngest, oldest)``.
+            From a fossil, an inner node's label or a tuple of tips to a range, as for
+            `read_cladogram`.
+        time_unit : str or float, optional
+            That of the tree's ages, for ranges that are names.
 
         Examples
         --------
@@ -102,7 +108,7 @@ class Dated(ABC):
         """
         nodes = topology_of(self, "with_ranges")
         living = (nodes.n_children == 0) & getattr(self, "_living", True)
-        return loosened(nodes, living, self.stem_age, ranges)
+        return loosened(nodes, living, self.stem_age, ranges, time_unit)
 
     @property
     def _all_ages(self) -> Floats:

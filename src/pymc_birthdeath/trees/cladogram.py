@@ -1,7 +1,7 @@
 """The data of an analysis without exact ages: a topology, and a range for each of its ages."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
 from numbers import Real
@@ -9,7 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from ..geology.boundaries import span_in_unit
+from ..geology.units import TimeUnit
 from .arrays import Flags, Floats, Indices, read_only
+from .calibrations import PIECE_COLUMNS, ROOT_TAIL, age_with_tail, is_density, tabulate
 from .errors import TreeError, plural, quote
 from .topology import Topology
 
@@ -33,11 +36,13 @@ class Cladogram:
     """
 
     # The ages of the topology are 0. `_ranges` has each node's youngest and oldest age, as given.
+    # `_densities` has the pieces of each calibration density, by its node.
     _topology: Topology
     _ranges: Floats
     _living: Flags
     stem_age: float | None
     ancestors: bool
+    _densities: Mapping[int, Floats] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for name in "_ranges", "_living":
@@ -50,7 +55,8 @@ class Cladogram:
         if (many := np.flatnonzero(self._topology.n_children > 2)).size:
             raise TreeError(
                 f"the tree has {plural(many.size, 'polytomy', 'polytomies')}, the first at "
-                f"{self._name(many[0])}. A cladogram must be fully resolved, and rooted."
+                f"{self._name(many[0])}. A cladogram must be rooted and fully resolved. To pool "
+                "random resolutions, use read_cladograms with resolve=20."
             )
         if self.n_tips < 2:
             raise TreeError("a cladogram needs two tips or more")
@@ -125,11 +131,16 @@ class Cladogram:
     @cached_property
     def _typical_ages(self) -> Floats:
         """One dating, with each path's nodes evenly spaced. It scales the default priors."""
+        bounds = self._bounds.copy()
+        for node, pieces in self._densities.items():
+            bounds[node, 1] = np.clip(
+                age_with_tail(pieces, 0.025), np.dot([0.999, 0.001], bounds[node]), bounds[node, 1]
+            )
         parents, heights = self._topology.parents.tolist(), [1] * len(self._ranges)
         for node in range(len(parents) - 1, 0, -1):
             heights[parents[node]] = max(heights[parents[node]], heights[node] + 1)
         ages: list[float] = []
-        for node, (young, old) in enumerate(self._bounds.tolist()):
+        for node, (young, old) in enumerate(bounds.tolist()):
             share = heights[node] / (heights[node] + 1) if node else 0.5
             ages.append(young + share * (min(old, ages[parents[node]] if node else old) - young))
         return np.array(ages)
@@ -138,8 +149,8 @@ class Cladogram:
         nodes = self._topology
         if nodes.n_children[node] < 2:
             return quote(nodes.labels[node])
-        tips = nodes.below(node).tip_labels
-        return f"the common ancestor of {quote(tips[0])} and {quote(tips[-1])}"
+        first, last = (quote(nodes.labels[tips[node]]) for tips in nodes.outer_tips)
+        return f"the common ancestor of {first} and {last}"
 
     def _check_bounds(self) -> None:
         young, old = self._bounds.T
@@ -159,6 +170,22 @@ class Cladogram:
                 "some time. Widen one of the two."
             )
 
+    @property
+    def _figures(self) -> dict[str, str]:
+        """The figures that describe it, ready to show."""
+        is_inner, (young, old) = self._topology.n_children > 1, self._ranges.T
+        fossils = self._bounds[~is_inner & ~self._living]
+        bounded = is_inner & ((young > 0) | (old < np.inf))
+        return {
+            "Living tips": f"{self.n_living:,}",
+            "Fossils": f"{self.n_fossils:,}",
+            "Fossil ages": _in_words([fossils.min(), fossils.max()]) if fossils.size else "none",
+            "Exact fossil ages": f"{(self._is_exact & ~is_inner & ~self._living).sum():,}",
+            "Calibrated nodes": f"{bounded.sum():,} of {is_inner.sum():,}",
+            "Crown age": _in_words(self._bounds[self._crown]),
+            "Stem age": "none" if self.stem_age is None else f"{self.stem_age:.7g}",
+        }
+
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, Cladogram)
@@ -166,23 +193,29 @@ class Cladogram:
             and self._topology == other._topology
             and np.array_equal(self._ranges, other._ranges)
             and np.array_equal(self._living, other._living)
+            and self._densities.keys() == other._densities.keys()
+            and all(np.array_equal(x, other._densities[k]) for k, x in self._densities.items())
         )
 
     def __hash__(self) -> int:
         return hash((self.tip_labels, self.stem_age, self.crown_age))
 
     def __repr__(self) -> str:
-        ages = " to ".join(dict.fromkeys(f"{x:g}" for x in self._bounds[self._crown]))
+        ages = _in_words(self._bounds[self._crown])
         stem = "" if self.stem_age is None else f", stem age {self.stem_age:g}"
         samples = f"{plural(self.n_living, 'living tip')}, {plural(self.n_fossils, 'fossil')}"
         return f"<Cladogram: {samples}, crown age {ages}{stem}>"
 
 
-def ranges_by_node(nodes: Topology, ranges: Mapping[Any, Any]) -> dict[int, tuple[float, float]]:
-    """Find the node of each tip, inner label or tuple of tips, and check its range."""
+def _in_words(bounds: Any) -> str:
+    return " to ".join(dict.fromkeys(f"{x:g}" for x in bounds))
+
+
+def ranges_by_node(nodes: Topology, ranges: Mapping[Any, Any]) -> dict[int, tuple[str, Any]]:
+    """Find the node of each tip, inner label or tuple of tips. It gets its name and its range."""
     if not isinstance(ranges, Mapping):
         raise TypeError(f"ranges must be a dict, not a {type(ranges).__name__}.")
-    found: dict[int, tuple[float, float]] = {}
+    found: dict[int, tuple[str, Any]] = {}
     for key, given in ranges.items():
         if isinstance(key, tuple | frozenset):
             node = nodes.common_ancestor(nodes.find_tips(key))
@@ -191,29 +224,62 @@ def ranges_by_node(nodes: Topology, ranges: Mapping[Any, Any]) -> dict[int, tupl
             node = nodes.find(str(key), tip=not is_inner)
         if node in found:
             raise TreeError(f"{key!r} names a node that has a range already. Give it only one.")
-        found[node] = checked_range(given, repr(key))
+        found[node] = repr(key), given
     return found
 
 
-def checked_range(given: Any, name: str) -> tuple[float, float]:
-    """Turn an age, or a youngest and an oldest one, into a pair. The oldest may be infinite."""
-    pair: Any = [given] * 2 if isinstance(given, Real) else given
+def checked_range(given: Any, name: str, time_unit: TimeUnit | None = None) -> Floats:
+    """Turn an age, an interval's name or two of these into a pair, and a density into its pieces.
+
+    The oldest age may be infinite.
+    """
+    if is_density(given):
+        return tabulate(given, name)
+    if isinstance(given, np.ndarray) and given.ndim == 2 and given.shape[1] == PIECE_COLUMNS:
+        return given
+    pair: Any = [given] * 2 if isinstance(given, Real | str) else given
     is_pair = isinstance(pair, list | tuple | np.ndarray) and len(pair) == 2
-    if not (is_pair and all(isinstance(x, Real) and not isinstance(x, bool) for x in pair)):
+    if not (is_pair and all(isinstance(x, Real | str) and not isinstance(x, bool) for x in pair)):
         raise TreeError(f"the range of {name} must be an age or (youngest, oldest), not {given!r}")
-    if not (0 <= pair[0] <= pair[1] and pair[0] < np.inf):
+    try:
+        spans = [span_in_unit(x, time_unit) if isinstance(x, str) else (x, x) for x in pair]
+    except ValueError as error:
+        raise TreeError(f"the range of {name}: {error}") from None
+    if all(isinstance(x, str) for x in pair):
+        spans = [(np.min(spans), np.max(spans))] * 2
+    youngest, oldest = spans[0][0], spans[1][1]
+    if not (0 <= youngest <= oldest and youngest < np.inf):
         raise TreeError(
             f"the range of {name} must be (youngest, oldest), in time before the present, "
             f"not {given!r}"
         )
-    return float(pair[0]), float(pair[1])
+    return np.array([youngest, oldest], dtype=float)
 
 
-def loosened(nodes: Topology, living: Flags, stem_age: float | None, ranges: Any) -> Cladogram:
+def fill_ranges(
+    nodes: Topology, table: Floats, given: Mapping[int, tuple[str, Any]], time_unit: TimeUnit | None
+) -> dict[int, Floats]:
+    """Put the given ranges in a table with a row for each node, and return the densities."""
+    densities = {}
+    for node, (name, value) in sorted(given.items()):
+        if (found := checked_range(value, name, time_unit)).ndim == 1:
+            table[node] = found
+        elif nodes.n_children[node] < 2:
+            raise TreeError(
+                f"{name} is a fossil, which takes a range. Only a branching has a density."
+            )
+        else:
+            oldest = found[-1, 1] if node else age_with_tail(found, ROOT_TAIL)
+            table[node], densities[node] = (found[0, 0], oldest), found
+    return densities
+
+
+def loosened(
+    nodes: Topology, living: Flags, stem_age: float | None, ranges: Any, time_unit: TimeUnit | None
+) -> Cladogram:
     """Make the cladogram of a dated topology, in which only the given ages are not exact."""
     table = np.column_stack([nodes.ages, nodes.ages])
-    for node, pair in ranges_by_node(nodes, ranges).items():
-        if living[node] and pair[1]:
-            raise TreeError(f"{quote(nodes.labels[node])} is living, so it cannot have a range")
-        table[node] = pair
-    return Cladogram(replace(nodes, ages=0 * nodes.ages), table, living, stem_age, True)
+    densities = fill_ranges(nodes, table, ranges_by_node(nodes, ranges), time_unit)
+    for node in np.flatnonzero(living & (table[:, 1] > 0)):
+        raise TreeError(f"{quote(nodes.labels[node])} is living, so it cannot have a range")
+    return Cladogram(replace(nodes, ages=0 * nodes.ages), table, living, stem_age, True, densities)

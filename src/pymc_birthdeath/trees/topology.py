@@ -50,6 +50,13 @@ class Topology:
     def n_tips_below(self) -> Indices:
         return arrays.count_below(self.parents, self.n_children == 0)
 
+    @cached_property
+    def outer_tips(self) -> tuple[Indices, Indices]:
+        """The first and the last tip below each node. A branching is their common ancestor."""
+        tips = np.flatnonzero(self.n_children == 0)
+        first = tips.searchsorted(np.arange(len(self.parents)))
+        return tips[first], tips[first + self.n_tips_below - 1]
+
     def branching_ages(self) -> Floats:
         """One age for each split; a node with k children counts k - 1 times."""
         return np.repeat(self.ages, np.maximum(self.n_children - 1, 0))

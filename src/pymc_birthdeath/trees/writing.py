@@ -20,7 +20,7 @@ def write_newick(topology: Topology, stem_age: float | None) -> str:
     parents, n_children = topology.parents.tolist(), topology.n_children.tolist()
     endings = [
         f",{label}:0.0)" if count == 1 else f"){label}" if count else label
-        for label, count in zip(map(_quoted, topology.labels), n_children, strict=True)
+        for label, count in zip(map(quoted, topology.labels), n_children, strict=True)
     ]
     for node in range(stem_age is None, len(parents)):
         endings[node] += f":{lengths[node]!r}"
@@ -69,5 +69,7 @@ def to_ete3(topology: Topology, stem_age: float | None) -> Any:
     return nodes[0]
 
 
-def _quoted(label: str) -> str:
-    return "'" + label.replace("'", "''") + "'" if _NEEDS_QUOTES.search(label) else label
+def quoted(label: str, nexus: bool = False) -> str:
+    """Quote a label if it needs that. In a command of NEXUS, more characters split words."""
+    needs = _NEEDS_QUOTES.search(label) or (nexus and re.search(r"[-+*/<>`]", label))
+    return "'" + label.replace("'", "''") + "'" if needs else label

@@ -6,51 +6,40 @@ from numpy.typing import NDArray
 
 from ..._support.caching import compiled, kept_on_disk
 from ...trees import Cladogram
-from ...trees.arrays import contract
-from ...trees.dated_tree import from_topology
-from ...trees.fossil_tree import Tree, from_fossil_topology
-from ...trees.topology import Topology
 from .grid import BASIS, N_POINTS, WIDTH, YOUNG
 from .kernel import (
-    CARRIED,
     END,
     FIRST,
-    OF_LEFT,
-    OF_RIGHT,
-    OWN,
     ROW,
-    TOTAL,
     Pass,
+    exponents_of,
     integrate,
+    log_total,
+    node_of,
+    power_of,
     read_process,
-    row_at,
+    row_of,
 )
-from .table import FACTOR, LEFT, POSSIBLE_ANCESTOR, RIGHT, rows_of
+from .lanes import load, scaled, store, times
+from .table import LEFT, rows_of
 
 # Within a panel, an age is drawn from this many equal cells.
 _N_CELLS = 32
 
 
-def draw_tree(
-    tree: Cladogram, table: NDArray, arguments: list[NDArray], with_fossils: bool, rng: Generator
-) -> Tree:
-    """Draw a dating, given the origin age and the values of `Steps.tensors` as `arguments`."""
+def draw_dating(
+    tree: Cladogram, table: NDArray, arguments: list[NDArray], rng: Generator
+) -> tuple[NDArray, NDArray]:
+    """Draw each node's age, and whether it is a tip that is the ancestor of its sister.
+
+    The `arguments` are the origin age and the values of `Steps.tensors`.
+    """
     buffer = np.concatenate([[np.size(x) for x in arguments], *arguments], axis=None, dtype=float)
     ages, is_ancestor = _draw(table, buffer, float(arguments[1]), float(arguments[2]), rng)
     if not len(ages):
         raise ValueError("The cladogram is impossible under one of the draws.")
     rows = rows_of(tree)
-    return dated(tree, ages[rows], is_ancestor[rows], with_fossils)
-
-
-def dated(tree: Cladogram, ages: NDArray, is_ancestor: NDArray, with_fossils: bool) -> Tree:
-    """The tree with these ages, in which the flagged tips take the places of their parents."""
-    parents, labels = tree._topology.parents, np.array(tree._topology.labels, dtype=object)
-    labels[parents[is_ancestor]], kept = labels[is_ancestor], ~is_ancestor
-    nodes = Topology(contract(parents, kept), ages[kept], tuple(labels[kept]))
-    if with_fossils or tree.n_fossils:
-        return from_fossil_topology(nodes, tree._living[kept], tree.stem_age)
-    return from_topology(nodes, tree.stem_age)
+    return ages[rows], is_ancestor[rows]
 
 
 @kept_on_disk
@@ -61,9 +50,9 @@ def _draw(
     history, is_valid = read_process(buffer)
     if not is_valid:
         return np.zeros(0), np.zeros(0, np.bool_)
-    found = integrate(table, history, sampling, removal)
+    found = integrate(table, history, sampling, removal, False)
     nodes, spans, panels = found.nodes, found.spans, found.grid.panels
-    size = len(nodes) if abs(found.log_total) < np.inf else 0
+    size = len(nodes) if abs(log_total(found)) < np.inf else 0
     ages, is_ancestor = np.zeros(size), np.zeros(size, np.bool_)
     # A node lies below this share of this panel.
     limits, shares = np.full(size, len(panels)), np.ones(size)
@@ -74,13 +63,17 @@ def _draw(
         panel = min(limits[node], spans[node, END] - 1)
         while True:
             share, row = shares[node] if panel == limits[node] else 1.0, spans[node, ROW] + panel
-            mass = _fill_cells(found, node, panel, share, terms, cells)
+            mass = _fill_terms(found, node, panel, terms)
+            if share < 1:
+                mass = _fill_cells(terms, share, panels[panel, WIDTH] == 0, cells)
             before = 0.0
             if panel > spans[node, FIRST]:
-                before = max(found.scales[row - 1, TOTAL] * found.scales[row, CARRIED], 0.0)
+                change = found.exponents[row - 1] - found.exponents[row]
+                before = max(found.totals[row - 1] * power_of(change), 0.0)
             if not before or rng.random() * (before + mass) < mass:
                 break
             panel -= 1
+        mass = _fill_cells(terms, share, panels[panel, WIDTH] == 0, cells)
         level, chosen = rng.random() * mass, 0 if mass else _N_CELLS - 1
         while mass and chosen < cells.size - 1 and level >= cells.flat[chosen]:
             level, chosen = level - cells.flat[chosen], chosen + 1
@@ -96,34 +89,38 @@ def _draw(
 
 
 @compiled
-def _fill_cells(
-    found: Pass, node: int, panel: int, share: float, terms: NDArray, cells: NDArray
-) -> float:
-    """Fill and sum the masses below a share of a panel: of a branching, and of either ancestor."""
-    _, nodes, factors, spans, values, scales, _ = found
-    first, second = (
-        row_at(spans, int(nodes[node, LEFT]), panel),
-        row_at(spans, int(nodes[node, RIGHT]), panel),
-    )
-    scale, total = scales[spans[node, ROW] + panel], 0.0
-    for point in range(N_POINTS):
-        one, other = values[first, point], values[second, point]
-        terms[0, point] = scale[OWN] * factors[int(nodes[node, FACTOR]), panel, point] * one * other
-        terms[1, point] = scale[OF_LEFT] * factors[POSSIBLE_ANCESTOR, panel, point] * other
-        terms[2, point] = scale[OF_RIGHT] * factors[POSSIBLE_ANCESTOR, panel, point] * one
-    is_atom = found.grid.panels[panel, WIDTH] == 0
+def _fill_terms(found: Pass, index: int, panel: int, terms: NDArray) -> float:
+    """Fill and sum the masses at a panel's points: of a branching, and of either ancestor."""
+    node, exponent = node_of(found, index), found.exponents[found.spans[index, ROW] + panel]
+    own, of_left, of_right = exponents_of(found, node, panel, found.grid.panels[panel, WIDTH] == 0)
+    one = load(found.values, row_of(node.left, panel))
+    other = load(found.values, row_of(node.right, panel))
+    both = times(load(found.factors, node.own + panel), times(one, other))
+    ancestral = load(found.factors, node.ancestral + panel)
+    store(terms, 0, scaled(both, power_of(own - exponent)))
+    store(terms, 1, scaled(times(ancestral, other), power_of(of_left - exponent)))
+    store(terms, 2, scaled(times(ancestral, one), power_of(of_right - exponent)))
+    total = 0.0
+    for value in terms.flat:
+        total += value
+    return max(total, 0.0)
+
+
+@compiled
+def _fill_cells(terms: NDArray, share: float, is_atom: bool, cells: NDArray) -> float:
+    """Spread the masses that lie below a share of a panel over its cells, and sum them."""
+    total = 0.0
     for term in range(3):
-        exact = summed = 0.0
+        whole = 0.0
         for point in range(N_POINTS):
-            exact += terms[term, point]
+            whole += terms[term, point]
         for cell in range(_N_CELLS):
             place, density = share * (cell + 0.5) / _N_CELLS, 0.0
-            for point in range(N_POINTS if exact else 0):
+            for point in range(N_POINTS if whole else 0):
                 height = 0.0
                 for order in range(N_POINTS - 1, -1, -1):
                     height = height * place + BASIS[point, order]
                 density += terms[term, point] * (1.0 if is_atom else height)
             cells[term, cell] = max(density, 0.0) * share / _N_CELLS
-            summed += cells[term, cell]
-        total += summed
+            total += cells[term, cell]
     return total

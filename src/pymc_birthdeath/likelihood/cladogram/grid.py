@@ -1,7 +1,8 @@
 """The panels on which a cladogram's ages are integrated, and the process at their Gauss points.
 
 Panels end at every bound and event, and are narrower where the process changes quickly. An exact
-age has a panel of no width, an atom, whose first point has the weight 1.
+age has a panel of no width, an atom, whose first point has the weight 1. For the derivative by its
+age, an event has a probe on either side: a panel that is too narrow to change the integral.
 
 With S and E as in `fossil_timeline`, let D be the factor of a lineage from the present to an age:
 
@@ -36,8 +37,11 @@ BELOW[0] = polynomial.polyval(POINTS, polynomial.polyint(BASIS.T)).T
 BELOW[1, 0], BELOW[1, 1] = 1.0, 0.5
 
 # The columns of `Grid.panels`. The first four count the younger events of each kind.
-PANEL_COLUMNS, _N_KINDS = 6, 4
-YOUNG, WIDTH = range(_N_KINDS, PANEL_COLUMNS)
+PANEL_COLUMNS, _N_KINDS = 7, 4
+YOUNG, WIDTH, PROBE = range(_N_KINDS, PANEL_COLUMNS)
+
+# `PROBE` is 0, or says which side of an event a probe is on. Its width is a share of its cut's age.
+BEFORE, AFTER, _PROBE_WIDTH = 1, 2, 1e-18
 
 # `Grid.states` has S, E and D over its value at the panel's young end.
 SAMPLED, UNSAMPLED, RATIO = range(3)
@@ -67,13 +71,20 @@ class Grid(NamedTuple):
 
 @compiled
 def lay_out(
-    table: NDArray, history: History, sampling: float, removal: float, fineness: float, grid: Grid
+    table: NDArray,
+    history: History,
+    sampling: float,
+    removal: float,
+    fineness: float,
+    probing: bool,
+    room: int,
+    grid: Grid,
 ) -> int:
-    """Fill the grid, and return the number of panels, or -1 if it has too little room."""
+    """Fill the grid, and return the number of panels, or -1 if over `room` are not probes."""
     panels, states, places = grid
-    births = deaths = fossils = events = index = 0
+    births = deaths = fossils = events = index = probe = 0
     age, sampled, unsampled, reciprocal_f = 0.0, sampling, 1 - sampling, 1.0
-    living, dead = sampled, unsampled
+    living, dead, next_event = sampled, unsampled, _next_event(history, 0, 0, 0, 0)
     for cut in range(len(places)):
         row = table[HEADER + CUT_COLUMNS * cut :]
         while True:
@@ -81,9 +92,13 @@ def lay_out(
             places[cut, 0] = places[cut, 1] = index
             if is_atom and not row[IS_ATOM]:
                 break
-            if index == len(panels):
+            # What lies exactly on an event is on its younger side.
+            is_due = not is_atom and next_event <= age
+            probe = (AFTER if probe == BEFORE else BEFORE) if is_due and probing else 0
+            room += probe > 0
+            if index == room:
                 return -1
-            if not is_atom:  # What lies exactly on an event is on its younger side.
+            if is_due and probe != BEFORE:
                 while history[SPECIATION, AGE, births] <= age:
                     births += 1
                 while history[EXTINCTION, AGE, deaths] <= age:
@@ -94,22 +109,21 @@ def lay_out(
                     survival, events = history[MASS, SIZE, events], events + 1
                     sampled, unsampled = survival * sampled, unsampled + (1 - survival) * sampled
                     living, dead = survival * living, dead + (1 - survival) * living
-            panel, old = panels[index], row[CUT_AGE]
+                next_event = _next_event(history, births, deaths, events, fossils)
+            panel, old = panels[index], age if is_atom or probe else min(row[CUT_AGE], next_event)
             panel[SPECIATION], panel[EXTINCTION] = births, deaths
             panel[MASS], panel[FOSSILIZATION] = events, fossils
             birth, death, fossil = rates_in(history, panel)
             root = math.sqrt((birth - death + fossil) ** 2 + 4 * death * fossil)
-            if not is_atom:
-                for kind in range(_N_KINDS):
-                    old = min(old, history[kind, AGE, int(panel[kind])])
+            if old > age:
                 # The nodes of the longest path are spread about as λS/F is.
                 crowding = table[layout.DEPTH] * birth * sampled * reciprocal_f
                 speed = (root + birth * sampled) / _LARGEST_CHANGE
                 speed = max(speed, crowding / layout.NODES_IN_PANEL, 1 / row[WIDEST])
                 if age < age + 1.000001 / (fineness * speed) < old:
                     old = age + 1 / (fineness * speed)
-            width = old - age
-            panel[YOUNG], panel[WIDTH] = age, width
+            width = _PROBE_WIDTH * row[CUT_AGE] if probe else old - age
+            panel[YOUNG], panel[WIDTH], panel[PROBE] = age, width, probe
             size = _fill(birth, death, fossil, sampled, unsampled, width, states[0, index])
             sampled = states[0, index, N_POINTS, SAMPLED]
             unsampled = states[0, index, N_POINTS, UNSAMPLED]
@@ -123,6 +137,13 @@ def lay_out(
                 places[cut, 1] = index
                 break
     return index
+
+
+@compiled
+def _next_event(history: History, births: int, deaths: int, events: int, fossils: int) -> float:
+    """The age of the youngest event after these numbers of each kind."""
+    first = min(history[SPECIATION, AGE, births], history[EXTINCTION, AGE, deaths])
+    return min(first, history[MASS, AGE, events], history[FOSSILIZATION, AGE, fossils])
 
 
 @compiled

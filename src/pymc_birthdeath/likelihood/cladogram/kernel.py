@@ -1,8 +1,8 @@
 """The loop for a cladogram, in Numba. docs/cladograms.md has the mathematics.
 
 M(a) is the integral over all ages in a node's subtree, with the node younger than a. It is kept at
-the points of each panel between the node's bounds, and in one more row for all older ages. It can
-span thousands of powers of ten, so each row has an exponent of its own, to the base 2^64.
+the points of each panel between the node's bounds, and in one more row for all older ages. As with
+the factors, each row has an exponent of its own.
 """
 
 import math
@@ -12,83 +12,99 @@ import numpy as np
 from numba import carray
 from numpy.typing import NDArray
 
-from ..._support.caching import allocating, compiled
-from ..loop.history import (
-    EXTINCTION,
-    FOSSILIZATION,
-    MASS,
-    SIZE,
-    SPECIATION,
-    History,
-    count_sizes,
-    pack,
-    unpack,
-)
-from . import grid as on
+from ..._support.caching import allocating, compiled, inlined
+from ..loop.history import AGE, SIZE, History, count_sizes, pack, pack_ages, unpack
 from . import table as layout
-from .grid import BELOW, N_POINTS, RATIO, SAMPLED, UNSAMPLED, WEIGHTS, WIDTH, Grid
-from .table import ANCESTOR, LEFT, ORIGIN, POSSIBLE_ANCESTOR, RIGHT, SPLIT, TIP
+from .factors import BASE, OF_ZERO, REACH, calibrate, derivatives, fill_factors, rescaling
+from .grid import BELOW, N_POINTS, PANEL_COLUMNS, WIDTH, Grid, lay_out
+from .lanes import Four, combined, each, load, plus, scaled, store, times, total_of
+from .table import LEFT, POSSIBLE_ANCESTOR, RIGHT
 
 # The scalars are the origin age, the sampling probability and the removal probability.
 _N_SCALARS, _N_KINDS = 3, 4
 _ORIGIN, _SAMPLING, _REMOVAL = range(2 * _N_KINDS + _N_SCALARS, 2 * (_N_KINDS + _N_SCALARS))
 
-_BASE, _OF_ZERO = 2.0**64, -(10**9)
-_POWERS = np.r_[_BASE ** -np.arange(15.0), 0.0]
+# The powers of the base, from one that counts as 0, and `BELOW` with a row for each weighted value.
+_POWERS = np.r_[0.0, BASE ** np.arange(-REACH, REACH + 1.0)]
+_FROM_POINT = np.ascontiguousarray(BELOW.transpose(0, 2, 1))
 
 # The rates may add this many panels. Beyond that all grow wider, which the check of accuracy sees.
 _MOST_ADDED = 500
 
-# The columns of `Pass.spans`, and of `Pass.scales`.
-FIRST, END, ROW = range(3)
-CARRIED, OWN, OF_LEFT, OF_RIGHT, TOTAL = range(5)
+# A node has its first panel, the one after its last, the row that it would have for panel 0, and
+# the factors of its own term and of that in which a child is an ancestor.
+FIRST, END, ROW, OWN, ANCESTRAL = range(5)
 
 
 class Pass(NamedTuple):
-    """The result of a pass from the tips to the root.
+    """A pass from the tips to the root.
 
     Attributes
     ----------
-    factors : (factor, panel, point)
-        What a node adds at each point, times the point's weight.
-    spans : (node, 3)
-        A node's first panel, the one after its last, and the row that it would have for panel 0.
-    values : (row, point)
-        M, without its exponent.
-    scales : (row, 5)
-        What brings to a row's exponent the integral so far, the node's own term, and the terms in
-        which a child is an ancestor. Then the integral to the end of the panel.
+    factors, powers : (factor, panel, point) and (factor × panel,)
+        What a node adds at each point, times the point's weight, and its exponent.
+    spans : (node, 5)
+    values, exponents, totals : (row, point), (row,) and (row,)
+        M, its exponent, and its value at the end of the panel.
     """
 
     grid: Grid
     nodes: NDArray[np.float64]
     factors: NDArray[np.float64]
+    powers: NDArray[np.int64]
     spans: NDArray[np.int64]
     values: NDArray[np.float64]
-    scales: NDArray[np.float64]
-    log_total: float
+    exponents: NDArray[np.int64]
+    totals: NDArray[np.float64]
 
 
-def evaluate(table_address: int, buffer_address: int) -> float:
-    """The log density. As a C function, this is all that a compiled graph knows of the loop."""
+class Child(NamedTuple):
+    """A child's `ROW` and `END`, the first panel in which it is no ancestor, and if it is exact."""
+
+    row: int
+    end: int
+    ancestor_until: int
+    is_exact: bool
+
+
+class Node(NamedTuple):
+    """The rows of a node's two factors for panel 0, whether its age is exact, and its children."""
+
+    own: int
+    ancestral: int
+    is_exact: bool
+    left: Child
+    right: Child
+
+
+def evaluate(table_address: int, buffer_address: int, n_wanted: int) -> float:
+    """The log density, with derivatives by at least the first `n_wanted` arguments.
+
+    As a C function, this is all that a compiled graph knows of the loop.
+    """
     table, buffer = carray(table_address, 1 << 40), carray(buffer_address, 1 << 40)
     sampling, removal = buffer[_SAMPLING], buffer[_REMOVAL]
     history, is_valid = read_process(buffer)
     buffer[_ORIGIN] = buffer[_SAMPLING] = buffer[_REMOVAL] = 0
     if not is_valid or (table[layout.N_LIVING] and not sampling):
         return -np.inf
-    found = integrate(table, history, sampling, removal)
-    value = found.log_total + table[layout.CONSTANT]
+    found = integrate(table, history, sampling, removal, n_wanted > _N_SCALARS + _N_KINDS)
+    value = log_total(found) + table[layout.CONSTANT]
     if not abs(value) < 1e100:
         return -np.inf
+    value += table[layout.N_LIVING] * math.log(sampling) if table[layout.N_LIVING] else 0.0
+    if not n_wanted:
+        return value
 
-    by_size = np.zeros((_N_KINDS, history.shape[2]))
-    by_sampling, by_removal = _derivatives(table, history, sampling, removal, found, by_size)
-    if table[layout.N_LIVING]:
-        value += table[layout.N_LIVING] * math.log(sampling)
-        by_sampling += table[layout.N_LIVING] / sampling
-    buffer[_SAMPLING], buffer[_REMOVAL] = by_sampling, by_removal
-    pack(buffer, _N_SCALARS, history.shape[2], by_size)
+    masses = np.zeros((layout.N_FACTORS, len(found.grid.panels), N_POINTS))
+    _downwards(found, masses)
+    by_history = np.zeros(history.shape)
+    scalars = derivatives(table, history, sampling, removal, found.grid, masses, by_history)
+    buffer[_SAMPLING], buffer[_REMOVAL] = scalars
+    buffer[_SAMPLING] += table[layout.N_LIVING] / sampling if table[layout.N_LIVING] else 0.0
+    pack(buffer, _N_SCALARS, history.shape[2], by_history[:, SIZE])
+    if n_wanted > _N_SCALARS + _N_KINDS:
+        pack_ages(buffer, _N_SCALARS, history.shape[2], by_history[:, AGE], history[0, 0])
     return value
 
 
@@ -102,242 +118,268 @@ def read_process(buffer: NDArray) -> tuple[History, bool]:
 
 
 @allocating
-def integrate(table: NDArray, history: History, sampling: float, removal: float) -> Pass:
-    """Integrate over all ages. The result lacks the constant and the living tips' ρ."""
+def integrate(
+    table: NDArray, history: History, sampling: float, removal: float, probing: bool
+) -> Pass:
+    """Integrate over all ages. With `probing`, the grid can give derivatives by events' ages."""
     n_cuts, n_nodes = int(table[layout.N_CUTS]), int(table[layout.N_NODES])
     first = layout.HEADER + layout.CUT_COLUMNS * n_cuts
     nodes = table[first : first + layout.NODE_COLUMNS * n_nodes]
     nodes = nodes.reshape((n_nodes, layout.NODE_COLUMNS))
+    pieces = table[first + nodes.size :]
     fineness, needed = table[layout.RESOLUTION], _MOST_ADDED + table[layout.DEPTH]
     for cut in range(1, n_cuts):
         row = table[layout.HEADER + layout.CUT_COLUMNS * (cut - 1) :]
         width = row[layout.CUT_COLUMNS + layout.CUT_AGE] - row[layout.CUT_AGE]
         needed += width / row[layout.CUT_COLUMNS + layout.WIDEST]
     room = int(needed * fineness) + 2 * n_cuts + history.shape[2]
-    panels, states = np.empty((room, on.PANEL_COLUMNS)), np.empty((2, room, N_POINTS + 1, 3))
-    places, size = np.empty((n_cuts, 2), np.int64), -1
+    panels = np.empty((room + 2 * history.shape[2], PANEL_COLUMNS))
+    grid = Grid(
+        panels, np.empty((2, len(panels), N_POINTS + 1, 3)), np.empty((n_cuts, 2), np.int64)
+    )
+    size = -1
     while size < 0:
-        size = on.lay_out(table, history, sampling, removal, fineness, Grid(panels, states, places))
+        size = lay_out(table, history, sampling, removal, fineness, probing, room, grid)
         fineness /= 2
-    grid = Grid(panels[:size], states, places)
+    grid = Grid(panels[:size], grid.states, grid.places)
 
-    factors = np.empty((layout.N_FACTORS, size, N_POINTS))
-    powers, spans = np.empty((layout.N_FACTORS, size), np.int64), np.zeros((n_nodes, 3), np.int64)
-    _fill_factors(table, history, removal, grid, factors, powers)
-    n_rows = 1
+    n_factors = layout.N_FACTORS + 2 * int(table[layout.N_CALIBRATED])
+    factors, powers = np.empty((n_factors, size, N_POINTS)), np.empty((n_factors, size), np.int64)
+    fill_factors(table, history, removal, grid, factors, powers)
+    spans, n_rows, n_factors = np.zeros((n_nodes, 5), np.int64), 1, layout.N_FACTORS
     for node in range(1, n_nodes):
-        spans[node, FIRST] = places[int(nodes[node, layout.LOW]), 0]
-        spans[node, END] = places[int(nodes[node, layout.HIGH]), 1]
-        spans[node, ROW] = n_rows - spans[node, FIRST]
-        n_rows += spans[node, END] - spans[node, FIRST] + 1
-    values, scales = np.empty((n_rows, N_POINTS)), np.empty((n_rows, 5))
-    found = Pass(grid, nodes, factors, spans, values, scales, 0.0)
-    log_total = _upwards(found, powers, np.empty(n_rows, np.int64), np.empty(N_POINTS))
-    return Pass(grid, nodes, factors, spans, values, scales, log_total)
+        span, about = spans[node], nodes[node]
+        span[FIRST] = grid.places[int(about[layout.LOW]), 0]
+        span[END] = grid.places[int(about[layout.HIGH]), 1]
+        span[ROW] = n_rows - span[FIRST]
+        n_rows += span[END] - span[FIRST] + 1
+        span[OWN], span[ANCESTRAL] = about[layout.FACTOR], POSSIBLE_ANCESTOR
+        if about[layout.N_PIECES]:
+            length = layout.PIECE_COLUMNS * int(about[layout.N_PIECES])
+            for column in range(OWN, ANCESTRAL + 1):
+                calibrate(pieces[:length], grid.panels, factors, powers, span[column], n_factors)
+                span[column], n_factors = n_factors, n_factors + 1
+            pieces = pieces[length:]
+    values, exponents = np.empty((n_rows, N_POINTS)), np.empty(n_rows, np.int64)
+    found = Pass(
+        grid, nodes, factors, powers.reshape(-1), spans, values, exponents, np.empty(n_rows)
+    )
+    _upwards(found)
+    return found
 
 
 @compiled
-def _rescaling(size: float) -> tuple[float, int]:
-    """The multiple of the base that brings a number near 1, and the exponent that it then has."""
-    multiple, exponent = 1.0, 0
-    while abs(size * multiple) < 1 / _BASE and exponent > -14:
-        multiple, exponent = multiple * _BASE, exponent - 1
-    while abs(size * multiple) > _BASE and exponent < 14:
-        multiple, exponent = multiple / _BASE, exponent + 1
-    return multiple, exponent
+def log_total(found: Pass) -> float:
+    """The log of the last node's integral, which lacks the constant and the living tips' ρ."""
+    total = found.values[-1, 0]
+    return math.log(total) + found.exponents[-1] * math.log(BASE) if total > 0 else -np.inf
+
+
+@inlined
+def power_of(exponent: int) -> float:
+    return _POWERS[min(max(exponent + REACH + 1, 0), 2 * REACH + 1)]
+
+
+@inlined
+def node_of(found: Pass, index: int) -> Node:
+    span, size = found.spans[index], len(found.grid.panels)
+    children = _child(found, index, LEFT), _child(found, index, RIGHT)
+    is_exact = found.nodes[index, layout.IS_EXACT] > 0
+    return Node(span[OWN] * size, span[ANCESTRAL] * size, is_exact, *children)
+
+
+@inlined
+def _child(found: Pass, parent: int, side: int) -> Child:
+    index = int(found.nodes[parent, side])
+    row, end = found.spans[index, ROW], found.spans[index, END]
+    until = end if found.nodes[parent, side - LEFT + layout.LEFT_MAY] else 0
+    return Child(row, end, until, found.nodes[index, layout.IS_EXACT] > 0)
+
+
+@inlined
+def row_of(child: Child, panel: int) -> int:
+    """The row that has a child's M in a panel, which must not be below the child's first."""
+    return child.row + min(panel, child.end)
+
+
+@inlined
+def exponents_of(found: Pass, node: Node, panel: int, is_atom: bool) -> tuple[int, int, int]:
+    """The exponents of a node's own term in a panel, and of those with an ancestor on either side.
+
+    An exact age lies only in an atom, and any other age only outside atoms.
+    """
+    one, other = (
+        found.exponents[row_of(node.left, panel)],
+        found.exponents[row_of(node.right, panel)],
+    )
+    own = of_left = of_right = 4 * OF_ZERO
+    if is_atom == node.is_exact:
+        own = found.powers[node.own + panel] + one + other
+    if panel < node.left.ancestor_until and is_atom == node.left.is_exact:
+        of_left = found.powers[node.ancestral + panel] + other
+    if panel < node.right.ancestor_until and is_atom == node.right.is_exact:
+        of_right = found.powers[node.ancestral + panel] + one
+    return own, of_left, of_right
+
+
+@inlined
+def _plain_shift(found: Pass, node: Node, panel: int, exponent: int) -> int:
+    """The place in `_POWERS` of what brings a node's own term to an exponent, or 0 in an atom."""
+    one, other = np.uintp(row_of(node.left, panel)), np.uintp(row_of(node.right, panel))
+    own = found.powers[np.uintp(node.own + panel)] + found.exponents[one] + found.exponents[other]
+    return own - exponent + REACH + 1 if found.grid.panels[np.uintp(panel), WIDTH] else 0
+
+
+@inlined
+def _plain_from(node: Node, end: int) -> int:
+    """The first panel from which a node has only its own term, outside atoms."""
+    return end if node.is_exact else max(node.left.ancestor_until, node.right.ancestor_until)
 
 
 @compiled
-def _condition(table: NDArray, sampled: float, living: float) -> tuple[float, float, float]:
-    """The log chance of the condition, and its derivatives by S and by Ŝ."""
-    value = by_sampled = by_living = 0.0
-    if table[layout.OF_ANY]:
-        value, by_sampled = table[layout.OF_ANY] * math.log(sampled), table[layout.OF_ANY] / sampled
-    if table[layout.OF_LIVING]:
-        value += table[layout.OF_LIVING] * math.log(living)
-        by_living = table[layout.OF_LIVING] / living
-    if table[layout.OF_EITHER]:
-        either = 2 * sampled - living
-        return value + math.log(either), 2 / either, by_living - 1 / either
-    return value, by_sampled, by_living
-
-
-@compiled
-def _fill_factors(
-    table: NDArray, history: History, removal: float, grid: Grid, factors: NDArray, powers: NDArray
-) -> None:
-    panels, states, _ = grid
-    log_d, events, founders = 0.0, 0, table[layout.FOUNDERS]
-    for index in range(len(panels)):
-        panel, state = panels[index], states[0, index]
-        while events < panel[MASS]:
-            log_d += math.log(max(history[MASS, SIZE, events], on.LEAST_SURVIVAL))
-            events += 1
-        birth, _, fossil = on.rates_in(history, panel)
-        power = math.floor(log_d / math.log(_BASE)) if abs(log_d) < 1e9 else 0
-        at_start = math.exp(log_d - power * math.log(_BASE))
-        for point in range(N_POINTS):
-            weight = panel[WIDTH] * WEIGHTS[point] if panel[WIDTH] else 1.0 * (point == 0)
-            sampled, lineage = state[point, SAMPLED], at_start * state[point, RATIO]
-            ending = removal * sampled + state[point, UNSAMPLED]
-            factors[SPLIT, index, point] = weight * 2 * birth * lineage
-            factors[TIP, index, point] = weight * fossil * ending / lineage
-            factors[ANCESTOR, index, point] = weight * fossil * (1 - removal)
-            # An ancestor must be older than its sister, which the second point of an atom knows.
-            beside = weight if panel[WIDTH] else 1.0 * (point == 1)
-            factors[POSSIBLE_ANCESTOR, index, point] = beside * fossil * (1 - removal)
-            log_chance = _condition(table, sampled, states[1, index, point, SAMPLED])[0]
-            origin = founders * (lineage * lineage if founders == 2 else lineage)
-            is_possible = log_chance > -600 and weight
-            factors[ORIGIN, index, point] = (
-                weight * origin / math.exp(log_chance) if is_possible else 0
+def _upwards(found: Pass) -> None:
+    """Fill the values, their exponents and the totals."""
+    grid, nodes, factors, _, spans, values, exponents, totals = found
+    store(values, 0, each(1.0))
+    exponents[0] = 0
+    for index in range(1, len(nodes)):
+        node, total, exponent = node_of(found, index), 0.0, OF_ZERO
+        start, panel, end = spans[index, ROW], spans[index, FIRST], spans[index, END]
+        while panel < end:
+            is_atom = grid.panels[panel, WIDTH] == 0
+            one, other = (
+                load(values, row_of(node.left, panel)),
+                load(values, row_of(node.right, panel)),
             )
-        powers[SPLIT, index], powers[TIP, index] = power, -power
-        powers[ANCESTOR, index] = powers[POSSIBLE_ANCESTOR, index] = 0
-        powers[ORIGIN, index] = int(founders) * power
-        for factor in range(len(factors)):
-            total = 0.0
-            for point in range(N_POINTS):
-                total += factors[factor, index, point]
-            multiple, exponent = _rescaling(total) if total else (0.0, _OF_ZERO)
-            powers[factor, index] += exponent
-            for point in range(N_POINTS):
-                factors[factor, index, point] *= multiple
-        log_d += math.log(state[N_POINTS, RATIO])
-
-
-@compiled
-def row_at(spans: NDArray, node: int, panel: int) -> int:
-    """The row that has a node's M in a panel, which must not be below the node's first."""
-    return spans[node, ROW] + min(panel, spans[node, END])
-
-
-@compiled
-def _upwards(found: Pass, powers: NDArray, exponents: NDArray, terms: NDArray) -> float:
-    """Fill the values and the scales, and return the log of the last node's integral."""
-    grid, nodes, factors, spans, values, scales, _ = found
-    panels, total, exponent = grid.panels, 1.0, 0
-    for node in range(len(nodes)):
-        factor, left, right = int(nodes[node, 0]), int(nodes[node, LEFT]), int(nodes[node, RIGHT])
-        is_exact = nodes[node, layout.IS_EXACT] > 0
-        # A child may be an ancestor in the panels up to the end of its range that are of its kind.
-        left_end = spans[left, END] if nodes[node, layout.LEFT_MAY] else 0
-        right_end = spans[right, END] if nodes[node, layout.RIGHT_MAY] else 0
-        if node:
-            total, exponent = 0.0, _OF_ZERO
-        for panel in range(spans[node, FIRST], spans[node, END]):
-            row, is_atom = spans[node, ROW] + panel, panels[panel, WIDTH] == 0
-            first, second = row_at(spans, left, panel), row_at(spans, right, panel)
-            own = of_left = of_right = 4 * _OF_ZERO
-            if is_atom == is_exact:
-                own = powers[factor, panel] + exponents[first] + exponents[second]
-            if panel < left_end and is_atom == (nodes[left, layout.IS_EXACT] > 0):
-                of_left = powers[POSSIBLE_ANCESTOR, panel] + exponents[second]
-            if panel < right_end and is_atom == (nodes[right, layout.IS_EXACT] > 0):
-                of_right = powers[POSSIBLE_ANCESTOR, panel] + exponents[first]
+            own, of_left, of_right = exponents_of(found, node, panel, is_atom)
             top = max(exponent, own, of_left, of_right)
-            carried, by_own = _POWERS[min(top - exponent, 15)], _POWERS[min(top - own, 15)]
-            by_left, by_right = _POWERS[min(top - of_left, 15)], _POWERS[min(top - of_right, 15)]
+            terms = times(
+                scaled(load(factors, node.own + panel), power_of(own - top)), times(one, other)
+            )
+            below = plus(
+                scaled(other, power_of(of_left - top)), scaled(one, power_of(of_right - top))
+            )
+            terms = plus(terms, times(load(factors, node.ancestral + panel), below))
+            before = total * power_of(exponent - top)
+            total, multiple, exponent = before + total_of(terms), 1.0, top
+            if not 1 / BASE <= abs(total) <= BASE:
+                multiple, change = rescaling(total) if total else (0.0, OF_ZERO - top)
+                total, exponent = total * multiple, top + change
+            integrals = plus(each(before), combined(_FROM_POINT, N_POINTS * is_atom, terms))
+            store(values, start + panel, scaled(integrals, multiple))
+            exponents[start + panel], totals[start + panel] = exponent, total
+            panel += 1
 
-            before = total = total * carried
-            for point in range(N_POINTS):
-                one, other = values[first, point], values[second, point]
-                terms[point] = by_own * factors[factor, panel, point] * one * other
-                ancestor = factors[POSSIBLE_ANCESTOR, panel, point]
-                terms[point] += ancestor * (by_left * other + by_right * one)
-                total += terms[point]
-            multiple, exponent = 1.0, top
-            if not 1 / _BASE <= abs(total) <= _BASE:
-                multiple, exponent = _rescaling(total) if total else (0.0, _OF_ZERO - top)
-                total, exponent = total * multiple, exponent + top
-            for point in range(N_POINTS):
-                value = before
-                for each in range(N_POINTS):
-                    value += BELOW[int(is_atom), point, each] * terms[each]
-                values[row, point] = value * multiple
-            exponents[row], scales[row, TOTAL] = exponent, total
-            scales[row, CARRIED], scales[row, OWN] = carried * multiple, by_own * multiple
-            scales[row, OF_LEFT], scales[row, OF_RIGHT] = by_left * multiple, by_right * multiple
-        row = spans[node, ROW] + spans[node, END]
-        exponents[row] = exponent
-        for point in range(N_POINTS):
-            values[row, point] = total
-    return math.log(total) + exponent * math.log(_BASE) if total > 0 else -np.inf
+            # Most panels are of this kind, which takes a third of the time.
+            while _plain_from(node, end) <= panel < end:
+                shift = _plain_shift(found, node, panel, exponent)
+                if not 0 < shift < len(_POWERS):
+                    break
+                both = times(
+                    load(values, row_of(node.left, panel)), load(values, row_of(node.right, panel))
+                )
+                terms = times(scaled(load(factors, node.own + panel), _POWERS[shift]), both)
+                after, row = total + total_of(terms), np.uintp(start + panel)
+                if not 1 / BASE <= after <= BASE:
+                    break
+                store(values, row, plus(each(total), combined(_FROM_POINT, 0, terms)))
+                total = totals[row] = after
+                exponents[row], panel = exponent, panel + 1
+        store(values, start + end, each(total))
+        exponents[start + end] = exponent
 
 
 @compiled
-def _downwards(found: Pass, by_value: NDArray, masses: NDArray) -> None:
-    """Add to the `masses` the expected number of nodes with each factor at each point."""
-    grid, nodes, factors, spans, values, scales, _ = found
-    panels = grid.panels
-    by_value[-1, 0] = 1 / values[-1, 0]
-    for node in range(len(nodes) - 1, 0, -1):
-        factor, left, right = int(nodes[node, 0]), int(nodes[node, LEFT]), int(nodes[node, RIGHT])
-        by_total = 0.0
-        for point in range(N_POINTS):
-            by_total += by_value[spans[node, ROW] + spans[node, END], point]
-        for panel in range(spans[node, END] - 1, spans[node, FIRST] - 1, -1):
-            row, is_atom = spans[node, ROW] + panel, panels[panel, WIDTH] == 0
-            first, second = row_at(spans, left, panel), row_at(spans, right, panel)
-            by_left, by_right, by_before = scales[row, OF_LEFT], scales[row, OF_RIGHT], by_total
-            for point in range(N_POINTS):
-                by_term = by_total
-                for each in range(N_POINTS):
-                    by_term += BELOW[int(is_atom), each, point] * by_value[row, each]
-                by_before += by_value[row, point]
-                one, other = values[first, point], values[second, point]
-                own = by_term * scales[row, OWN] * factors[factor, panel, point]
-                ancestor = by_term * factors[POSSIBLE_ANCESTOR, panel, point]
-                by_value[first, point] += own * other + ancestor * by_right
-                by_value[second, point] += own * one + ancestor * by_left
-                masses[factor, panel, point] += own * one * other
-                masses[POSSIBLE_ANCESTOR, panel, point] += ancestor * (
-                    by_left * other + by_right * one
-                )
-            by_total = by_before * scales[row, CARRIED]
+def _downwards(found: Pass, masses: NDArray) -> None:
+    """Add to the `masses` the expected number of nodes with each factor at each point.
+
+    Once a child's values have been used, the derivatives by them take their place.
+    """
+    grid, nodes, factors, _, spans, values, exponents, _ = found
+    size = len(grid.panels)
+    for row in range(spans[-1, ROW] + spans[-1, FIRST], len(values) - 1):
+        store(values, row, each(0.0))
+    store(values, len(values) - 1, (1 / values[-1, 0], 0.0, 0.0, 0.0))
+    for index in range(len(nodes) - 1, 0, -1):
+        node, start, first = node_of(found, index), spans[index, ROW], spans[index, FIRST]
+        left, right, kind = node.left, node.right, int(nodes[index, layout.FACTOR]) * size
+        panel, by_last = spans[index, END] - 1, (0.0, 0.0)
+        by_total, plain = total_of(load(values, start + panel + 1)), _plain_from(node, panel + 1)
+        while panel >= first:
+            exponent = exponents[np.uintp(start + panel)]
+            while (
+                panel > first
+                and panel >= plain
+                and exponents[np.uintp(start + panel - 1)] == exponent
+            ):
+                shift = _plain_shift(found, node, panel, exponent)
+                if not (0 < shift < len(_POWERS) and exponent != OF_ZERO):
+                    break
+                one, other = load(values, row_of(left, panel)), load(values, row_of(right, panel))
+                given = load(values, start + panel)
+                by_term = plus(each(by_total), combined(BELOW, 0, given))
+                by_both = times(by_term, scaled(load(factors, node.own + panel), _POWERS[shift]))
+                by_one, by_other = times(by_both, other), times(by_both, one)
+                _add(masses, kind + panel, times(by_one, one))
+                by_last = _hand_down(values, node, panel, by_one, by_other, by_last)
+                by_total, panel = by_total + total_of(given), panel - 1
+
+            is_atom = grid.panels[panel, WIDTH] == 0
+            own, of_left, of_right = exponents_of(found, node, panel, is_atom)
+            one, other = load(values, row_of(left, panel)), load(values, row_of(right, panel))
+            given, is_possible = load(values, start + panel), 1.0 * (exponent != OF_ZERO)
+            by_term = scaled(
+                plus(each(by_total), combined(BELOW, N_POINTS * is_atom, given)), is_possible
+            )
+            by_both = times(
+                by_term, scaled(load(factors, node.own + panel), power_of(own - exponent))
+            )
+            by_either = times(by_term, load(factors, node.ancestral + panel))
+            by_one = scaled(by_either, power_of(of_right - exponent))
+            by_other = scaled(by_either, power_of(of_left - exponent))
+            _add(masses, kind + panel, times(by_both, times(one, other)))
+            _add(
+                masses,
+                POSSIBLE_ANCESTOR * size + panel,
+                plus(times(by_one, one), times(by_other, other)),
+            )
+            by_one, by_other = (
+                plus(by_one, times(by_both, other)),
+                plus(by_other, times(by_both, one)),
+            )
+            by_last = _hand_down(values, node, panel, by_one, by_other, by_last)
+            carried = is_possible * power_of(exponents[start + panel - 1] - exponent)
+            by_total, panel = (by_total + total_of(given)) * carried, panel - 1
+        for side in range(2):
+            child = spans[int(nodes[index, LEFT + side])]
+            for panel in range(child[FIRST], min(first, child[END])):
+                store(values, child[ROW] + panel, each(0.0))
+            if child[END]:
+                store(values, child[ROW] + child[END], (by_last[side], 0.0, 0.0, 0.0))
 
 
-@allocating
-def _derivatives(
-    table: NDArray, history: History, sampling: float, removal: float, found: Pass, by_size: NDArray
+@inlined
+def _hand_down(
+    values: NDArray,
+    node: Node,
+    panel: int,
+    by_one: Four,
+    by_other: Four,
+    by_last: tuple[float, float],
 ) -> tuple[float, float]:
-    """Fill the derivatives by the sizes, and return those by the sampling and the removal."""
-    panels, states, _ = found.grid
-    masses, by_removal = np.zeros(found.factors.shape), 0.0
-    _downwards(found, np.zeros(found.values.shape), masses)
-    by_state, by_rate = np.zeros((2, len(panels), N_POINTS, 3)), np.zeros((2, len(panels), 3))
-    for index in range(len(panels)):
-        birth, _, fossil = on.rates_in(history, panels[index])
-        for point in range(N_POINTS):
-            splits, tips = masses[SPLIT, index, point], masses[TIP, index, point]
-            ancestors = masses[ANCESTOR, index, point] + masses[POSSIBLE_ANCESTOR, index, point]
-            origin, sampled = masses[ORIGIN, index, point], states[0, index, point, SAMPLED]
-            by_state[0, index, point, RATIO] = splits - tips + table[layout.FOUNDERS] * origin
-            if splits:
-                by_size[SPECIATION, int(panels[index, SPECIATION])] += splits / birth
-            if tips or ancestors:
-                by_size[FOSSILIZATION, int(panels[index, FOSSILIZATION])] += (
-                    tips + ancestors
-                ) / fossil
-                by_removal -= ancestors / (1 - removal) if ancestors else 0.0
-            if tips:
-                ending = removal * sampled + states[0, index, point, UNSAMPLED]
-                by_state[0, index, point, SAMPLED] = tips * (removal - 1) / ending
-                by_removal += tips * sampled / ending
-            if origin:
-                _, by_any, by_living = _condition(table, sampled, states[1, index, point, SAMPLED])
-                by_state[0, index, point, SAMPLED] -= origin * by_any
-                by_state[1, index, point, SAMPLED] = -origin * by_living
+    """Write the derivatives by the children's rows in a panel, or sum those by their last rows."""
+    by_left, by_right = by_last
+    if panel < node.left.end:
+        store(values, node.left.row + panel, by_one)
+    else:
+        by_left += total_of(by_one)
+    if panel < node.right.end:
+        store(values, node.right.row + panel, by_other)
+    else:
+        by_right += total_of(by_other)
+    return by_left, by_right
 
-    by_sampling = 0.0
-    for part in range(2 if table[layout.OF_LIVING] else 1):
-        given, wanted = by_state[part], by_rate[part]
-        by_sampling += on.pull_back(history, panels, states[part], sampling, given, wanted, by_size)
-    for index in range(len(panels)):
-        # To the living sample, a removed lineage is as one that died.
-        panel, of_all, of_living = panels[index], by_rate[0, index], by_rate[1, index]
-        by_size[SPECIATION, int(panel[SPECIATION])] += of_all[0] + of_living[0]
-        by_size[EXTINCTION, int(panel[EXTINCTION])] += of_all[1] + of_living[1]
-        by_size[FOSSILIZATION, int(panel[FOSSILIZATION])] += of_all[2] + removal * of_living[1]
-        by_removal += on.rates_in(history, panel)[2] * of_living[1]
-    return by_sampling, by_removal
+
+@inlined
+def _add(array: NDArray, row: int, four: Four) -> None:
+    store(array, row, plus(load(array, row), four))

@@ -13,22 +13,26 @@ from pytensor.tensor import TensorVariable
 
 from ...process.conditions import Condition, condition_for
 from ...process.core import Process
+from ...process.fossil_timeline import FossilTimeline
 from ...process.logspace import LOG_ZERO
 from ...process.parameters import known_value, present_value
+from ...process.rates import Constant
 from ...process.sampling import Scheme
 from ...process.steps import Steps
 from ...trees import Cladogram, TreeError
 from ...trees.arrays import count_below
+from ...trees.calibrations import ROOT_TAIL, age_with_tail
+from ...trees.datings import Datings
 from ...trees.errors import plural
-from ...trees.fossil_tree import Tree
 from ...trees.topology import Topology
 from ..base import Inputs, Likelihood, UnsupportedError, Words
 from ..fossil import checks
 from ..fossil.likelihood import FossilLikelihood
-from ..loop.op import StepwiseDensity
-from . import kernel
-from .dating import dated, draw_tree
-from .table import N_NODES, cladogram_table
+from ..fossil.replicates import predict_from
+from ..prediction import Prediction, Request
+from .dating import draw_dating
+from .loop import CladogramLoop, ContinuousLoop, GridLoop, steps_on_grid
+from .table import cladogram_table, cuts_of
 
 if TYPE_CHECKING:
     from ...analysis.process_draws import ProcessDraws
@@ -36,40 +40,32 @@ if TYPE_CHECKING:
 # The check of accuracy, and the draws of dated trees, take a grid this many times as fine.
 _FINER = 2
 
+# The number of datings in which cautions are looked for.
+_FOR_CAUTIONS = 300
+
 _NO_SCHEME = (
     "Diversified and clade sampling depend on the ages of the nodes, so a cladogram needs one "
     "probability of sampling."
 )
 
 
-class CladogramLoop(StepwiseDensity):
-    """The loop of a cladogram, which has no expression."""
-
-    loop, n_smooth = staticmethod(kernel.evaluate), 7
-
-    @staticmethod
-    def expression(source: tuple, origin_age: TensorVariable, steps: Steps) -> TensorVariable:
-        raise NotImplementedError(
-            "A cladogram's likelihood is a compiled loop, which JAX cannot run, and which has no "
-            "second derivatives. Use bd.sample(), or pm.sample() without `nuts_sampler`."
-        )
-
-    @staticmethod
-    def surrogate(table: NDArray, error: float) -> tuple[NDArray, float]:
-        return np.zeros(0), table[N_NODES]
-
-
 @dataclass(frozen=True)
 class CladogramLikelihood(Likelihood):
     """The likelihood of a topology and its ranges. Its values are the bounds of every node's age.
 
-    `fossils` is their number. Its further inputs are the "steps" and the "resolution".
+    `fossils` is their number. Its further inputs are the "resolution", and either the "steps" or
+    the `FossilTimeline.tensors` as "fossils".
     """
 
     fossils: int = 0
 
-    kind, tree_type, tolerance = "cladogram", Cladogram, 1e-3
-    words = Words(citations=("fossils",), origin_is="no older than")
+    kind, tree_type, tolerance, has_own_grid = "cladogram", Cladogram, 1e-3, True
+    is_undated = True
+    words = Words(
+        "the models of extinction and of any fossilization",
+        citations=("fossils",),
+        origin_is="no older than",
+    )
 
     @classmethod
     def for_tree(cls, tree: Cladogram, **options: Any) -> Self:
@@ -92,13 +88,19 @@ class CladogramLikelihood(Likelihood):
     def to_arrays(tree: Cladogram) -> dict[str, NDArray]:
         text = json.dumps([tree._topology.labels, tree.stem_age, tree.ancestors])
         arrays = {"parents": tree._topology.parents, "ranges": tree._ranges, "living": tree._living}
+        arrays |= {f"density {node}": pieces for node, pieces in tree._densities.items()}
         return arrays | {"text": np.frombuffer(text.encode(), np.uint8)}
 
     @staticmethod
     def from_arrays(arrays: Mapping[str, NDArray]) -> Cladogram:
         labels, stem_age, ancestors = json.loads(arrays["text"].tobytes())
         nodes = Topology(arrays["parents"].astype(np.intp), np.zeros(len(labels)), tuple(labels))
-        return Cladogram(nodes, arrays["ranges"], arrays["living"], stem_age, ancestors)
+        densities = {int(k.split()[1]): x for k, x in arrays.items() if k.startswith("density")}
+        return Cladogram(nodes, arrays["ranges"], arrays["living"], stem_age, ancestors, densities)
+
+    @classmethod
+    def identity(cls, tree: Cladogram) -> bytes:
+        return b"".join(x.tobytes() for x in cls.to_arrays(tree).values())
 
     def samples(self, n_tips: int) -> str:
         return f"a cladogram of {n_tips:,} tips with {plural(self.fossils, 'fossil')}"
@@ -133,7 +135,7 @@ class CladogramLikelihood(Likelihood):
             raise TreeError("A sampled ancestor is older than the crown. Use start='stem'.")
         if self.start == "stem" and known_value(origin_age) != tree.stem_age:
             raise UnsupportedError("A cladogram has its own stem age. Use tree.with_stem_age(age).")
-        self.lower(process, origin_age)  # It refuses what has no steps.
+        self.lower(process, origin_age)  # It refuses what the loop cannot take.
         nodes = tree._topology
         is_fossil, parents = (nodes.n_children == 0) & ~tree._living, nodes.parents
         # Without extinction, a fossil must be the ancestor of a living tip.
@@ -146,13 +148,27 @@ class CladogramLikelihood(Likelihood):
         process.check_against(None, origin_age)
 
     def lower(self, process: Process, origin_age: TensorVariable, cuts: Any = None) -> Inputs:
-        if (steps := Steps.of(process, with_fossils=True)) is None:
+        if not isinstance(process.removal, Constant):
             raise UnsupportedError(
-                "A cladogram takes one process with constant or stepwise rates, abrupt events and "
-                "a constant removal. For a smooth rate, use bd.Piecewise with many epochs."
+                "A cladogram takes one probability of removal for all ages, since its loop has no "
+                "other. Give a number or a variable."
             )
-        further = {"steps": steps.tensors, "resolution": [pt.constant(float(process.resolution))]}
-        return Inputs(process.timeline(origin_age, cuts), origin_age, further)
+        timeline, steps = process.fossil_timeline(origin_age, cuts), Steps.of(process, True)
+        if steps is None and timeline.living.batch_ndim:
+            raise UnsupportedError(
+                "A parameter is an array, and a cladogram takes one process, not a batch. For a "
+                "rate that changes with age, use bd.Piecewise(values, shift_ages)."
+            )
+        # A smooth timeline has its resolution in its epochs, but the ages need it as well.
+        further = {"resolution": [pt.constant(float(process.resolution))]}
+        inputs = Inputs(timeline.living, origin_age, further)
+        return inputs.adding(
+            steps=steps and steps.tensors, fossils=None if steps else timeline.tensors
+        )
+
+    def lower_again(self, inputs: Inputs, process: Process, cuts: Any = None) -> Inputs:
+        found = super().lower_again(inputs, process, cuts)
+        return found.adding(resolution=inputs.further["resolution"])
 
     def expression(self, inputs: Inputs, values: TensorVariable) -> TensorVariable:
         return self._on_grid(inputs, values, 1)
@@ -162,14 +178,27 @@ class CladogramLikelihood(Likelihood):
 
     def _on_grid(self, inputs: Inputs, values: TensorVariable, finer: int) -> TensorVariable:
         tree = self.observed_tree(inputs.trees, present_value(values))
+        table, steps = self._table_and_steps(inputs, tree, finer)
+        arguments = pt.constant(table), inputs.origin_age, steps, ()
+        if inputs.steps is None:
+            return inputs.timeline.log_probability(GridLoop.from_table(*arguments))
+        is_exact = (tree._is_exact & ~tree._living)[self.start == "crown" :]
+        return (CladogramLoop if is_exact.any() else ContinuousLoop).from_table(*arguments)
+
+    def _table_and_steps(
+        self, inputs: Inputs, tree: Cladogram, finer: int
+    ) -> tuple[NDArray, Steps]:
         resolution = finer * float(np.asarray(known_value(*inputs.further["resolution"])))
-        table = pt.constant(cladogram_table(self, tree, resolution))
-        assert inputs.steps is not None
-        return CladogramLoop.from_table(table, inputs.origin_age, inputs.steps, ())
+        table = cladogram_table(self, tree, resolution)
+        if inputs.steps is not None:
+            return table, inputs.steps
+        timeline = FossilTimeline(inputs.timeline, *inputs.further["fossils"])
+        return table, steps_on_grid(timeline, tree, cuts_of(table))
 
     def given(self, inputs: Inputs, value: Callable[[TensorVariable], Any]) -> dict[str, Any]:
         [tree] = inputs.trees
         own = {"topology": 1.0 * tree._topology.parents, "ancestors": tree.ancestors}
+        own["calibrations"] = np.concatenate([[], *tree._densities.values()], axis=None)
         return super().given(inputs, value) | own
 
     @staticmethod
@@ -187,27 +216,63 @@ class CladogramLikelihood(Likelihood):
         return _typical(tree).ages
 
     def tables(self, process: Process, tree: Any, ends: NDArray | None) -> dict[str, NDArray]:
-        return {"loop": cladogram_table(self, tree, process.resolution)}
+        """Smooth rates have none: their panels are cut at the tree's bounds."""
+        is_stepwise = Steps.of(process, True) is not None
+        return {"loop": cladogram_table(self, tree, process.resolution)} if is_stepwise else {}
 
     def from_tables(self, inputs: Inputs, tables: Mapping[str, TensorVariable]) -> TensorVariable:
         assert inputs.steps is not None
         return CladogramLoop.from_table(tables["loop"], inputs.origin_age, inputs.steps)
 
-    def dated_trees(self, drawn: "ProcessDraws", rng: np.random.Generator) -> list[Tree]:
+    def datings(self, drawn: "ProcessDraws", rng: np.random.Generator) -> Datings:
         [term] = drawn.terms
-        tree, steps = term.trees[0], self.lower(term.process, term.origin_age).steps
-        assert steps is not None
+        tree = term.trees[0]
+        table, steps = self._table_and_steps(term.inputs, tree, _FINER)
         tensors = [term.origin_age, *steps.tensors]
         by_draw = zip(*drawn.values(tensors, [x.ndim for x in tensors]), strict=True)
-        table = cladogram_table(self, tree, _FINER * term.process.resolution)
-        return [draw_tree(tree, table, list(x), term.process.leaves_fossils, rng) for x in by_draw]
+        ages, flags = zip(*(draw_dating(tree, table, list(x), rng) for x in by_draw), strict=True)
+        return Datings(tree, np.array(ages), np.array(flags), term.process.leaves_fossils)
 
-    def lineages(self, drawn: "ProcessDraws") -> Any:
-        raise UnsupportedError("Past diversity needs a dated tree, and this is a cladogram.")
+    def lineages(self, drawn: "ProcessDraws") -> list[Any]:
+        return list(self.datings(drawn, np.random.default_rng(0)).as_fossil_trees())
+
+    def predict(self, drawn: "ProcessDraws", request: Request) -> Prediction:
+        trees: list[Any] = list(self.datings(drawn, request.rng).as_fossil_trees())
+        return predict_from(self._of_dated_trees, drawn, request, trees)
+
+    def n_to_predict(self, n_tips: int, most: int) -> int:
+        return self._of_dated_trees.n_to_predict(n_tips, most)
+
+    def cautions(self, drawn: Callable[[], "ProcessDraws"]) -> list[str]:
+        """Say if the root presses against the age at which its density was cut off."""
+        tree = (found := drawn()).terms[0].trees[0]
+        if 0 not in tree._densities or tree._bounds[0, 1] < tree._ranges[0, 1]:
+            return []
+        ages = self.datings(found.thinned(_FOR_CAUTIONS), np.random.default_rng(0)).ages[:, 0]
+        far = age_with_tail(tree._densities[0], 10 * ROOT_TAIL)
+        if far == tree.crown_age or np.mean(ages > far) < 0.02:
+            return []
+        return [
+            f"The rates and the other ranges put the root far out in the tail of its density, "
+            f"which is cut off at {tree.crown_age:.4g}. Its age and the rates depend on that. "
+            "Check the calibrations, or give the root a wider density."
+        ]
+
+    def what_fossils_tell(self, drawn: "ProcessDraws") -> str:
+        tree = drawn.terms[0].trees[0]
+        is_known = tree._is_exact[tree._topology.n_children > 1].all() or not tree.ancestors
+        lacks = is_known and not (tree._topology.n_children == 1).any()
+        words = checks.what_fossils_tell(drawn, lacks_ancestors=bool(lacks))
+        if not words or is_known:
+            return words
+        return words + (
+            " A cladogram does not say which fossils are ancestors, so it tells histories apart "
+            "less well than a dated tree."
+        )
 
     def node_ages(self, tree: Cladogram) -> NDArray | None:
         return self.branching_ages(tree) if tree.n_living else None
 
 
 def _typical(tree: Cladogram) -> Any:
-    return dated(tree, tree._typical_ages, np.zeros_like(tree._living), with_fossils=True)
+    return Datings(tree, tree._typical_ages[None], np.zeros_like(tree._living)[None], True)[0]

@@ -1,6 +1,7 @@
 """All that the loop needs to know of a cladogram and of its density, as one vector.
 
-After the header come a row for each cut, ascending, and one for each node, children first.
+After the header come a row for each cut, ascending, and one for each node, children first. Then
+come the pieces of those nodes' calibration densities.
 """
 
 import math
@@ -10,19 +11,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...trees import Cladogram
+from ...trees.calibrations import PIECE_COLUMNS as PIECE_COLUMNS
 
 # The three that follow `FOUNDERS` are the powers of S, of Ŝ and of 2S - Ŝ in the condition.
-HEADER = 10
+HEADER = 11
 N_CUTS, N_NODES, N_LIVING, FOUNDERS, OF_ANY, OF_LIVING, OF_EITHER = cast(list[int], np.arange(7))
-CONSTANT, RESOLUTION, DEPTH = cast(list[int], np.arange(7, HEADER))
+CONSTANT, RESOLUTION, DEPTH, N_CALIBRATED = cast(list[int], np.arange(7, HEADER))
 
 # A cut has an age, whether any node has exactly that age, and the widest panel just below it.
 CUT_COLUMNS = 3
 CUT_AGE, IS_ATOM, WIDEST = cast(list[int], np.arange(CUT_COLUMNS))
 
-# A node has one of the factors, its children, the cuts at its bounds, whether its age is exact, and
-# whether each child may be the ancestor of the other. Node 0 stands for a child that adds nothing.
-NODE_COLUMNS = 8
+# A node has one of the factors, its children, the cuts at its bounds, whether its age is exact,
+# whether each child may be the ancestor of the other, and the number of pieces of its calibration
+# density. Node 0 stands for a child that adds nothing.
+NODE_COLUMNS, N_PIECES = 9, 8
 FACTOR, LEFT, RIGHT, LOW, HIGH, IS_EXACT, LEFT_MAY, RIGHT_MAY = cast(list[int], np.arange(8))
 
 # The factors: of a branching, a fossil tip, a known ancestor, a possible one, and the origin.
@@ -69,17 +72,23 @@ def cladogram_table(likelihood: Any, tree: Cladogram, resolution: float) -> NDAr
                 heights[parent], floors[parent] = heights[node] + 1, bounds[node, 0]
             sizes[parent] += sizes[node] + 1
 
-    cuts = _cuts(bounds, is_exact & (rows > 0), parents, (heights, sizes, floors))
+    calibrated = sorted(tree._densities, reverse=True)
+    pieces = np.vstack([np.zeros((0, PIECE_COLUMNS)), *map(tree._densities.get, calibrated)])
+    nodes[rows[calibrated], N_PIECES] = [len(tree._densities[node]) for node in calibrated]
+    knots = [tree._densities[node][:, 0].clip(*bounds[node]) for node in calibrated]
+    cuts = _cuts(bounds, knots, is_exact & (rows > 0), parents, (heights, sizes, floors))
     used = rows > 0
     nodes[rows[used], FACTOR], nodes[rows[used], IS_EXACT] = factors[used], is_exact[used]
     nodes[rows[used], LOW : HIGH + 1] = cuts[:, CUT_AGE].searchsorted(bounds[used])
     header = [len(cuts), len(nodes), tree.n_living, likelihood.founders, *likelihood.at_origin]
-    header += [likelihood.log_constant(tree), resolution, heights.max()]
-    return np.concatenate([header, cuts.ravel(), nodes.ravel()], dtype=float)
+    header += [likelihood.log_constant(tree), resolution, heights.max(), len(calibrated)]
+    return np.concatenate([header, cuts.ravel(), nodes.ravel(), pieces.ravel()], dtype=float)
 
 
-def _cuts(bounds: NDArray, is_atom: NDArray, parents: NDArray, clades: tuple) -> NDArray:
-    """Cut at every bound, and ever more finely below one that holds down a large clade.
+def _cuts(
+    bounds: NDArray, knots: list[NDArray], is_atom: NDArray, parents: NDArray, clades: tuple
+) -> NDArray:
+    """Cut at every bound and knot, and ever more finely below a bound that presses on a clade.
 
     The integral of such a clade is a high power of the time that it is given. `clades` has the
     number of unknown ages below each node on its longest path and in all, and the youngest age of
@@ -88,7 +97,7 @@ def _cuts(bounds: NDArray, is_atom: NDArray, parents: NDArray, clades: tuple) ->
     heights, sizes, youngest = clades
     above = np.where(parents < 0, np.inf, bounds[parents, 1])
     pressing = np.flatnonzero((heights > 1) & ((bounds[:, 1] < above) | is_atom))
-    ages = [np.zeros(1), bounds.ravel()]
+    ages = [np.zeros(1), bounds.ravel(), *knots]
     for node in pressing:
         shares = 2.0 ** -np.arange(1, math.ceil(math.log2(sizes[node])) + 1)
         ages.append(bounds[node, 1] - (bounds[node, 1] - youngest[node]) * shares)
@@ -99,3 +108,8 @@ def _cuts(bounds: NDArray, is_atom: NDArray, parents: NDArray, clades: tuple) ->
         width = NODES_IN_PANEL * (bounds[node, 1] - youngest[node]) / heights[node]
         widest[within] = np.minimum(widest[within], width)
     return np.column_stack([edges, np.isin(edges, bounds[is_atom, 0]), widest])
+
+
+def cuts_of(table: NDArray) -> NDArray:
+    """The ages of a table's cuts."""
+    return table[HEADER + CUT_AGE :: CUT_COLUMNS][: int(table[N_CUTS])]

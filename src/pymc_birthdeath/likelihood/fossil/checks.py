@@ -74,7 +74,7 @@ def ties_beside_events(drawn: "ProcessDraws") -> list[str]:
     return found
 
 
-def what_fossils_tell(drawn: "ProcessDraws", n_ancestors: int) -> str:
+def what_fossils_tell(drawn: "ProcessDraws", *, lacks_ancestors: bool) -> str:
     if not drawn.process.leaves_fossils:
         return ""
     removal = drawn.fossil_timeline().removal
@@ -95,7 +95,7 @@ def what_fossils_tell(drawn: "ProcessDraws", n_ancestors: int) -> str:
         "from which there are fossils. That rests on the sampled ancestors: they must have been "
         "recognised equally well at all ages."
     )
-    if not n_ancestors:
+    if lacks_ancestors:
         words += " This tree has none, so the estimates rest on their absence being real."
     return words
 

@@ -202,8 +202,8 @@ class FossilLikelihood(Likelihood):
         number = _PREDICTED_SAMPLES // (n_tips + self.fossils[1])
         return int(np.clip(number, _FEWEST_PREDICTED, most))
 
-    def lineages(self, drawn: "ProcessDraws") -> FossilTree:
-        return drawn.tree()
+    def lineages(self, drawn: "ProcessDraws") -> list[FossilTree]:
+        return [drawn.tree()]
 
     def node_ages(self, tree: FossilTree) -> NDArray | None:
         return tree.ages if tree.n_living else None
@@ -212,7 +212,7 @@ class FossilLikelihood(Likelihood):
         return checks.ties_beside_events(drawn())
 
     def what_fossils_tell(self, drawn: "ProcessDraws") -> str:
-        return checks.what_fossils_tell(drawn, self.fossils[1])
+        return checks.what_fossils_tell(drawn, lacks_ancestors=not self.fossils[1])
 
 
 def _log_passing(timeline: FossilTimeline, tree: FossilTree, origin_age: Any) -> TensorVariable:

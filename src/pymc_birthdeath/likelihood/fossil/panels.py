@@ -13,23 +13,19 @@ from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 
 from ...process.core import Process
-from ...process.fossil_timeline import GAUSS, HALVES, PANELS, FossilTimeline, not_negative
+from ...process.fossil_timeline import PANELS, FossilTimeline
 from ...process.logspace import safe_log
 from ...process.lowering import folded, subdivide
-from ...process.parameters import is_known_to_be, present_value
+from ...process.parameters import present_value
 from ...process.rates import Constant
-from ...process.shapes import concatenate, length, prepend, with_last_axes
-from ...process.steps import Steps
+from ...process.shapes import concatenate, length, with_last_axes
 from ...trees import FossilTree
+from ..loop.panels import NARROW, halves_of
 from .loop import FossilLoop
 from .table import fossil_table
 
 if TYPE_CHECKING:
     from .likelihood import FossilLikelihood
-
-
-# The last panel has this share of the origin's age, so that the gradient by it has the rates there.
-_LAST_PANEL = 1e-9
 
 
 class PanelLoop(FossilLoop):
@@ -56,32 +52,10 @@ def on_panels(
     splits, fossils = density.below_origin(tree.ages), np.r_[tree.fossil_ages, tree.ancestor_ages]
     nodes = np.r_[splits, fossils]
     panels = subdivide(timeline.ends, np.arange(1, PANELS + 1) / PANELS)
-    cuts = concatenate(
-        [panels, pt.constant(np.unique(nodes)), origin_age[None] * (1 - _LAST_PANEL)]
-    )
-    size = length(cuts)
-    old = folded(with_last_axes(pt.sort(disconnected_grad(cuts)), size))
-    young = prepend(0.0, old[:-1])
-
-    points = pt.concatenate([(young + GAUSS[:, None] * (old - young)).ravel(), nodes])
-    place = timeline.at(folded(with_last_axes(points, 2 * size + len(nodes))))
-    rates = pt.stack([place.rate(x) for x in timeline.rates])
-    first, second = rates[:, :size, None], rates[:, size : 2 * size, None]
-    halves = not_negative(first * HALVES[:, 0] + second * HALVES[:, 1])
-    speciation, extinction, fossilization = (
-        with_last_axes(halves[row].ravel(), 2 * size) for row in range(3)
-    )
-    ends = pt.stack([(young + old) / 2, old], axis=-1).ravel()[:-1]
-    ends = folded(with_last_axes(ends, 2 * size - 1))
-
-    survival = event_ages = pt.constant(np.zeros(0))
-    if not is_known_to_be(timeline.log_survival, np.zeros(timeline.living.n_epochs)):
-        survival = pt.exp(timeline.log_survival)
-        event_ages = with_last_axes(disconnected_grad(timeline.living.starts), length(survival))
-    scalars = timeline.sampling, timeline.removal[0, 0]
-    steps = Steps(
-        scalars, (speciation, extinction, survival, fossilization), (ends, ends, event_ages, ends)
-    )
+    # The last panel is narrow, so that the gradient by the origin's age has the rates there.
+    cuts = concatenate([panels, pt.constant(np.unique(nodes)), origin_age[None] * (1 - NARROW)])
+    old = folded(with_last_axes(pt.sort(disconnected_grad(cuts)), length(cuts)))
+    steps, halves, at_nodes = halves_of(timeline, old, nodes)
     density = replace(density, compress=False)
     table = pt.constant(fossil_table(density, tree, None))
     value = PanelLoop.from_table(table, origin_age, steps, (density, tree))
@@ -89,5 +63,5 @@ def on_panels(
     if len(nodes):
         rows = np.repeat([0, 2], [len(splits), len(fossils)])
         taken = halves[rows, folded(pt.searchsorted(old, nodes)), 1]
-        value += (safe_log(rates[rows, 2 * size + np.arange(len(nodes))]) - safe_log(taken)).sum()
+        value += (safe_log(at_nodes[rows, np.arange(len(nodes))]) - safe_log(taken)).sum()
     return timeline.living.log_probability(value)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,9 @@ if TYPE_CHECKING:
 
 _N_CELLS = 512
 
+# Of a cladogram's datings, this many stand for the observed tree.
+_DATINGS = 20
+
 # Fewer fossils stray less from their expected spread, and would make a large tree look unusual.
 _FEWEST_FOR_SPREAD = 10
 _DRAWS_FOR_SPREAD = 25
@@ -44,9 +47,24 @@ _COUNTS: dict[str, Callable] = {
 
 
 def predict(drawn: "ProcessDraws", request: Request) -> Prediction:
-    replicates = FossilReplicates(drawn, request.n_draws, request.rng)
-    tree, ages, statistics = replicates.tree, replicates.ages, {**_COUNTS, **request.statistics}
-    observed = {name: of_tree(name, each, tree, observed=True) for name, each in statistics.items()}
+    """Compare a dated tree with predicted ones. An unknown stem age is at its median."""
+    density, oldest = drawn.likelihood, (ages := drawn.tree()._all_ages).max(initial=0.0)
+    stem_age = max(np.median(drawn.origin_ages), oldest) if density.start == "stem" else None
+    return predict_from(density, drawn, request, [density.tree_from(ages, stem_age)])
+
+
+def predict_from(
+    density: Any, drawn: "ProcessDraws", request: Request, seen: list[FossilTree]
+) -> Prediction:
+    """Compare the one tree that was `seen`, or a dating for each draw, with predicted trees."""
+    replicates = FossilReplicates(density, drawn, seen, request.n_draws, request.rng)
+    tree, ages, has_fossils = seen[0], replicates.ages, drawn.process.leaves_fossils
+    statistics = {**_COUNTS, **request.statistics}
+    if is_undated := drawn.likelihood.is_undated:
+        counts = {"living_tips": _COUNTS["living_tips"], "fossil_count": lambda x: x.n_fossils}
+        statistics = {**dict(list(counts.items())[: 1 + has_fossils]), **request.statistics}
+    seen = [seen[k] for k in np.unique(np.linspace(0, len(seen) - 1, _DATINGS).astype(int))]
+    observed = {k: [of_tree(k, x, y, observed=True) for y in seen] for k, x in statistics.items()}
     max_tips = request.max_tips or max(10_000, 30 * (tree.n_living + tree.n_fossils))
     values, curves = [], []
     for each in replicates.trees(max_tips):
@@ -56,15 +74,25 @@ def predict(drawn: "ProcessDraws", request: Request) -> Prediction:
     lineages, fossils, excess = np.reshape(curves, (-1, 3, len(ages))).swapaxes(0, 1)
     excess = excess[~np.isnan(excess[:, 0])]
 
-    unknown, seen = replicates.n_failed + replicates.n_too_large, replicates.curves(tree)
-    rows = {k: Statistic(x, predicted[k]).row(unknown) for k, x in observed.items()}
-    rows["lineages"] = curve_row(seen[0], lineages, unknown)
-    rows["fossils"] = curve_row(seen[1], fossils, unknown)
+    unknown, own = replicates.n_failed + replicates.n_too_large, [*map(replicates.curves, seen)]
+    rows = {
+        name: _mean_of([Statistic(x, predicted[name]).row(unknown) for x in by_dating])
+        for name, by_dating in observed.items()
+    }
+    rows["lineages"] = _mean_of([curve_row(x[0], lineages, unknown) for x in own])
+    if has_fossils or not is_undated:
+        rows["fossils"] = _mean_of([curve_row(x[1], fossils, unknown) for x in own])
     if tree.n_fossils >= _FEWEST_FOR_SPREAD:
-        row = curve_row(seen[2], excess, unknown)
+        row = _mean_of([curve_row(x[2], excess, unknown) for x in own])
         rows["fossils_given_lineages"] = row | {"undefined": len(fossils) - len(excess)}
 
-    notes, n_draws = [], len(values) + unknown
+    notes, n_draws, typical = [], len(values) + unknown, np.median(own, axis=0)
+    if is_undated:
+        notes.append(
+            f"The cladogram's ages are those of {len(seen)} posterior datings, over which the tail "
+            "probabilities are averaged. The model shaped those ages, so only the numbers of "
+            "samples and the fossils' ranges can tell much against it."
+        )
     if replicates.density.condition == "none":
         notes.append(
             "The model has no condition, but only a clade that left a sample has a tree. The trees "
@@ -81,10 +109,18 @@ def predict(drawn: "ProcessDraws", request: Request) -> Prediction:
         name: replicates.fossils_with(np.broadcast_to(x, ages.shape))
         for name, x in band(excess, "_given_lineages").items()
     }
-    by_age = {"age": ages, "observed": seen[0], **lineage_bands}
-    table = pd.DataFrame({"age": ages, "observed": seen[1], **fossil_bands})
+    by_age = {"age": ages, "observed": typical[0], **lineage_bands}
+    table = pd.DataFrame({"age": ages, "observed": typical[1], **fossil_bands})
     left_out = replicates.n_failed, replicates.n_too_large
-    return Prediction(rows, predicted, by_age, notes, *left_out, table)
+    return Prediction(
+        rows, predicted, by_age, notes, *left_out, table if "fossils" in rows else None
+    )
+
+
+def _mean_of(rows: list[dict[str, float]]) -> dict[str, float]:
+    """Average over datings what depends on them."""
+    names = "observed", "tail_probability", "least_tail_probability"
+    return rows[0] | {name: float(np.mean([row[name] for row in rows])) for name in names}
 
 
 class FossilReplicates:
@@ -92,8 +128,6 @@ class FossilReplicates:
 
     Attributes
     ----------
-    tree : FossilTree
-        The observed one. An unknown stem age is at its median.
     ages : (ages,)
         Those of the curves.
     n_failed, n_too_large : int
@@ -101,17 +135,23 @@ class FossilReplicates:
         or the tree had too many samples.
     """
 
-    def __init__(self, drawn: "ProcessDraws", number: int, rng: np.random.Generator) -> None:
-        self.density = drawn.likelihood
+    def __init__(
+        self,
+        density: Any,
+        drawn: "ProcessDraws",
+        seen: list[FossilTree],
+        number: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self.density, self._seen = density, seen[:_DATINGS]
         self.n_failed = self.n_too_large = 0
         self._tables, self._origins, self._rng = drawn.fossil_timeline(), drawn.origin_ages, rng
         # With few draws, each predicts several trees.
         self._rows = np.resize(np.arange(drawn.n_draws), number)
-
-        oldest = (ages := drawn.tree()._all_ages).max(initial=0.0)
-        stem_age = max(np.median(self._origins), oldest) if self.density.start == "stem" else None
-        self.tree = self.density.tree_from(ages, stem_age)
-        self.ages = GRID * max(drawn.span, oldest)
+        oldest = np.array([tree._all_ages.max(initial=0.0) for tree in seen])
+        if density.start == "crown":
+            self._origins = np.broadcast_to(oldest, drawn.n_draws)
+        self.ages = GRID * max(self._origins.min(), oldest.min())
 
     def trees(self, max_samples: int) -> Iterator[FossilTree]:
         """The predicted trees, with their ages but no topology."""
@@ -141,7 +181,8 @@ class FossilReplicates:
 
     def fossils_with(self, excess: NDArray) -> NDArray:
         """The observed tree's fossils by age, if they had this excess."""
-        shares, number = self._older_shares(self.tree, self.ages), self.tree.n_fossils
+        shares = np.mean([self._older_shares(tree, self.ages) for tree in self._seen], axis=0)
+        number = self._seen[0].n_fossils
         counts = number * shares + np.sqrt(number) * np.interp(shares, _SHARES, excess)
         return counts.clip(0, number)
 

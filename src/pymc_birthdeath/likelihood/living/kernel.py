@@ -205,7 +205,7 @@ def _pull_back(table: NDArray, history: History, tape: NDArray) -> tuple[float, 
     return by_origin, by_growth
 
 
-def evaluate(table_address: int, buffer_address: int) -> float:
+def evaluate(table_address: int, buffer_address: int, _n_wanted: int) -> float:
     """The log density. As a C function, this is all that a compiled graph knows of the loop."""
     table, buffer = carray(table_address, 1 << 40), carray(buffer_address, 1 << 40)
     origin_age, sampling = buffer[_ORIGIN], buffer[_SAMPLING]

@@ -297,7 +297,7 @@ class LivingLikelihood(Likelihood):
             )
         return self.below_origin(drawn.tree().ages)
 
-    def lineages(self, drawn: "ProcessDraws") -> FossilTree:
+    def lineages(self, drawn: "ProcessDraws") -> list[FossilTree]:
         if isinstance(drawn.process.sampling, Scheme):
             raise UnsupportedError(
                 "Past diversity needs uniform sampling, under which every living species has the "
@@ -305,7 +305,7 @@ class LivingLikelihood(Likelihood):
                 "species is missing depends on its place in the tree, so the unseen species do not "
                 "arise independently."
             )
-        return FossilTree(drawn.tree().ages)
+        return [FossilTree(drawn.tree().ages)]
 
     def node_ages(self, tree: DatedTree) -> NDArray:
         return tree.ages

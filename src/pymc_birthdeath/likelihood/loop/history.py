@@ -2,7 +2,7 @@
 
 The buffer holds the length of each argument, and then their values: the origin age, some other
 scalars, the sizes of each kind of event, and the ages of each. Ages may come in any order. A loop
-replaces all but the events' ages by the derivatives by them.
+replaces them by the derivatives by them, as far as it has any.
 """
 
 from typing import cast
@@ -74,6 +74,22 @@ def pack(buffer: NDArray, n_scalars: int, n_sizes: int, derivatives: NDArray) ->
             place = _rank(buffer, first_age, n_ages, index) if kind == MASS else index
             buffer[first_size + index] = derivatives[kind, place]
         first_size, first_age = first_size + length, first_age + n_ages
+
+
+@compiled
+def pack_ages(
+    buffer: NDArray, n_scalars: int, n_sizes: int, derivatives: NDArray, spare: NDArray
+) -> None:
+    """Do the same with the derivatives by the ages. This comes last, as `pack` needs the ages."""
+    n_kinds = len(derivatives)
+    first = 2 * (n_scalars + n_kinds) + n_sizes
+    for kind in range(n_kinds):
+        n_ages = int(buffer[n_scalars + n_kinds + kind])
+        for index in range(n_ages):
+            spare[index] = derivatives[kind, _rank(buffer, first, n_ages, index)]
+        for index in range(n_ages):
+            buffer[first + index] = spare[index]
+        first += n_ages
 
 
 @compiled

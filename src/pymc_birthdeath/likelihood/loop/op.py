@@ -3,6 +3,7 @@
 import ctypes
 import hashlib
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import cache
 from typing import Any, ClassVar
 
@@ -17,6 +18,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.rewriting.basic import register_specialize
 
 from ..._support.caching import SOURCES, c_function
 from ..._support.compat import WithPullback
@@ -39,12 +41,15 @@ class StepwiseDensity(WithPullback, Op):
     sources, every input has a row for each, and the value is the sum of their log densities.
     """
 
-    __props__ = ("sizes", "unknown", "digest")
+    __props__ = ("sizes", "unknown", "digest", "n_derivatives")
     known: Sequence[NDArray | None] = ()
 
     # A subclass's kernel, and how many of the first arguments have derivatives.
     loop: ClassVar[Callable]
     n_smooth: ClassVar[int]
+
+    # Whether the kernel saves time by leaving out the derivatives that a graph does not use.
+    is_lazy = False
 
     # Whether the ages of its steps are those of events, which the sampler may move.
     has_events = True
@@ -83,6 +88,11 @@ class StepwiseDensity(WithPullback, Op):
         op.known = known
         return op(data, *(arguments[index] for index in unknown), return_list=True)[0]
 
+    @property
+    def n_wanted(self) -> int:
+        """The number of arguments up to the last by which the outputs have a derivative."""
+        return self.unknown[self.n_derivatives - 1] + 1 if self.n_derivatives else 0
+
     def arguments(self, node: Apply) -> list[TensorVariable]:
         """All the arguments of a node that `from_table` made, the known ones included."""
         given = iter(node.inputs[1:])
@@ -104,7 +114,7 @@ class StepwiseDensity(WithPullback, Op):
         for place, x in zip(self.places, inputs[1:], strict=True):
             buffers[:, place] = x.reshape(len(data), -1)
         for row, buffer in zip(data, buffers, strict=True):
-            total += loop(row.ctypes.data + buffer.nbytes, buffer.ctypes.data)
+            total += loop(row.ctypes.data + buffer.nbytes, buffer.ctypes.data, self.n_wanted)
         outputs[0][0] = np.array(total)
         for output, place, x in zip(outputs[1:], self.places, inputs[1:], strict=False):
             output[0] = buffers[:, place].reshape(x.shape).copy()
@@ -152,10 +162,11 @@ class StepwiseDensity(WithPullback, Op):
 def load_loop(loop: Callable) -> Any:
     """The loop as a C function. Compiled code that holds its operation needs it loaded."""
     pointer = numba.types.CPointer(numba.float64)
-    signature = numba.float64(pointer, pointer)
+    signature = numba.float64(pointer, pointer, numba.int64)
     address, owner = c_function((loop.__module__,), signature, lambda: loop)
     llvmlite.binding.add_symbol(_symbol(loop), address)
-    function: Any = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_void_p)(address)
+    arguments = ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64
+    function: Any = ctypes.CFUNCTYPE(ctypes.c_double, *arguments)(address)
     function.owner = owner
     return function
 
@@ -186,7 +197,8 @@ def _in_numba(op: StepwiseDensity, node: Apply, **_: Any) -> tuple[Any, str]:
     body = [
         f"for i in range({size}): buffer[{row}i] = data[{row}i]",
         *body,
-        f"value += evaluate(data[{row}{size}:].ctypes.data, buffer[{row}:].ctypes.data)",
+        f"table, given = data[{row}{size}:].ctypes.data, buffer[{row}:].ctypes.data",
+        f"value += evaluate(table, given, {op.n_wanted})",
     ]
     lines = [
         f"def stepwise_density(data, {', '.join(f'x{k}' for k in range(len(op.places)))}):",
@@ -198,10 +210,24 @@ def _in_numba(op: StepwiseDensity, node: Apply, **_: Any) -> tuple[Any, str]:
         f"return {', '.join(results[: len(node.outputs)])}",
     ]
     source = "\n    ".join(lines)
-    evaluate = numba.types.ExternalFunction(symbol, numba.float64(numba.uintp, numba.uintp))
+    signature = numba.float64(numba.uintp, numba.uintp, numba.int64)
+    evaluate = numba.types.ExternalFunction(symbol, signature)
     function = function_from_source(source, "stepwise_density", {"np": np, "evaluate": evaluate})
     key = hashlib.sha256(f"{symbol} {source}".encode()).hexdigest()
     return numba_njit(function, fastmath=False), key
+
+
+@register_specialize
+@node_rewriter([StepwiseDensity])
+def drop_unused_birth_death_derivatives(fgraph: Any, node: Apply) -> dict | None:
+    """Replace a lazy loop by one that ends its outputs with the last that is used."""
+    last = max((k for k, x in enumerate(node.outputs) if fgraph.clients[x]), default=0)
+    if not node.op.is_lazy or last == node.op.n_derivatives:
+        return None
+    op = copy(node.op)
+    op.n_derivatives = last
+    pairs = zip(node.outputs, op(*node.inputs, return_list=True), strict=False)
+    return {old: new for old, new in pairs if fgraph.clients[old]}
 
 
 @node_rewriter([StepwiseDensity])
