@@ -1,22 +1,25 @@
 """Trees that come with the package, and the sources or the processes behind them."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.resources import files
 from typing import TYPE_CHECKING
 
 from .readers import TreeSample, read_tree, read_trees
 from .trees import DatedTree
+from .trees.base import topology_of
+from .trees.dated_tree import from_topology
 
 if TYPE_CHECKING:
     from .birth_death import BirthDeath
 
 EXAMPLES = {
-    "anoles": "anoles_ages.csv",
-    "pinnipeds": "pinnipeds_ages.csv",
-    "frogs": "frogs_ages.csv",
-    "elapids": "elapids_ages.csv",
-    "salamanders": "salamanders_ages.csv",
+    "anoles": "anoles.nwk",
+    "pinnipeds": "pinnipeds.nwk",
+    "frogs": "frogs.nwk",
+    "cetaceans": "cetaceans.nwk",
+    "elapids": "elapids.nwk",
+    "salamanders": "salamanders.nwk",
     "simulated-constant": "simulated_constant.nwk",
     "simulated-shift": "simulated_shift.nwk",
     "simulated-mass-extinction": "simulated_mass_extinction.nwk",
@@ -28,7 +31,7 @@ SAMPLES = {"simulated-dating": "simulated_dating.nwk"}
 
 @dataclass(frozen=True)
 class ExampleInfo:
-    """What the node ages of a published example do not tell.
+    """What the tree of a published example does not tell.
 
     Attributes
     ----------
@@ -43,7 +46,7 @@ class ExampleInfo:
     credit : str
         The papers to cite for the tree.
     source : str
-        The R package and version that the ages were taken from.
+        The R package and version that the tree was taken from.
     """
 
     clade: str
@@ -85,6 +88,14 @@ _PUBLISHED = {
         credit="Roelants et al. (2007), PNAS 104: 887-892",
         source="geiger 2.0.11",
     ),
+    "cetaceans": ExampleInfo(
+        clade="Cetacea",
+        n_tips=87,
+        n_species=89,
+        unit="million years",
+        credit="Steeman et al. (2009), Systematic Biology 58: 573-585",
+        source="phytools 2.5-2",
+    ),
     "elapids": ExampleInfo(
         clade="Elapidae",
         n_tips=175,
@@ -111,7 +122,7 @@ def example_tree(name: str = "anoles") -> DatedTree:
     Parameters
     ----------
     name : str
-        The published trees hold only node ages. These are in millions of years, except that the
+        The published trees have their species' names. Ages are in millions of years, but the
         anoles' crown is scaled to age 6. A tree does not carry its sampling fraction: take that
         from `example_info`, and pass it to `fit`.
 
@@ -120,12 +131,13 @@ def example_tree(name: str = "anoles") -> DatedTree:
         ================= ==== ===== ============= ======================
         ``"anoles"``      82   6     not recorded  Mahler et al. (2010)
         ``"pinnipeds"``   34   24.5  34            Slater et al. (2012)
+        ``"cetaceans"``   87   35.4  89            Steeman et al. (2009)
         ``"frogs"``       107  243.7 about 5,817   Roelants et al. (2007)
         ``"elapids"``     175  37.4  about 350     Lee et al. (2016)
         ``"salamanders"`` 436  250.6 about 618     Pyron and Wiens (2011)
         ================= ==== ===== ============= ======================
 
-        The others are simulated, and have topologies. `example_process` gives their true processes.
+        The others are simulated. `example_process` gives their true processes.
 
         =============================== ==== ===== =============================================
         Name                            Tips Crown Truth
@@ -145,7 +157,12 @@ def example_tree(name: str = "anoles") -> DatedTree:
     if name in SAMPLES:
         raise ValueError(f"{name!r} is a sample of trees. Use bd.example_trees({name!r}).")
     _check_name(name, EXAMPLES, "example")
-    return read_tree(_text(EXAMPLES[name]))
+    tree = read_tree(_text(EXAMPLES[name]))
+    if name not in _PUBLISHED:
+        return tree
+    # The ages have six decimals, which the sums of the lengths would blur.
+    nodes = topology_of(tree, "An example")
+    return from_topology(replace(nodes, ages=nodes.ages.round(6)), None)
 
 
 def example_info(name: str) -> ExampleInfo:
