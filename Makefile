@@ -47,6 +47,7 @@ verify: test-long
 	$(BIN)/python verification/calibration.py
 	$(BIN)/python verification/fossil_trees.py
 	$(BIN)/python verification/cladograms.py
+	$(BIN)/python verification/clades.py
 	$(BIN)/python verification/past_diversity.py
 	$(BIN)/python verification/predictive_checks.py
 	$(BIN)/python verification/evidence.py
@@ -59,6 +60,7 @@ bench: $(VENV)/.installed-test
 	$(BIN)/python benchmarks/gradient.py
 	$(BIN)/python benchmarks/fossil_gradient.py
 	$(BIN)/python benchmarks/cladogram.py
+	$(BIN)/python benchmarks/clades.py
 	$(BIN)/python benchmarks/reading.py
 	$(BIN)/python benchmarks/simulation.py
 	$(BIN)/python benchmarks/report.py

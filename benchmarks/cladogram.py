@@ -1,6 +1,6 @@
 """The crocodylomorphs' cladogram beside MrBayes, and the cost of a gradient by the number of tips.
 
-    python benchmarks/cladogram.py [--generations 1500000]
+    python benchmarks/cladogram.py [--generations 1000000]
 
 Both programs get the same ranges, topology and priors, and are timed as whole processes. Ours is
 timed in its second run, with a warm cache. MrBayes, which must be on the PATH as `mb`, starts from
@@ -13,6 +13,7 @@ import sys
 import tempfile
 import timeit
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -24,9 +25,14 @@ from speed import draws, usage
 from speed.trees import FOLDER
 
 import pymc_birthdeath as bd
+from pymc_birthdeath.trees.writing import write_newick
 
 FOSSIL_TREES = FOLDER.parent / "fossil-trees"
 OLDEST, SAMPLING, TARGET = 251.9, 14 / 23, 300
+
+# MrBayes's window for a node's age cannot exceed 1, so in Myr its ages would hardly move. It gets
+# them in this unit.
+UNIT = 100
 RATES = "speciation", "extinction", "fossilization"
 
 
@@ -65,23 +71,22 @@ def script_for_mrbayes(generations: int) -> str:
         pm.Uniform("unused")
     one_draw = xr.Dataset({"unused": (("chain", "draw"), [[0.5]])})
     [start] = bd.dated_trees(xr.DataTree.from_dict({"posterior": one_draw}), 1, model=model)
-    nodes, labels = tree._topology, tree.tip_labels
+    nodes, labels, ranges = tree._topology, tree.tip_labels, tree._ranges / UNIT
+    first = write_newick(replace(start._topology, ages=start._topology.ages / UNIT), None)
     clades = [x for x in range(1, len(nodes.parents)) if nodes.n_children[x]]
     fossils = np.flatnonzero((nodes.n_children == 0) & ~tree._living)
     lines = [
         f"begin data; dimensions ntax={len(labels)} nchar=1; format datatype=dna missing=?; matrix",
         *(f"{label} ?" for label in labels),
-        f"; end; begin trees; tree first = [&R] {start.to_newick()} end;",
+        f"; end; begin trees; tree first = [&R] {first} end;",
         "begin mrbayes; set autoclose=yes nowarn=yes seed=1 swapseed=1;",
         *(f"constraint c{x} = {' '.join(nodes.below(x).tip_labels)};" for x in clades),
-        *(
-            "calibrate {} = uniform({}, {});".format(nodes.labels[x], *tree._ranges[x])
-            for x in fossils
-        ),
+        *("calibrate {} = uniform({}, {});".format(nodes.labels[x], *ranges[x]) for x in fossils),
         f"prset topologypr=constraints({','.join(f'c{x}' for x in clades)});",
         "prset brlenspr=clock:fossilization samplestrat=random nodeagepr=calibrated;",
-        f"prset sampleprob={SAMPLING} treeagepr=uniform({tree._bounds[0, 0]}, {OLDEST});",
-        "prset speciationpr=exp(10) extinctionpr=beta(1,1) fossilizationpr=beta(1,1);",
+        f"prset sampleprob={SAMPLING};",
+        f"prset treeagepr=uniform({tree._bounds[0, 0] / UNIT}, {OLDEST / UNIT});",
+        f"prset speciationpr=exp({10 / UNIT}) extinctionpr=beta(1,1) fossilizationpr=beta(1,1);",
         f"mcmcp data=no nruns=1 nchains=1 ngen={generations} samplefreq=100 printfreq=100000;",
         "mcmcp checkpoint=no filename=theirs; startvals tau=first V=first;",
         *(f"propset {x}(Tau,V)$prob=0;" for x in ("ExtSprClock", "NNIClock", "ParsSPRClock")),
@@ -94,7 +99,7 @@ def their_rates(file: Path) -> dict[str, np.ndarray]:
     """λ, μ and ψ after the first tenth of the run."""
     table = np.genfromtxt(file, skip_header=1, names=True)
     table = table[len(table) // 10 :]
-    net, turnover = table["net_speciation"], table["relative_extinction"]
+    net, turnover = table["net_speciation"] / UNIT, table["relative_extinction"]
     speciation, share = net / (1 - turnover), table["relative_fossilization"]
     values = speciation, speciation * turnover, speciation * turnover * share / (1 - share)
     return {name: x[None] for name, x in zip(RATES, values, strict=True)}
@@ -141,7 +146,7 @@ def cost_by_tips() -> None:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--generations", type=int, default=1_500_000)
+    parser.add_argument("--generations", type=int, default=1_000_000)
     parser.add_argument("--ours", action="store_true", help=argparse.SUPPRESS)
     chosen = parser.parse_args()
     if chosen.ours:

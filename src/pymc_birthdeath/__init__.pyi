@@ -28,6 +28,7 @@ from .examples import example_process as example_process
 from .examples import example_tree as example_tree
 from .examples import example_trees as example_trees
 from .geology.boundaries import geological_age as geological_age
+from .process.clades import CladeShift as CladeShift
 from .process.events import MassExtinctions as MassExtinctions
 from .process.rates import Piecewise as Piecewise
 from .process.rates import RateFunction as RateFunction
@@ -38,6 +39,7 @@ from .process.smooth_rates import ExponentialRate as ExponentialRate
 from .process.smooth_rates import PiecewiseLinear as PiecewiseLinear
 from .readers import TreeSample as TreeSample
 from .readers import read_clade_counts as read_clade_counts
+from .readers import read_clades as read_clades
 from .readers import read_cladogram as read_cladogram
 from .readers import read_cladograms as read_cladograms
 from .readers import read_covariate as read_covariate
@@ -55,6 +57,7 @@ from .trees import DatedTree as DatedTree
 from .trees import FossilTree as FossilTree
 from .trees import TreeError as TreeError
 from .trees import TreeWarning as TreeWarning
+from .trees.equal_rates import check_equal_rates as check_equal_rates
 from .trees.export import write_trees as write_trees
 
 __version__: str

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from pymc import Model, modelcontext
 
@@ -26,8 +26,8 @@ from .many.plan import Job, Plan
 from .many.run import fit_many
 from .process.conditions import USUAL, Condition, Start
 from .process.parameters import whole_number
-from .process.sampling import Scheme
 from .readers.selection import Selection
+from .ready_made.clades import checked_clades
 from .ready_made.covariates import read_covariates
 from .ready_made.fitting import fit_one
 from .ready_made.model import ReadyModel
@@ -35,14 +35,14 @@ from .ready_made.plain_settings import sampling_of
 from .ready_made.replacements import Replacement, replacements
 from .ready_made.settings import Settings, event_ages, has_fossils
 from .results import Fit, PooledFit
-from .trees import CladeCounts, TreeError, TreeWarning
+from .trees import TreeError, TreeWarning
 
 
 def fit(
     tree: Any,
     model: str | Callable[[Any], Model] = "constant",
     *,
-    sampling: float | Scheme | CladeCounts | Sequence[float | Scheme | CladeCounts] = 1,
+    sampling: Any = 1,
     start: Start = "crown",
     condition: Condition = USUAL,
     shifts: int | float | str | Sequence[float | str] | None = None,
@@ -70,6 +70,8 @@ def fit(
     removal: float | None = None,
     time_unit: TimeUnit | None = None,
     cores: int | None = None,
+    clades: Any = None,
+    clades_at: Literal["stem", "crown", "unknown"] | None = None,
 ) -> Fit | PooledFit:
     """Sample the posterior of a ready-made model, or of your own, for one tree or for many.
 
@@ -101,7 +103,8 @@ def fit(
           `sample`. The arguments from `sampling` to `priors` are then its own affair.
     sampling : float, DiversifiedSampling, CladeSampling or the result of `read_clade_counts`
         The share of living species in the tree, or another sampling scheme. For many trees it may
-        be a list, with one of these for each tree that is fitted.
+        be a list, with one of these for each tree that is fitted. With `clades` it is one share for
+        all, a dict with one for "backbone" and each clade, or a table that gives those.
     start : {"crown", "stem"}
     condition : {"survival", "tips", "none", "sampled", "living"}
         As in `BirthDeath.log_density`. With fossils the default is "sampled".
@@ -150,6 +153,13 @@ def fit(
         may be a name that `geological_age` takes, such as "K-Pg". Nothing is rescaled.
     cores : int, optional
         As in `sample`. Many trees are fitted by that many `workers`, with one core each.
+    clades : dict, or what `read_clades` takes or returns, optional
+        Give each of these clades its own copy of the model, with parameters such as
+        "dolphins_speciation". A dict leads from a name to tips that span the clade, or to the label
+        of its node. A prior by a plain name applies to every part, unless one is given by a name
+        such as that or "backbone_speciation".
+    clades_at : {"stem", "crown", "unknown"}, optional
+        Where on their stems the clades shift. The default is "stem", and "unknown" is uniform.
 
     Returns
     -------
@@ -320,6 +330,13 @@ def _parse(
     trees = Selection.of(tree)
     function, retry = model["model"], model["target_accept"] is None
     run = _run_of(model | {"sampling": sampling}) if callable(function) else None
+    if run is None and not (
+        model["clades"] is None or (isinstance(model["clades"], dict) and not model["clades"])
+    ):
+        first = _first_readable(trees) or trees.store.load(trees.indices[0])[0]
+        sampling, model["clades"] = checked_clades(first, model["clades"], sampling)
+    elif run is None and isinstance(sampling, Mapping):
+        raise ValueError("sampling by name, or from BAMM's fractions, needs clades.")
     if not trees.many:
         _check_for_one(burn_in, thin, out, workers, client)
         tree = trees.only_tree()
@@ -339,7 +356,7 @@ def _parse(
     if run is not None:
         job = Job(trees, OwnRunModel(function, run))
     else:
-        settings = _settings(_have_fossils(trees), sampling=1.0, **model)
+        settings = _settings(has_fossils(_first_readable(trees)), sampling=1.0, **model)
         job = Job(trees, ReadyRunModel(settings, sampling, len(trees.indices), retry))
     options = {"out": folder, "workers": workers, "client": client, "progressbar": progressbar}
     plan = replace(job.plan(), time_scale=scale)
@@ -359,12 +376,12 @@ def _run_of(arguments: dict[str, Any]) -> Run:
     return Run(**own | {"random_seed": some_seed(own["random_seed"])})
 
 
-def _have_fossils(trees: Selection) -> bool:
-    """Whether the first that can be read is a `FossilTree`."""
+def _first_readable(trees: Selection) -> Any:
+    """The first tree that can be read, or None."""
     for index in trees.indices:
         with suppress(TreeError):
-            return has_fossils(trees.store.load(index)[0])
-    return False
+            return trees.store.load(index)[0]
+    return None
 
 
 def _settings(

@@ -1,5 +1,6 @@
 """The birth-death process as users see it."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, get_args
 
@@ -9,6 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from .likelihood.term import tree_log_density
 from .process import counts, node_ages
+from .process.clades import CladeShift
 from .process.conditions import USUAL, Condition, CountCondition, Of, Start, count_founders
 from .process.core import ARGUMENTS, NO_RATE, Process
 from .process.events import MassExtinctions
@@ -119,6 +121,7 @@ class BirthDeath:
         condition: Condition = USUAL,
         of: Of = "ages",
         batch: bool = False,
+        clades: Mapping[str, CladeShift] | None = None,
     ) -> TensorVariable:
         r"""The log density of a tree, summed over every node.
 
@@ -150,6 +153,9 @@ class BirthDeath:
         batch : bool
             Say that a batch of processes is meant, as for a mixture. In a model it is otherwise
             taken for a slip, since a potential would count the tree once for each.
+        clades : dict, optional
+            A `CladeShift` by name for each clade that has a process of its own. This process is
+            then the backbone's, and the condition is about the backbone.
 
         Examples
         --------
@@ -157,7 +163,8 @@ class BirthDeath:
         >>> print(bd.BirthDeath(0.3, 0.1).log_density(tree).eval().round(4))
         -1.6069
         """
-        return tree_log_density(self._process, tree, batch, start=start, condition=condition, of=of)
+        options = {"start": start, "condition": condition, "of": of, "clades": clades}
+        return tree_log_density(self._process, tree, batch, **options)
 
     def speciation_rate(self, age: Parameter) -> TensorVariable:
         """The speciation rate at an age.

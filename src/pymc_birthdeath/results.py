@@ -125,8 +125,8 @@ class _Result(ABC):
         With fossils there is "fossilization" too.
 
         A pooled fit adds the medians of up to 50 trees, and hatches the ages that only some reach.
-        For a model with several processes, `var_name` names the tree. `time_unit` is as in `fit`,
-        for geological time under the plot. By default it is the fit's, and False leaves that out.
+        For a model with several processes, `var_name` names the tree or clade. `time_unit` is as in
+        `fit`, for geological time under the plot. By default it is the fit's, and False omits it.
 
         Examples
         --------
@@ -287,7 +287,7 @@ class Fit(_Result):
         `median` and `upper`. Constant rates have one row each, and a grid one for each epoch. Other
         models have 100 equal spans, each with the rate at its middle. Mass extinctions are not
         included. With fossils, `fossilization` is there too. With several trees, the column `tree`
-        names each.
+        names each. With clades, the column `clade` names each part, and their "total".
 
         Examples
         --------

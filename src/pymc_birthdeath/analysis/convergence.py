@@ -36,7 +36,8 @@ class Convergence:
     problems : tuple of str
         What is wrong and what to do about it; empty if the chains converged.
     cautions : tuple of str
-        Findings to doubt even so: events just before the present. They do not count against `ok`.
+        Findings to doubt even so: events just before the present, and a tree whose lineages are
+        not all alike. They do not count against `ok`.
     """
 
     r_hat: float

@@ -27,7 +27,7 @@ _FEWEST_HISTORIES = 1000
 # whose ranks from the origin grow by a constant factor, and at evenly spaced ranks and ages.
 _MOST_NODES, _BY_RATIO, _EVENLY = 600, 300, 150
 
-# Each draw of a cladogram needs a dating, so no more than this many are used.
+# Each draw of a cladogram, or of a shift's age, needs its own lineages. At most so many are used.
 _MOST_DATINGS = 2000
 
 # A count with a larger mean is taken to be that mean, from which it would stray by 0.003%.
@@ -65,7 +65,8 @@ def past_diversity(
         Use at most this many draws, evenly spaced. For a `Cladogram`, each has a dating of its own,
         and 2,000 are the most.
     var_name : str, optional
-        In a model with several trees, the one that is meant, such as "birds" or "trees[2]".
+        In a model with several trees, the one that is meant, such as "birds" or "trees[2]". A
+        clade's name, or "backbone", counts just that part, and by default all are summed.
 
     Returns
     -------
@@ -95,7 +96,8 @@ def past_diversity(
     n_draws = whole_number(n_draws, "n_draws", 1)
     drawn = ProcessDraws.of_posterior(fit, model, var_name, one_tree=True)
     ages = _parse_ages(ages, drawn.span)
-    n_draws = min(n_draws, _MOST_DATINGS) if drawn.likelihood.is_undated else n_draws
+    if drawn.likelihood.is_undated or any(np.ptp(x.origin_ages) for x in drawn.parts.values()):
+        n_draws = min(n_draws, _MOST_DATINGS)
     means, counts = species_alive(drawn.thinned(n_draws), ages, np.random.default_rng(0))
     with np.errstate(over="ignore"):  # Only the variance can overflow, and it is not wanted.
         table = pd.DataFrame(describe_draws(counts), columns=SUMMARY_COLUMNS)
@@ -110,6 +112,9 @@ def species_alive(
 
     The histories take the draws in turn. Draws with a parameter out of range are left out.
     """
+    if parts := drawn.parts:
+        found = [species_alive(part, ages, rng) for part in parts.values()]
+        return np.sum([x[0] for x in found], axis=0), np.sum([x[1] for x in found], axis=0)
     trees = drawn.likelihood.lineages(drawn)
     grid = _Grid.of(trees, _cuts(trees, drawn, ages), drawn.likelihood.start == "crown")
     timeline = drawn.fossil_timeline()

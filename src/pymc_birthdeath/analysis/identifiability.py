@@ -259,6 +259,11 @@ def _of_living(drawn: ProcessDraws) -> ProcessDraws:
             "Pulled rates and congruent histories are those of a tree of living species, and "
             "fossils tell such histories apart. bd.check_identifiability says what still holds."
         )
+    if drawn.parts:
+        raise ValueError(
+            "Pulled rates and congruent histories are those of one process, and this tree has "
+            "clades. Name one with var_name."
+        )
     return drawn
 
 

@@ -128,6 +128,8 @@ def predictive_check(
     along the lineages. The time grows with the size of the trees. A `Cladogram` is checked in the
     same way, by some of its posterior datings, and with one count for all of its fossils.
 
+    With clades, each part is grown from its shift, and has a count such as `tip_count[dolphins]`.
+
     Parameters
     ----------
     idata
@@ -202,8 +204,15 @@ def _draws(
     return group, free_draws(model, prior_of(idata, model, names, number, rng))
 
 
+def meaning_of(name: str) -> str:
+    """A statistic in words."""
+    if name.startswith("tip_count[") and name.endswith("]"):
+        return f"the number of species in {name[10:-1]}"
+    return MEANINGS.get(name, repr(name))
+
+
 def _listed(names: Iterable) -> str:
-    *others, last = (MEANINGS.get(name, repr(name)) for name in names)
+    *others, last = map(meaning_of, names)
     return f"{', '.join(others)} and {last}" if others else last
 
 

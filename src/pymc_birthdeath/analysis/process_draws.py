@@ -65,6 +65,11 @@ class ProcessDraws:
         return term.likelihood
 
     @property
+    def parts(self) -> dict[str, "ProcessDraws"]:
+        """For a tree in parts, the draws of each."""
+        return {name: replace(self, terms=[x]) for name, x in self.terms[0].parts.items()}
+
+    @property
     def n_draws(self) -> int:
         return len(self.draws[0])
 
@@ -160,6 +165,7 @@ def choose(
 ) -> tuple[list[Term], tuple[int, ...] | None]:
     """Find the terms and the member of their batch that a name such as "trees[2]" stands for.
 
+    A part of a tree is named as in "tree/dolphins", or by itself if no other has its name.
     No name is needed where there is only one process or, with `one_tree`, only one tree.
     """
     if terms is None:
@@ -180,6 +186,11 @@ def choose(
     names, member = ", ".join(repr(term.name) for term in terms), None
     if var_name is not None:
         name, member = _parse(var_name, [term.name for term in terms])
+        parts = [x for term in terms for x in term.parts.values()]
+        names += "".join(f", {part.name!r}" for part in parts)
+        if name not in [term.name for term in terms]:
+            named = [x for x in parts if name in (x.name, x.name.partition("/")[2])]
+            terms, name = named if len(named) == 1 else [], named[0].name if named else name
         if not (terms := [term for term in terms if term.name == name]):
             raise ValueError(f"Unknown var_name {var_name!r}. Choose one of {names}.")
     if len({id(x if one_tree else x.process) for x in terms}) > 1:

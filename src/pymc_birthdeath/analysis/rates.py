@@ -13,6 +13,7 @@ from pymc import Model
 from ..geology.units import unit_of, with_unit
 from ..limits import within_limit
 from ..process.parameters import constant_value, whole_number
+from ..trees.parts import TOTAL
 from .convergence import SUMMARY_COLUMNS, describe_draws
 from .process_draws import ProcessDraws
 
@@ -45,13 +46,15 @@ def rates_through_time(
         equal ones otherwise. An unknown origin counts at the youngest of its draws.
     var_name : str, optional
         In a model with several processes, the variable whose process is meant, such as "birds",
-        or "trees[2]" for a member of a batch.
+        or "trees[2]" for a member of a batch. A clade's name, or "backbone", gives just that part.
 
     Returns
     -------
     pandas.DataFrame
         A row for each `rate` and span. The span lies between the ages `young` and `old`, and the
-        rate at its middle has a `mean`, `sd`, `lower`, `median` and `upper` (central 95%).
+        rate at its middle has a `mean`, `sd`, `lower`, `median` and `upper` (central 95%). With
+        clades, the column `clade` names each part, and "total" is their mean over the lineages of
+        the tree.
 
     Examples
     --------
@@ -60,9 +63,29 @@ def rates_through_time(
     [2.0, 4.0, 6.0]
     """
     drawn = ProcessDraws.of_posterior(idata, model, var_name)
+    if drawn.parts:
+        return with_unit(_by_part(drawn, bins), unit_of(idata))
     edges = span_edges(drawn, bins)
     table = rate_table(named_rates(*rates_at(drawn, middles(edges))), edges)
     return with_unit(table, unit_of(idata))
+
+
+def _by_part(drawn: ProcessDraws, bins: Any) -> pd.DataFrame:
+    """Each part's rates since its origin, and their mean over the tree's lineages."""
+    edges, tables = parse_bins(N_SPANS if bins is None else bins, drawn.span), {}
+    ages, sums, number = middles(edges), 0.0, 0.0
+    for name, part in drawn.parts.items():
+        oldest = part.origin_ages.max()
+        own = np.unique(edges.clip(None, oldest)) if bins is not None else span_edges(part, None)
+        if len(own) > 1:
+            tables[name] = rate_table(named_rates(*rates_at(part, middles(own))), own)
+        counts = np.array([x._count_lineages(ages, "left") for x in part.likelihood.lineages(part)])
+        sums, number = (
+            sums + counts * np.array(rates_at(part, ages.clip(None, oldest))),
+            number + counts,
+        )
+    tables[TOTAL] = rate_table(named_rates(*np.divide(sums, number)), edges)
+    return pd.concat(tables, names=["clade"]).reset_index(level=0).reset_index(drop=True)
 
 
 def rates_at(drawn: ProcessDraws, ages: NDArray) -> list[NDArray]:

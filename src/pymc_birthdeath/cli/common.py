@@ -1,6 +1,7 @@
 """What the commands share: option types, and plain warnings and errors."""
 
 import re
+import shlex
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -195,12 +196,17 @@ def with_option_names(message: str) -> str:
     """Reword a reader's advice for the command line: ``tolerance=`` becomes ``--tolerance``."""
     for python, option in _OPTIONS.items():
         message = message.replace(python, option)
+    message = re.sub(r"clades=\{'(\w+)': \['([^']+)', '([^']+)'\]\}", _as_clade_option, message)
     return re.sub(
         r"(?<= )(drop_early_tips|tolerance|index|burn_in|fossils|living|youngest_age)="
         r"(?:True|(?=(\d))|(?=[\s.]))",
         lambda match: f"--{match[1].replace('_', '-')}{' ' if match[2] else ''}",
         message.replace(" living=[]", " --living none"),
     )
+
+
+def _as_clade_option(match: re.Match[str]) -> str:
+    return "--clade " + shlex.quote(f"{match[1]}={match[2]},{match[3]}")
 
 
 def _reworded(message: str) -> str:

@@ -63,6 +63,29 @@ class _Command(click.Command):
 @click.option("--diversified", type=int, metavar="N", help="The oldest splits among N species.")
 @click.option("--clades", metavar="TABLE", help="Species are missing from these named clades.")
 @click.option(
+    "--clade",
+    "own_clades",
+    metavar="NAME=TIP,TIP",
+    multiple=True,
+    help="Give the clade of these tips, or of one node's label, its own rates. Repeatable.",
+)
+@click.option(
+    "--clade-table",
+    metavar="TABLE",
+    help="Do so for each family of a table of species, or each clade of BAMM's sampling file.",
+)
+@click.option(
+    "--clade-sampling",
+    metavar="NAME=P",
+    multiple=True,
+    help="The share of one such clade's species in the tree, in place of --sampling. Repeatable.",
+)
+@click.option(
+    "--clades-at",
+    type=click.Choice(["stem", "crown", "unknown"]),
+    help="Where they shift.  [default: stem]",
+)
+@click.option(
     "--mass-extinction",
     "mass_extinctions",
     metavar="AGE",
@@ -216,7 +239,19 @@ def fit(
                 "Give --shifts for their number or --shift for each, but not both."
             )
         options["shifts"] = shift_ages
-    options["priors"] = _priors(options["priors"])
+    options["priors"] = _by_name(options["priors"], "--prior", "'extinction=Exponential(lam=10)'")
+    own = _by_name(options.pop("own_clades"), "--clade", "dolphins=TIP,TIP")
+    shares = _by_name(options.pop("clade_sampling"), "--clade-sampling", "dolphins=35/37")
+    if own and options["clade_table"] is not None:
+        raise click.UsageError("Give --clade for each, or --clade-table, but not both.")
+    if shares.keys() - own.keys() or (shares and (diversified or clades)):
+        raise click.UsageError(
+            "--clade-sampling is for a clade of --clade, beside --sampling alone."
+        )
+    spans = {name: [x.strip() for x in text.split(",")] for name, text in own.items()}
+    options["clades"] = (
+        options.pop("clade_table") or {k: x if x[1:] else x[0] for k, x in spans.items()} or None
+    )
 
     check_sizes(options)  # Before a large file is read, and PyMC imported.
 
@@ -233,6 +268,11 @@ def fit(
             options["covariate"] = read_covariates(covariates, extend=extend_covariate)
         options["affects"] = options["affects"] or None
         options["sampling"] = sampling if clades is None else read_clade_counts(clades)
+        if shares:
+            options["sampling"] = dict.fromkeys(
+                ["backbone", *own], 1 if sampling is None else sampling
+            )
+            options["sampling"] |= {k: Share().convert(x, None, None) for k, x in shares.items()}
         if not quiet:
             click.echo(f"{start} A model is compiled the first time that it is used.", err=True)
 
@@ -302,19 +342,17 @@ def _save(result: "Fit", out: Path) -> None:
         raise
 
 
-def _priors(given: tuple[str, ...]) -> dict[str, str]:
-    """The text of each prior, by name."""
-    priors: dict[str, str] = {}
+def _by_name(given: tuple[str, ...], option: str, example: str) -> dict[str, str]:
+    """The text after each name of a repeated option."""
+    texts: dict[str, str] = {}
     for item in given:
         name, _, text = (part.strip() for part in item.partition("="))
         if not (name.isidentifier() and text):
-            raise click.UsageError(
-                f"--prior must look like 'extinction=Exponential(lam=10)', not {item!r}."
-            )
-        if name in priors:
-            raise click.UsageError(f"--prior gives {name} twice.")
-        priors[name] = text
-    return priors
+            raise click.UsageError(f"{option} must look like {example}, not {item!r}.")
+        if name in texts:
+            raise click.UsageError(f"{option} gives {name} twice.")
+        texts[name] = text
+    return texts
 
 
 def _read(

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from itertools import product
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -11,6 +12,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from ..likelihood.kinds import kind_of
+from ..likelihood.term import Term
+from ..trees.base import Dated
 from ..trees.fossil_tree import Tree
 
 # Two trees with the same tips are datings of one clade if they share this much of their groups.
@@ -20,6 +23,12 @@ _SHARED_GROUPS, _FEWEST_TIPS = 0.6, 12
 _MOST_COMPARED = 20
 
 AGES, SIZE = "ages", "size"
+
+_NESTED = (
+    "Of {!r} and {!r}, one is a part of the other, so those species count twice and the posterior "
+    "is wrong. To give a clade rates of its own, observe the whole tree once, with "
+    "clades={{name: bd.CladeShift(tips, process)}}."
+)
 
 
 class _Observation(NamedTuple):
@@ -43,6 +52,9 @@ def check_repeats(variable: TensorVariable, trees: Sequence[Tree], parts: set[st
     earlier = _observed.setdefault(model, [])
     for tree in trees:
         for other in earlier[-_MOST_COMPARED:]:
+            if parts & other.parts and _is_nested(tree, other.tree):
+                warnings.warn(_NESTED.format(variable.name, other.name), stacklevel=3)
+                return
             if parts & other.parts and parameters & other.parameters and _is_same(tree, other.tree):
                 where = "twice" if other.name == variable.name else f"that {other.name!r} does"
                 warnings.warn(
@@ -54,6 +66,25 @@ def check_repeats(variable: TensorVariable, trees: Sequence[Tree], parts: set[st
                 )
                 return
         earlier.append(_Observation(variable.name, tree, parts, parameters))
+
+
+def warn_of_nested(potentials: Sequence[Term], terms: Sequence[Term]) -> None:
+    """Do the same for a tree in a potential that is a part of another, or holds one."""
+    for one, other in product(potentials[:_MOST_COMPARED], terms[:_MOST_COMPARED]):
+        if any(_is_nested(x, y) for x, y in product(one.trees[:1], other.trees[:1])):
+            warnings.warn(_NESTED.format(one.name, other.name), stacklevel=4)
+            return
+
+
+def _is_nested(tree: Tree, other: Tree) -> bool:
+    """Whether one has some of the other's tips, and no others, at the same ages."""
+    small, large = sorted([tree, other], key=lambda x: x.n_tips)
+    if not (
+        isinstance(small, Dated) and isinstance(large, Dated) and 1 < small.n_tips < large.n_tips
+    ):
+        return False
+    shares_ages = np.isin(small.ages, large.ages).all() and small.tip_labels and large.tip_labels
+    return bool(shares_ages) and set(small.tip_labels or ()) <= set(large.tip_labels or ())
 
 
 def _is_same(tree: Tree, other: Tree) -> bool:

@@ -1,5 +1,6 @@
 """The distribution of a whole tree's node ages."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,7 @@ from ..birth_death import BirthDeath
 from ..likelihood.base import Inputs, Likelihood
 from ..likelihood.kinds import likelihood_for
 from ..likelihood.living.likelihood import LivingLikelihood
+from ..process.clades import CladeShift
 from ..process.conditions import USUAL, Condition, Of, Start
 from ..process.core import Process, as_process
 from ..process.parameters import Parameter
@@ -31,7 +33,7 @@ from .base import (
 from .repeats import AGES, SIZE, check_repeats
 
 _NO_DRAWS = (
-    "PyMC cannot draw a {}, since its numbers of tips and ancestors vary. Leave the tree out of "
+    "PyMC cannot draw this {}, since the numbers of its kinds of node vary. Leave the tree out of "
     "var_names. bd.predictive_check predicts such trees, and bd.simulate makes them."
 )
 
@@ -136,6 +138,8 @@ class ReconstructedTree(Continuous):
         does not grow with the tree. `check_accuracy` measures the difference.
     batch : bool
         Say that one clade is meant to count more than once, as for each of a batch of processes.
+    clades : dict, optional
+        As in `BirthDeath.log_density`. PyMC cannot draw such a tree either.
 
     Examples
     --------
@@ -158,18 +162,19 @@ class ReconstructedTree(Continuous):
         origin_age: Parameter | None = None,
         n_tips: Parameter | None = None,
         batch: bool = False,
+        clades: Mapping[str, CladeShift] | None = None,
         **kwargs: Any,
     ) -> TensorVariable:
-        if observed is None:
+        if observed is None and not clades:
             kwargs.update(start=start, origin_age=origin_age, n_tips=n_tips)
             with in_double_precision():
                 return super().__new__(cls, name, process, **kwargs)
         if n_tips is not None:
             raise ValueError("An observed tree gives n_tips itself. Leave n_tips out.")
-        checked = as_process(process)
-        likelihood, observed = likelihood_for(
-            checked,
+        checked, likelihood, observed = likelihood_for(
+            as_process(process),
             observed,
+            clades,
             start=start,
             condition=kwargs.pop("condition", USUAL),
             of=kwargs.pop("of", "ages"),

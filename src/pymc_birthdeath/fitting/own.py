@@ -15,7 +15,8 @@ from .._support.notices import without_input_warnings
 from ..analysis.accuracy import check_accuracy
 from ..analysis.draws import posterior_of
 from ..analysis.support import scans_of
-from ..distributions.terms import observed_trees
+from ..distributions.repeats import warn_of_nested
+from ..distributions.terms import observed_trees, potential_terms
 from ..likelihood.term import Term
 from ..priors.fields import is_field_part
 from ..priors.text import in_words
@@ -55,6 +56,7 @@ class OwnModel:
         if any(len(tree.batch_shape) > 1 for tree in trees):
             raise ValueError("A batch of trees may have one axis here. For more, use pm.sample().")
         DrawFunction(self.model, list(layout_of(trees)[1].values()))  # It refuses a stale process.
+        warn_of_nested(potential_terms(self.model), trees)
         used = set(ancestors([*self.model.observed_RVs, *self.model.potentials]))
         recorded = set(ancestors(self.model.deterministics))
         if idle := [x.name for x in self.model.free_RVs if x not in used | recorded]:
@@ -83,7 +85,9 @@ class OwnModel:
         """What the models of several trees must share to be pooled."""
         model, [tree] = self.model, observed_trees(self.model)
         shapes = {x.name: current_shape(x) for x in model.free_RVs + model.deterministics}
-        constant = [isinstance(x, Constant) for x in tree.process.lineage_rates.values()]
+        constant = [
+            isinstance(x, Constant) for y in tree.process.parts for x in y.lineage_rates.values()
+        ]
         return shapes | {"the kinds of rate": constant, "the start": tree.likelihood.start}
 
     def describe(self) -> Description:
@@ -149,6 +153,9 @@ def _is_slot(variable: TensorVariable) -> bool:
 def _roles(trees: list[Term]) -> Iterator[tuple[str, set]]:
     """Each part of a process in words, with all that it depends on."""
     for tree in trees:
+        for name, part in list(tree.parts.items())[1:]:
+            for words, below in _roles([part]):
+                yield f"{words.replace('the origin age', 'the age of the shift')} in {name}", below
         process = tree.process
         for name, rate in process.rates.items():
             ages = set(ancestors(rate._breaks))

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Protocol
 
@@ -22,8 +22,10 @@ from ..analysis.support import EventSupport, support_of
 from ..geology.scale import TimeScale
 from ..geology.units import TimeUnit
 from ..likelihood.term import Term
+from ..trees import TreeError
 from ..trees.datings import Datings
-from .description import Description
+from ..trees.equal_rates import EqualRates
+from .description import Description, TreeFacts
 from .identity import check_same_model
 from .omissions import Omissions
 from .run import Run
@@ -33,6 +35,9 @@ from .verdict import tolerated_divergences, verdict_on
 
 # A saved fit has about as many datings as make this many tips.
 _DATED_TIPS = 300_000
+
+# The check of equal rates allows for up to so many trees in one model. It could not fail with more.
+_MOST_ALLOWED_FOR = 10
 
 _PRIOR_DRAWS = 2000
 
@@ -164,6 +169,22 @@ class FitRecord:
             return rates_through_time(self, var_name=names[0])
         tables = {name: rates_through_time(self, var_name=name) for name in names}
         return pd.concat(tables, names=["tree"]).reset_index(level=0).reset_index(drop=True)
+
+    @cached_property
+    def equal_rates(self) -> dict[str, EqualRates | str]:
+        """For each tree, the check of its shape, or the reason why there is none."""
+
+        def check(tree: TreeFacts) -> EqualRates | str:
+            try:
+                found = tree.likelihood.equal_rates(self.of(tree.name))
+            except TreeError as error:
+                return str(error)
+            tail = min(1.0, found.tail_probability * min(len(trees), _MOST_ALLOWED_FOR))
+            return replace(found, tail_probability=tail)
+
+        trees = self.description.trees
+        what = "the check of equal rates"
+        return {x.name: self.omissions.attempt(what, partial(check, x), "it failed") for x in trees}
 
     @cached_property
     def datings(self) -> dict[str, Datings]:

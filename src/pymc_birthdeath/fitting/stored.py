@@ -20,9 +20,9 @@ from ..analysis.draws import free_draws
 from ..distributions.terms import observed_trees
 from ..likelihood.kinds import likelihood_from
 from ..likelihood.term import Term
-from ..process.core import Process
+from ..process.core import process_from
 from ..process.evaluation import numpy_function
-from ..process.plain import arguments_from, plain_process
+from ..process.plain import plain_process
 from ..sampling.draw_function import DrawFunction
 from .samplers import dataset
 
@@ -81,7 +81,7 @@ class StoredProcesses:
                 for name, x in self.arrays.items()
             }
             plain = self.layout["processes"]
-            processes = [Process(**arguments_from(x, values.__getitem__)) for x in plain]
+            processes = [process_from(x, values.__getitem__) for x in plain]
         terms = []
         for tree, given in zip(self.layout["trees"], self.trees or repeat(()), strict=False):
             origin, ages = (pt.as_tensor(values[tree[x]]) for x in ("origin_age", "ages"))

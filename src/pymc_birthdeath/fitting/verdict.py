@@ -44,7 +44,7 @@ def verdict_on(fit: "FitRecord") -> Convergence:
         tolerated=tolerated_divergences(fit),
         others=[*filter(None, [statistics.attrs.get(DOUBTS)]), *others],
     )
-    return replace(found, cautions=tuple(_recent_events(fit)))
+    return replace(found, cautions=(*_recent_events(fit), *_unequal_rates(fit)))
 
 
 def tolerated_divergences(fit: "FitRecord") -> float:
@@ -69,20 +69,28 @@ def _unseen_mirrors(fit: "FitRecord", n_chains: int) -> Iterator[str]:
 def _recent_events(fit: "FitRecord") -> Iterator[str]:
     trees = fit.description.trees
     for facts in trees:
-        kinds = dict(unknown_events(drawn := fit.of(facts.name)))
-        if kinds and (nodes := drawn.likelihood.node_ages(drawn.tree())) is not None:
-            yield from recent_events(kinds, nodes, drawn.span, facts.name * (len(trees) > 1))
+        drawn = fit.of(facts.name)
+        for name, part in (drawn.parts or {facts.name * (len(trees) > 1): drawn}).items():
+            kinds = dict(unknown_events(part))
+            if kinds and (nodes := drawn.likelihood.node_ages(drawn.tree())) is not None:
+                yield from recent_events(kinds, nodes, part.span, name)
+
+
+def _unequal_rates(fit: "FitRecord") -> Iterator[str]:
+    for name, check in fit.equal_rates.items():
+        if not (isinstance(check, str) or check.ok):
+            yield f"{name}: " * (len(fit.equal_rates) > 1) + str(check)
 
 
 def _watched_rates(fit: "FitRecord") -> list[pd.DataFrame]:
     """Summarise the rates at some ages: events whose labels swap can hide in the parameters."""
     posterior, tables = posterior_of(fit.idata), []
     shape = posterior.sizes["chain"], posterior.sizes["draw"]
-    for tree in fit.description.trees:
-        drawn = fit.of(tree.name)
+    wholes = {tree.name: fit.of(tree.name) for tree in fit.description.trees}
+    for tree, drawn in (x for k, y in wholes.items() for x in (y.parts or {k: y}).items()):
         ages, names = drawn.span * _WATCHED_AGES, drawn.process.lineage_rates
         columns = {
-            f"the {name} rate of {tree.name!r} at age {age:.3g}": draws.reshape(shape)
+            f"the {name} rate of {tree!r} at age {age:.3g}": draws.reshape(shape)
             for name, rates in zip(names, rates_at(drawn, ages), strict=True)
             for age, draws in zip(ages, rates.T, strict=True)
             if not isinstance(getattr(drawn.process, name), Constant)

@@ -12,8 +12,12 @@ from pytensor.tensor import TensorVariable
 from ..process.conditions import Condition, Of, Start, condition_for, count_founders
 from ..process.core import Process
 from ..process.parameters import POSITIVE, as_parameter, check_option, present_value
+from ..process.sampling import CladeSampling
 from ..process.steps import Steps
 from ..process.timeline import Timeline
+from ..trees import TreeError
+from ..trees.base import Dated
+from ..trees.equal_rates import EqualRates, check_equal_rates
 from .origin import origin_from
 
 if TYPE_CHECKING:
@@ -88,6 +92,10 @@ class Density(ABC):
     def log_density(self, inputs: Inputs, values: TensorVariable) -> TensorVariable:
         """Build the log density as it is sampled, which may be a compiled loop."""
         return self.expression(inputs, values)
+
+    def refined(self, process: Process) -> Process:
+        """Vary the process for `on_finer_grid`, if it has timelines beside that of the `Inputs`."""
+        return process
 
     def on_finer_grid(self, inputs: Inputs, values: TensorVariable) -> TensorVariable:
         """Build `expression` with any grid of its own made finer."""
@@ -253,6 +261,11 @@ class Likelihood(Density):
         """The ascending ages by which a random field is scaled. Typical ones will do."""
         return tree.ages
 
+    @property
+    def structure(self) -> tuple:
+        """What two trees must share for `from_tables` to serve both."""
+        return ()
+
     def tables(self, process: Process, tree: Any, ends: NDArray | None) -> dict[str, NDArray]:
         """The tree as vectors for `from_tables`, given the `ends` of the epochs if they are fixed.
 
@@ -266,6 +279,10 @@ class Likelihood(Density):
         raise NotImplementedError
 
     # The analysis of a fit.
+
+    def split(self, process: Process, tree: Any, origin_age: TensorVariable) -> dict[str, tuple]:
+        """For a tree in parts, each one's process, likelihood, origin age and values, by name."""
+        return {}
 
     def term_labels(self, n_tips: int, uniform: bool) -> list[str]:
         """Name the independent terms of the density, if it has any, under `uniform` sampling."""
@@ -307,6 +324,14 @@ class Likelihood(Density):
     def cautions(self, drawn: Callable[[], "ProcessDraws"]) -> list[str]:
         """Say what in the data should make one doubt a finding. The draws are made on demand."""
         return []
+
+    def equal_rates(self, drawn: "ProcessDraws") -> EqualRates:
+        """Check the tree's shape, or raise a TreeError that says why that cannot be done."""
+        if isinstance(drawn.process.sampling, CladeSampling):
+            raise TreeError("its species are missing by clade, which gives it an uneven shape")
+        if not isinstance(tree := drawn.tree(), Dated) or tree.tip_labels is None:
+            raise TreeError("it has only ages, and no topology")
+        return check_equal_rates(tree)
 
     def what_fossils_tell(self, drawn: "ProcessDraws") -> str:
         """Say how far fossils tell histories apart, or nothing if they play no part."""

@@ -13,6 +13,7 @@ from ..process.core import Process
 from ..process.parameters import POSITIVE, fixed_number
 from ..trees import DatedTree, FossilTree, TreeWarning
 from .base import KINDS, Likelihood
+from .clades.likelihood import CladesLikelihood
 from .cladogram import likelihood as _cladogram  # noqa: F401  It registers its kind.
 from .fossil.likelihood import FossilLikelihood
 from .living.likelihood import LivingLikelihood, as_tree
@@ -28,8 +29,12 @@ def kind_of(tree: Any) -> type[Likelihood]:
     return next(kind for kind in KINDS.values() if isinstance(tree, kind.tree_type))
 
 
-def likelihood_for(process: Process, observed: Any, **options: Any) -> tuple[Likelihood, Any]:
-    """The likelihood of what is observed under a process, and that data as it takes them."""
+def likelihood_for(
+    process: Process, observed: Any, clades: Any = None, **options: Any
+) -> tuple[Process, Likelihood, Any]:
+    """The likelihood of what is observed, between the process and the data as it takes them."""
+    if not (clades is None or (isinstance(clades, Mapping) and not clades)):
+        return *CladesLikelihood.joining(process, observed, clades, **options), observed
     if isinstance(observed, DatedTree) and process.leaves_fossils:
         warnings.warn(
             "The process leaves fossils and the tree has none, which counts as a search that found "
@@ -41,7 +46,7 @@ def likelihood_for(process: Process, observed: Any, **options: Any) -> tuple[Lik
         observed = FossilTree(observed.ages, stem_age=observed.stem_age)
     # Lists of trees, `pm.Data` and no data at all are for trees of living species.
     kind = kind_of(observed) if is_tree(observed) else LivingLikelihood
-    return kind.for_tree(observed, **options), observed
+    return process, kind.for_tree(observed, **options), observed
 
 
 def likelihood_from(plain: Mapping[str, Any]) -> Likelihood:

@@ -64,6 +64,14 @@ class Term:
         return replace(self.density.lower(self.process, self.origin_age), trees=self.trees)
 
     @cached_property
+    def parts(self) -> dict[str, "Term"]:
+        """For a tree in parts, a term that stands for each. Their densities are no whole trees'."""
+        if not self.process.clades:
+            return {}
+        found = self.likelihood.split(self.process, self.trees[0], self.origin_age)
+        return {name: Term(f"{self.name}/{name}", *part) for name, part in found.items()}
+
+    @cached_property
     def batch_shape(self) -> tuple[int, ...]:
         """The shape of the batch that its processes, origins and trees make."""
         trees = current_shape(self.values)[:-1] if self.is_tree else ()
@@ -92,6 +100,8 @@ class Term:
     ) -> TensorVariable:
         """Build the log density by its definition, optionally under a variation on the process."""
         inputs = self.inputs
+        if finer and (process or self.process).clades:
+            process = self.density.refined(process or self.process)
         if process is not None:
             inputs = self.density.lower_again(inputs, process, cuts)
         build = self.density.on_finer_grid if finer else self.density.expression
@@ -101,7 +111,7 @@ class Term:
 def tree_log_density(process: Process, tree: Any, batch: bool, **options: Any) -> TensorVariable:
     """Build `BirthDeath.log_density`, with a record by which `term_of` finds its parts again."""
     kind_of(tree)
-    likelihood, tree = likelihood_for(process, tree, **options)
+    process, likelihood, tree = likelihood_for(process, tree, **options)
     term = Term.of_tree("", process, likelihood, tree)
     likelihood.check(process, tree, term.origin_age, is_random(process.recipe.tensors))
     value = term.log_density()

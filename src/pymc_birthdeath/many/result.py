@@ -11,6 +11,7 @@ from ..analysis.convergence import Convergence
 from ..analysis.recent_events import RECENT
 from ..geology.scale import TimeScale
 from ..geology.units import TimeUnit
+from ..trees.equal_rates import UNEQUAL
 from ..trees.errors import first_few, plural
 from .folder import Folder
 from .pooling import pool, records, tree_table
@@ -36,7 +37,7 @@ class PooledRecord:
             float(self.fitted["effective_size"].min(skipna=False)),
             int(self.fitted["divergences"].max()),
             self._problems(),
-            self._recent_events(),
+            self._of_verdicts(),
         )
 
     @cached_property
@@ -71,13 +72,15 @@ class PooledRecord:
             )
         return tuple(problems)
 
-    def _recent_events(self) -> tuple[str, ...]:
+    def _of_verdicts(self) -> tuple[str, ...]:
         with_notes = self.fitted.index[self.fitted["notes"] != ""]
-        found = {index: x.cautions for index, x in records(self.folder, with_notes) if x.cautions}
-        if not found:
-            return ()
-        index, counted = next(iter(found)), self._counted(self.fitted.loc[list(found)])
-        return (f"There is an event {RECENT} for {counted}. Tree {index}: {found[index][0]}",)
+        found = {index: x.cautions for index, x in records(self.folder, with_notes)}
+        said = []
+        for words, finding in (RECENT, f"There is an event {RECENT}"), (UNEQUAL, UNEQUAL):
+            if own := {k: x for k, cautions in found.items() for x in cautions[::-1] if words in x}:
+                counted, index = self._counted(self.fitted.loc[list(own)]), next(iter(own))
+                said.append(f"{finding} for {counted}. Tree {index}: {own[index]}")
+        return tuple(said)
 
     def verdict(self) -> str:
         verdict = self.convergence

@@ -15,6 +15,7 @@ from .geology import geological_time
 from .past_diversity import diversity
 from .phylogeny import tree
 from .through_time import histories, rates
+from .tree_rates import tree_rates
 
 __all__ = [
     "diversity",
@@ -29,4 +30,5 @@ __all__ = [
     "prior_posterior",
     "rates",
     "tree",
+    "tree_rates",
 ]

@@ -58,8 +58,9 @@ def diversity(
     ax.fill_between(rows["age"], rows["lower"], rows["upper"], color=BLUE, alpha=0.18, linewidth=0)
     ax.plot(rows["age"], rows["median"], color=BLUE, label="species alive")
     if drawn is not None:  # At the same ages, so that the two coincide where no species is unseen.
-        trees = drawn.likelihood.lineages(drawn)
-        counts = np.median(seen_lineages(trees, rows["age"].to_numpy(), drawn), axis=0)
+        ages, parts = rows["age"].to_numpy(), drawn.parts.values() or [drawn]
+        by_part = (seen_lineages(x.likelihood.lineages(x), ages, x) for x in parts)
+        counts = np.median(sum(by_part), axis=0)
         ax.plot(
             rows["age"], counts, "--", color="black", linewidth=1.2, label="lineages in the tree"
         )

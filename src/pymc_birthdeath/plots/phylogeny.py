@@ -1,6 +1,6 @@
 """A tree, drawn with its extinct lineages or its fossils."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,14 +15,15 @@ from ..trees.base import topology_of
 from ..trees.fossil_tree import Tree, living_nodes
 from .style import BLUE, ORANGE, SKY, VERMILION, UnitOption, age_axis, axes, expect, legend
 
-_MOST_LABELS = 40
-_MOST_TIPS = 100_000
+MOST_LABELS = 40
+MOST_TIPS = 100_000
 
 
 def tree(
     source: CompleteTree | Tree,
     *,
     mass_extinctions: ArrayLike | None = None,
+    clade: Iterable[str] | None = None,
     time_unit: UnitOption = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -37,6 +38,8 @@ def tree(
     source : CompleteTree, or a DatedTree or FossilTree with a topology
     mass_extinctions : array_like, optional
         Ages to mark. By default they are those of a complete tree.
+    clade : iterable of str, optional
+        Mark the clade that these tips span, such as those from `check_equal_rates`.
     time_unit : str or float, optional
         As in `fit`, for geological time under the tree.
     ax : matplotlib.axes.Axes, optional
@@ -53,7 +56,7 @@ def tree(
     parents, ages = nodes.parents, nodes.ages
     is_tip = count_children(parents) == 0
     n_tips = int(is_tip.sum())
-    if n_tips > _MOST_TIPS:
+    if n_tips > MOST_TIPS:
         raise ValueError(
             f"A tree of {n_tips:,} tips is too large to draw. bd.plots.lineages takes any size."
         )
@@ -69,6 +72,11 @@ def tree(
         if chosen.any():
             lines = list(branches[chosen])
             ax.add_collection(LineCollection(lines, colors=colour, linewidths=width, label=label))
+    if clade is not None:
+        named = topology_of(source, "Marking a clade")
+        first = named.common_ancestor(named.find_tips(clade))
+        marked = list(branches[first : named.outer_tips[1][first] + 1])
+        ax.add_collection(LineCollection(marked, colors=VERMILION, linewidths=1.3 * width))
     if isinstance(source, CompleteTree) and source.is_fossil is not None and source.is_fossil.any():
         marks = ax.scatter(ages[source.is_fossil], heights[source.is_fossil], 12, ORANGE)
         marks.set(label="fossil", linewidth=0, zorder=3, clip_on=False)
@@ -85,7 +93,7 @@ def tree(
         label = "" if place else "mass extinction"
         ax.axvline(age, color=VERMILION, linestyle="--", linewidth=1.2, label=label)
 
-    is_labelled = not isinstance(source, CompleteTree) and n_tips <= _MOST_LABELS
+    is_labelled = not isinstance(source, CompleteTree) and n_tips <= MOST_LABELS
     label_tips(ax, ages[is_tip], getattr(source, "tip_labels", None) if is_labelled else None)
     if ax.get_legend_handles_labels()[0] and (events.size or not isinstance(source, DatedTree)):
         legend(ax, ncols=4)

@@ -13,6 +13,7 @@ from pymc import Model
 from ..analysis.identifiability import FITTED
 from ..analysis.rates import N_SPANS, rates_through_time
 from ..process.parameters import check_option
+from ..trees.parts import TOTAL
 from .style import (
     BLUE,
     GREEN,
@@ -65,7 +66,8 @@ def rates(
         As in `rates_through_time`.
     rate : str or list of str, optional
         Which rates of the table to draw. By default all but "net_diversification", and but an
-        extinction rate that is always 0.
+        extinction rate that is always 0. With clades it is one, "speciation" by default, which is
+        drawn for each part.
     time_unit : str, float or False, optional
         As in `fit`, for geological time under the plot. By default the fit's; False for none.
     ax : matplotlib.axes.Axes, optional
@@ -79,6 +81,8 @@ def rates(
     _check_table(table, "rates_through_time or bd.pulled_rates")
     if "history" in table and table["history"].nunique() > 1:
         raise ValueError("This table holds several histories. Draw it with bd.plots.histories.")
+    if "clade" in table and table["clade"].nunique() > 1:
+        return _compared(table, "clade", _one(rate), TOTAL, time_unit, ax)
     groups = dict(list(table.groupby("rate", sort=False)))
     if rate is None:
         absent = "extinction" in groups and not groups["extinction"]["upper"].any()
@@ -123,15 +127,28 @@ def histories(
     >>> ax = bd.plots.histories(bd.congruent_histories(idata, model), "extinction")
     """
     _check_table(table, "congruent_histories", "history")
+    return _compared(table, "history", rate, FITTED, time_unit, ax)
+
+
+def _one(rate: str | Sequence[str] | None) -> str:
+    if not isinstance(rate, str | None) and len(rate) != 1:
+        raise ValueError("With clades, draw one rate at a time, or one part with var_name.")
+    return rate or "speciation" if isinstance(rate, str | None) else rate[0]
+
+
+def _compared(
+    table: pd.DataFrame, column: str, rate: str, main: str, time_unit: UnitOption, ax: Axes | None
+) -> Axes:
+    """Draw one rate of each history or clade. The `main` one is black."""
     check_option(rate, "rate", list(table["rate"].unique()))
     shown = table[table["rate"] == rate]
     ax = axes(ax)
     earlier = _earlier_limits(ax)
     styles = zip(cycle(_COLOURS), cycle(_DASHES))
-    for name, rows in shown.groupby("history", sort=False):
-        colour, dashes = ("black", "-") if name == FITTED else next(styles)
-        _draw(ax, rows, str(name), colour, dashes, band=name == FITTED)
-    band = shown.loc[shown["history"] == FITTED, ["lower", "upper"]]
+    for name, rows in shown.groupby(column, sort=False):
+        colour, dashes = ("black", "-") if name == main else next(styles)
+        _draw(ax, rows, str(name), colour, dashes, band=(name == main) == (column == "history"))
+    band = shown.loc[(shown[column] == main) == (column == "history"), ["lower", "upper"]]
     frame(ax, shown["median"], band, earlier)
     ax.set_ylabel(f"{rate.replace('_', ' ')} rate")
     legend(ax, ncols=2)

@@ -145,14 +145,13 @@ def _field(
     within_limit(epochs, "epochs")
     epochs, slab = whole_number(epochs, "epochs", 2), fixed_number(slab, "slab", SLAB)
     oldest = span_of(tree, oldest_age)
-    n_older = count_older(tree, oldest, epochs)
+    n_older = count_older(kind_of(tree).branching_ages(tree), oldest, epochs)
     return add_field(name, first, oldest, n_older, epochs, slab, dims, local_scales)
 
 
-def count_older(tree: Tree, oldest_age: float, epochs: int) -> np.ndarray:
+def count_older(ages: np.ndarray, oldest_age: float, epochs: int) -> np.ndarray:
     """One more than the number of older branchings, at each boundary of the grid."""
-    ages = kind_of(tree).branching_ages(tree)
-    return tree.n_tips - ages.searchsorted(_boundaries(oldest_age, epochs)).astype(float)
+    return len(ages) + 1 - ages.searchsorted(_boundaries(oldest_age, epochs)).astype(float)
 
 
 def add_field(

@@ -1,8 +1,8 @@
 """A process as the rest of the package takes it. `BirthDeath` is its face to users."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -34,12 +34,23 @@ ARGUMENTS = *RATE_NAMES, "mass_extinctions", "sampling", "resolution"
 NO_RATE = Constant(0, "rate")
 
 
+class Shift(NamedTuple):
+    """A clade's own process, the age at which it begins, and the oldest that this can be."""
+
+    process: "Process"
+    age: TensorVariable
+    oldest: float
+
+
 class Process:
     """The checked arguments of `BirthDeath`, and the timelines that they give."""
 
     # The `BirthDeath` that holds this process, and the process that this one is a variation on.
     holder: Any = None
     _original: "Process | None" = None
+
+    # For the backbone of a tree in parts, the shift of each clade, by its name.
+    clades: Mapping[str, Shift] = {}
 
     def __init__(
         self,
@@ -71,7 +82,7 @@ class Process:
         self.resolution = whole_number(within_limit(resolution, "resolution"), "resolution", 1)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.arguments
+        return self.arguments | ({"clades": self.clades} if self.clades else {})
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -106,6 +117,7 @@ class Process:
         """Whether any shift or mass extinction has a duration."""
         events = self.mass_extinctions
         spread = events is not None and events._timing.duration is not None
+        spread |= any(part.is_gradual for part in self.parts[1:])
         return spread or any(rate._gradual for rate in self.rates.values())
 
     def may_have_mirror(self, condition: str) -> bool:
@@ -117,6 +129,14 @@ class Process:
         rate = self.extinction
         is_fixed = isinstance(rate, Constant) and known_value(rate.value) is not None
         return condition == "tips" and not is_fixed
+
+    @property
+    def is_batch(self) -> bool:
+        """Whether a parameter has an axis that makes several processes."""
+        age, events = pt.constant(np.ones(1)), self.mass_extinctions
+        vectors = [rate._at(age) for rate in self.rates.values()]
+        vectors += [events.ages, events.survival] if events else []
+        return self.sampling_probability.ndim > 0 or any(x.ndim > 1 for x in vectors)
 
     @property
     def has_functions(self) -> bool:
@@ -133,13 +153,23 @@ class Process:
     def varied(self, **changes: Any) -> "Process":
         """Copy the process with other parts, which are not checked. It keeps its grid's cuts."""
         changed = Process.__new__(Process)
-        vars(changed).update(self.arguments | changes, _original=self)
+        vars(changed).update(self.arguments | {"clades": self.clades} | changes, _original=self)
         return changed
+
+    def with_clades(self, clades: Mapping[str, Shift]) -> "Process":
+        """Copy the process as the backbone from which these clades shift."""
+        return self.varied(clades=dict(clades), holder=self.holder)
+
+    @property
+    def parts(self) -> list["Process"]:
+        """This process, and then that of each of its clades."""
+        return [self, *(shift.process for shift in self.clades.values())]
 
     def abrupt(self) -> "Process":
         """Copy the process without its events' durations."""
         rates, events = {k: x._abrupt() for k, x in self.rates.items()}, self.mass_extinctions
-        return self.varied(**rates, mass_extinctions=events and events._abrupt())
+        clades = {k: x._replace(process=x.process.abrupt()) for k, x in self.clades.items()}
+        return self.varied(**rates, mass_extinctions=events and events._abrupt(), clades=clades)
 
     def timeline(self, oldest_age: TensorVariable, cuts: Any = None) -> Timeline:
         """Build the timeline of the living sample. `cuts` overrides those that its rates need."""
@@ -219,5 +249,15 @@ def as_process(birth_death: Any) -> Process:
     return process
 
 
+def process_from(plain: dict[str, Any], take: Callable[[str], Any]) -> Process:
+    """The reverse of `plain_process`. `take` gives the array or the tensor of a name."""
+    process = Process(**arguments_from(plain, take))
+    clades = {
+        name: Shift(process_from(x["process"], take), pt.as_tensor(take(x["age"])), x["oldest"])
+        for name, x in plain.get("clades", {}).items()
+    }
+    return process.with_clades(clades) if clades else process
+
+
 def _from_recipe(plain: dict[str, Any], tensors: Sequence[TensorVariable]) -> Process:
-    return Process(**arguments_from(plain, lambda name: tensors[int(name)]))
+    return process_from(plain, lambda name: tensors[int(name)])

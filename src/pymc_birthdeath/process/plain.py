@@ -75,6 +75,10 @@ def plain_process(process: Any, oldest_age: TensorVariable | None, keep: Keep) -
         ]
     else:
         plain["sampling"] = keep("sampling", sampling)
+    for name, (own, age, oldest) in process.clades.items():
+        span = None if oldest_age is None else pt.constant(np.float64(oldest))
+        shift = {"process": plain_process(own, span, keep), "age": keep("shift", age)}
+        plain.setdefault("clades", {})[name] = shift | {"oldest": oldest}
     return plain | {"resolution": process.resolution}
 
 

@@ -16,12 +16,24 @@ def is_bamm(lines: list[Line]) -> bool:
 
 def bamm_rows(lines: list[Line]) -> list[CladeRow]:
     """A clade of k tips with the fraction f has k / f species, to the nearest whole number."""
-    if _fraction(lines[0][0], lines[0][1].strip(" \t,;")) != 1:
+    backbone, clades = bamm_groups(lines)
+    if backbone != 1:
         raise TreeError(
             f"line {lines[0][0]}: this BAMM sampling file has a backbone fraction below 1, so "
             "some species belong to none of its clades. Write a table with the columns tips and "
             "missing, and give those species a row for the whole tree."
         )
+    rows = []
+    for name, (line_number, fraction, tips) in clades.items():
+        total = round(len(tips) / fraction)
+        # With both counts, a group that is no clade of the tree is refused.
+        rows.append(CladeRow(line_number, name, tuple(tips), None, 0, total - len(tips), total))
+    return [row for row in rows if row.missing] or rows
+
+
+def bamm_groups(lines: list[Line]) -> tuple[float, dict[str, tuple[int, float, list[str]]]]:
+    """The backbone's fraction, and each group's first line, fraction and species."""
+    backbone = _fraction(lines[0][0], lines[0][1].strip(" \t,;"))
     clades: dict[str, tuple[int, float, list[str]]] = {}
     for number, line in lines[1:]:
         if len(cells := _cells(line)) != 3:
@@ -37,12 +49,7 @@ def bamm_rows(lines: list[Line]) -> list[CladeRow]:
                 f"fraction than on line {first}. Give all species of a clade the same."
             )
         tips.append(cells[0])
-    rows = []
-    for name, (line_number, fraction, tips) in clades.items():
-        total = round(len(tips) / fraction)
-        # With both counts, a group that is no clade of the tree is refused.
-        rows.append(CladeRow(line_number, name, tuple(tips), None, 0, total - len(tips), total))
-    return [row for row in rows if row.missing] or rows
+    return backbone, clades
 
 
 def _cells(line: str) -> list[str]:

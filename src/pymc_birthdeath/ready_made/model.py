@@ -7,11 +7,12 @@ from pymc import Model
 
 from .._support.notices import without_input_warnings
 from ..analysis.support import scans_of
+from ..birth_death import holder_of
 from ..distributions.tree import ReconstructedTree
 from ..fitting.description import Description, TreeFacts
 from ..likelihood.term import Term
 from ..process.abrupt import sets_abrupt_age
-from ..process.core import as_process
+from ..process.clades import CladeShift
 from ..process.evaluation import numpy_function
 from ..process.sampling import plain_sampling
 from ..sampling.density import starting_point
@@ -46,7 +47,7 @@ class ReadyModel:
             covariate._check_covers(self.origin_age, name)
         priors = Priors(settings, self.scales)
         self.prior_model, self.process = priors.model, priors.process
-        self.term = term = Term.of_tree("tree", as_process(self.process), likelihood, tree)
+        self.term = term = Term.of_tree("tree", priors.whole, likelihood, tree)
         self.stand_in = priors.model, [term]
         likelihood.check(term.process, tree, term.origin_age, True)
         self.has_events = any(map(sets_abrupt_age, priors.model.free_RVs))
@@ -77,6 +78,8 @@ class ReadyModel:
     def model(self) -> Model:
         """The PyMC model. Adding the tree is slow, and most fits do without it."""
         with without_input_warnings(), self.prior_model as model:
+            tips = {clade.name: clade.tips for clade in self.settings.clades}
+            shifts = self.term.process.clades.items()
             ReconstructedTree(
                 "tree",
                 self.process,
@@ -84,5 +87,6 @@ class ReadyModel:
                 condition=self.settings.condition,
                 compress=self.settings.compress,
                 observed=self.tree,
+                clades={k: CladeShift(tips[k], holder_of(x.process), x.age) for k, x in shifts},
             )
         return model

@@ -33,8 +33,9 @@ def plain_settings(given: Settings) -> dict[str, Any]:
     plain = {field.name: getattr(given, field.name) for field in fields(given)}
     plain["sampling"] = plain_sampling(given.sampling)
     plain["priors"] = {prior.name: prior.plain for prior in given.priors} or None
-    plain["fossils"] = given.fossils or None  # Runs from before these three must still resume.
+    plain["fossils"] = given.fossils or None  # Runs from before these four must still resume.
     plain["affects"] = None if given.affects == ("speciation",) else given.affects
+    plain["clades"] = given.clades or None
     if isinstance(given.covariate, Covariate):
         plain["covariate"] = _plain_covariate(given.covariate)
     elif given.covariate:

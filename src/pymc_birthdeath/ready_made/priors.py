@@ -16,10 +16,12 @@ from ..birth_death import BirthDeath
 from ..priors.events import YOUNGEST_SHARE, add_extinctions, add_shifts, poisson_counts
 from ..priors.fields import add_field, global_scale, half_cauchy
 from ..priors.slots import Slots
+from ..process.core import Shift, as_process
 from ..process.events import MassExtinctions, sort_ages
 from ..process.parameters import known_value
 from ..process.smooth_rates import CovariateRate
 from ..trees import Covariate
+from ..trees.parts import BACKBONE
 from .covariates import EFFECTS, by_name
 from .entries import MODELS
 from .replacements import NEGLIGIBLE, Kind, PriorError, Replacement
@@ -45,8 +47,9 @@ class Priors:
         The meaning and the prior, in words, of each parameter that a fit reports.
     others
         The same for what the settings fix or replace, but a fit does not report.
-    process
-        The process that the variables govern.
+    process, whole
+        The process that the variables govern, and the same with the shifts of any clades. The
+        names of a clade's variables begin with its own.
     """
 
     def __init__(self, settings: Settings, scales: PriorScales) -> None:
@@ -56,7 +59,10 @@ class Priors:
         self.others: dict[str, tuple[str, str]] = {}
         self._given, self._names = {x.name: x for x in settings.priors}, list[str]()
         with pm.Model(model=None) as self.model:
-            self.process = MODELS[settings.model].build(self)
+            self.process = self._part("", scales)
+            shifts = {name: self._shift(name, own) for name, own in scales.clades.items()}
+        self.whole = as_process(self.process)
+        self.whole = self.whole.with_clades(shifts) if shifts else self.whole
         if unknown := sorted(self._given.keys() - self._names):
             raise PriorError(
                 f"The model {settings.model!r} has no prior named {unknown[0]!r}. Choose from "
@@ -64,6 +70,25 @@ class Priors:
             )
         if not self.parameters:
             raise PriorError("priors fixes every parameter, so there is nothing to sample.")
+
+    def _part(self, clade: str, scales: PriorScales) -> BirthDeath:
+        self._clade, self.scales = clade, scales
+        return MODELS[self._settings.model].build(self)
+
+    def _shift(self, clade: str, scales: PriorScales) -> Shift:
+        process, crown, stem = self._part(clade, scales), scales.crown_age, scales.origin_age
+        age = {"stem": stem, "crown": crown}.get(str(self._settings.clades_at))
+        if age is None:
+            uniform = f"Uniform({_shown(crown, '.6g')}, {_shown(stem, '.6g')})"
+            self._describe("origin_age", "age at which the rates shift", uniform, None)
+            age = crown + (stem - crown) * pm.Uniform(self._named("origin_share"))
+            age = pm.Deterministic(self._named("origin_age"), pt.minimum(age, stem))
+        age = pt.as_tensor(age, dtype="float64")
+        return Shift(as_process(process), age, float(known_value(age) or 0) or stem)
+
+    def _named(self, name: str) -> str:
+        """The name of a variable of the part that is being built."""
+        return f"{self._clade}_{name}" if self._clade else name
 
     def birth_death(
         self, speciation: Any, extinction: Any, *others: Any, scan: MassExtinctions | None = None
@@ -87,7 +112,7 @@ class Priors:
 
     def fixed(self, name: str, value: float) -> float:
         """A value that is not estimated, but is recorded with the draws."""
-        pm.Deterministic(name, pt.constant(np.float64(value)))
+        pm.Deterministic(self._named(name), pt.constant(np.float64(value)))
         return value
 
     def rate(self, name: str, meaning: str = "", epochs: int | None = None) -> TensorVariable:
@@ -96,14 +121,17 @@ class Priors:
         self._describe(name, meaning or f"{name} rate", self._log_normal(name), given)
         dims = None if epochs is None else self._dimension("epoch", epochs)
         if given:
-            return given.variable(name, epochs, dims)
+            return given.variable(self._named(name), epochs, dims)
         centre, scale = np.log(self.scales.medians[name]), _SoftplusScale()
-        return pm.LogNormal(name, centre, SPREAD, shape=epochs, dims=dims, default_transform=scale)
+        return pm.LogNormal(
+            self._named(name), centre, SPREAD, shape=epochs, dims=dims, default_transform=scale
+        )
 
     def normal(self, name: str, sigma: Any, meaning: str) -> TensorVariable:
         """A parameter with mean 0. The sampler gets it in units of sigma, as it starts near 1."""
         given = self._replacement(name, "real")
         self._describe(name, meaning, f"Normal(0, sigma {_shown(sigma, '.3g')})", given)
+        name = self._named(name)
         if given:
             return given.variable(name, None, None)
         return pm.Deterministic(name, sigma * pm.Normal(f"{name}_standardized"))
@@ -130,6 +158,7 @@ class Priors:
         oldest, given = self.scales.origin_age, self._replacement(name, "age", number)
         uniform = f"Uniform(0, {_shown(oldest, '.6g')})"
         self._describe(name, meaning, uniform, given, " each, then sorted")
+        is_shift, name = name == "shift_age", self._named(name)
         if given and given.is_fixed:
             ages = pt.constant(np.sort(np.broadcast_to(given.given, number)))
         elif given:
@@ -140,9 +169,7 @@ class Priors:
         ages = pm.Deterministic(name, ages, dims=self._dimension(dims, number))
         if number < len(listed):
             ages = pt.concatenate([known, ages])
-            return (
-                sort_ages(ages) if name == "shift_age" and known_value(ages) is not None else ages
-            )
+            return sort_ages(ages) if is_shift and known_value(ages) is not None else ages
         return ages
 
     def fields(self, kind: str) -> list[Any]:
@@ -161,7 +188,7 @@ class Priors:
         rate = add_shifts(slots, self.scales.medians[name], SPREAD, ages, rates)
         ages = self.scales.origin_age * ((np.arange(RECORDED_SPANS) + 0.5) / RECORDED_SPANS)
         dims = self._dimension("epoch", RECORDED_SPANS)
-        pm.Deterministic(name, rate._at(pt.as_tensor(ages)), dims=dims)
+        pm.Deterministic(self._named(name), rate._at(pt.as_tensor(ages)), dims=dims)
         return rate
 
     def extinction_scan(self) -> MassExtinctions:
@@ -208,16 +235,17 @@ class Priors:
             f" at the present, then a {kind} field with global scale "
             f"{global_scale(epochs, slab, local_scales):.3g} and slab {slab:g}",
         )
+        full = self._named(name)
         if given:
-            present = given.variable(f"{name}_present", None, None)
+            present = given.variable(f"{full}_present", None, None)
         else:
             scale = {"default_transform": _SoftplusScale()} if name == "extinction" else {}
-            present = scales.medians[name] * pm.LogNormal(f"{name}_relative", 0, SPREAD, **scale)
+            present = scales.medians[name] * pm.LogNormal(f"{full}_relative", 0, SPREAD, **scale)
         grid = scales.origin_age, scales.n_older, epochs
-        return add_field(name, present, *grid, slab, "epoch", local_scales, self._scale)
+        return add_field(full, present, *grid, slab, "epoch", local_scales, self._scale)
 
     def _scale(self, name: str, length: int | None) -> TensorVariable:
-        if not (given := self._replacement(name, "scale", length)):
+        if not (given := self._replacement(name.removeprefix(self._named("")), "scale", length)):
             return half_cauchy(name, length)
         self.others[name] = "scale of the field's steps", given.words
         return given.variable(name, length, None)
@@ -230,7 +258,7 @@ class Priors:
         count = self._replacement(f"{name}_count", "count")
         age = self._replacement(f"{name}_age", "age")
         prior = count.count_prior() if count else poisson_counts(expected)
-        slots, ages = Slots(name, (youngest, oldest), prior, beta), None
+        slots, ages = Slots(self._named(name), (youngest, oldest), prior, beta), None
         where = f"Uniform({_shown(youngest, '.6g')}, {_shown(oldest, '.6g')})"
         if age:
             levels = age.levels_up_to(None if isinstance(oldest, TensorVariable) else oldest)
@@ -238,7 +266,10 @@ class Priors:
             slots, where = replace(slots, span=(0, oldest), age_levels=levels), age.words
             ages = age.variable(slots.ages, slots.most, None)
         words = f"{count.words if count else f'Poisson({expected:g})'}, at ages {where}{after}"
-        (self.others if count and count.is_fixed else self.parameters)[slots.count] = meaning, words
+        (self.others if count and count.is_fixed else self.parameters)[slots.count] = (
+            self._within(meaning),
+            words,
+        )
         return slots, ages
 
     def _listed_extinctions(self) -> MassExtinctions | None:
@@ -253,22 +284,30 @@ class Priors:
         self._describe("survival", meaning, "Uniform(0, 1)", given)
         dims = self._dimension("event", len(listed))
         if given:
-            return MassExtinctions(ages, given.variable("survival", len(listed), dims))
-        return MassExtinctions(ages, pm.Uniform("survival", 0, 1, shape=len(listed), dims=dims))
+            return MassExtinctions(ages, given.variable(self._named("survival"), len(listed), dims))
+        return MassExtinctions(
+            ages, pm.Uniform(self._named("survival"), 0, 1, shape=len(listed), dims=dims)
+        )
 
     def _replacement(self, name: str, kind: Kind, length: int | None = None) -> Replacement | None:
-        self._names.append(name)
-        if given := self._given.get(name):
+        """A prior by a plain name is that of every part which has none by its own name."""
+        names = [f"{self._clade or BACKBONE}_{name}"] * bool(self._settings.clades) + [name]
+        self._names += names[::-1]
+        if given := next(filter(None, map(self._given.get, names)), None):
             given.check(kind, length)
         return given
 
     def _describe(
         self, name: str, meaning: str, prior: str, given: Replacement | None, after: str = ""
     ) -> None:
+        name, meaning = self._named(name), self._within(meaning)
         if given and given.is_fixed:
             self.others[name] = meaning, given.words
         else:
             self.parameters[name] = meaning, (given.words if given else prior) + after
+
+    def _within(self, meaning: str) -> str:
+        return f"{self._clade or BACKBONE}: {meaning}" if self._settings.clades else meaning
 
     def _check_span(self, given: Replacement, allowed: float) -> None:
         """Refuse a prior that has more than that share of its ages before the origin."""

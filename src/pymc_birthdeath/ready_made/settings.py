@@ -9,6 +9,7 @@ import numpy as np
 
 from ..fitting.run import Run, default_acceptance
 from ..likelihood.base import Likelihood
+from ..likelihood.clades.likelihood import CladesLikelihood
 from ..likelihood.kinds import kind_of
 from ..priors.events import beta_parameters
 from ..priors.fields import SLAB
@@ -16,6 +17,7 @@ from ..process.conditions import Condition, Start, condition_for, count_founders
 from ..process.parameters import NOT_NEGATIVE, POSITIVE, check_option, fixed_number, whole_number
 from ..process.sampling import NO_FOSSILS, Scheme
 from ..trees import Cladogram, FossilTree
+from .clades import Clade, parts_for
 from .covariates import Covariates, affected_rates, needed_covariates
 from .entries import BACKGROUNDS, MODELS, Entry
 from .replacements import Replacement, replacements
@@ -28,6 +30,7 @@ class Settings:
     """The arguments of `fit`, which describes them. `random_seed` is the one that was used.
 
     `fossils` says whether the model is for a `FossilTree`. Its removal is among the `priors`.
+    With `clades`, `sampling` is the backbone's.
     """
 
     model: str
@@ -52,6 +55,8 @@ class Settings:
     priors: tuple[Replacement, ...] = ()
     fossils: bool = False
     affects: tuple[str, ...] | None = None
+    clades: tuple[Clade, ...] = ()
+    clades_at: str | None = None
 
     def __post_init__(self) -> None:
         check_option(self.model, "model", list(MODELS))
@@ -71,6 +76,16 @@ class Settings:
             raise ValueError(NO_FOSSILS)
         if "fossilization" in (self.affects or ()) and not self.fossils:
             raise ValueError("A covariate can affect fossilization only in a tree with fossils.")
+        clades = (
+            Clade(name, x if isinstance(x, str) else tuple(x), *y)
+            for name, x, *y in self.clades or ()
+        )
+        object.__setattr__(self, "clades", tuple(clades))
+        if self.clades:
+            object.__setattr__(self, "clades_at", self.clades_at or "stem")
+            check_option(self.clades_at, "clades_at", ["stem", "crown", "unknown"])
+        elif self.clades_at is not None:
+            raise ValueError("clades_at says where clades shift, and there are none. Give clades.")
         if self.survival_prior is not None and self.mass_extinctions:
             raise ValueError(
                 f"The model {self.model!r} finds the events itself. Leave mass_extinctions out, "
@@ -85,6 +100,8 @@ class Settings:
                 "tree in which none were found, use bd.FossilTree(tree.ages)."
             )
         options = {"start": self.start, "condition": self.condition, "compress": self.compress}
+        if self.clades:
+            return CladesLikelihood.of_parts(parts_for(tree, self.clades), of="ages", **options)
         return kind_of(tree).for_tree(tree, of="ages", **options)
 
     @property

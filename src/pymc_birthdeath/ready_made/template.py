@@ -11,20 +11,16 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
-from numpy.typing import NDArray
 from pymc.blocking import PointType
 from pymc.initial_point import make_initial_point_expression
 
 from ..analysis.accuracy import AccuracyCheck
 from ..fitting.compiled import CompiledModel
 from ..likelihood.term import Term
-from ..process.core import as_process
 from ..process.evaluation import numpy_function
-from ..process.sampling import Scheme
 from .covariates import by_name
 from .model import ReadyModel
 from .priors import Priors
-from .scales import PriorScales
 from .tree_data import Packed
 
 # A process keeps the templates that it used last.
@@ -51,32 +47,21 @@ class Template(CompiledModel):
     def __init__(self, ready: ReadyModel) -> None:
         settings = self._settings = ready.settings
         self._fixed_ages, self._has_valleys = not ready.has_events, ready.has_valleys
-        self._packed = Packed(_numbers(ready))
+        self._packed = Packed(ready.scales.numbers())
         data = self._packed.parts
-        sampling = [holder for name, holder in data.items() if name.startswith("sampling")]
-        scheme = isinstance(settings.sampling, Scheme)
-        scales = PriorScales(
-            data["origin_age"],
-            data["typical_rate"],
-            data["n_older"],
-            data["event_ages"],
-            data["shift_ages"],
-            type(settings.sampling)(*sampling) if scheme else sampling[0],
-            data.get("typical_fossilization"),
-        )
-        priors = Priors(settings, scales)
+        priors = Priors(settings, ready.scales.holding(data))
         self._key = _structure(ready), [words for _, words in priors.parameters.values()]
         super().__init__(priors.model)
         self.data, self._held = self._packed.vector, ready
         self._tables = tables = {name: pytensor.shared(np.ones(2)) for name in ready.tables}
-        process, likelihood = as_process(priors.process), ready.term.likelihood
+        process, likelihood = priors.whole, ready.term.likelihood
         self._term = Term("tree", process, likelihood, data["origin_age"], tables.get("values"))
         self._log_likelihood = likelihood.from_tables(self._term.inputs, tables)
 
     def hold(self, ready: ReadyModel) -> None:
         """Take this model's tree as the data."""
         self._held = ready
-        self._packed.set(_numbers(ready))
+        self._packed.set(ready.scales.numbers())
         for name, table in ready.tables.items():
             self._tables[name].set_value(np.array(table))
 
@@ -132,15 +117,6 @@ class Template(CompiledModel):
         return numpy_function([], values)
 
 
-def _numbers(ready: ReadyModel) -> dict[str, NDArray]:
-    """All that differs between the models of one template, but for the node ages."""
-    numbers = {name: x for name, x in vars(ready.scales).items() if x is not None}
-    sampling = numbers.pop("sampling")
-    parts = sampling._numbers() if isinstance(sampling, Scheme) else [sampling]
-    numbers |= {f"sampling_{index}": part for index, part in enumerate(parts)}
-    return {name: np.array(value, dtype=np.float64) for name, value in numbers.items()}
-
-
 def _structure(ready: ReadyModel) -> tuple:
     """All that the models of one template share."""
     settings, covariates = ready.settings, by_name(ready.settings.covariate)
@@ -148,8 +124,9 @@ def _structure(ready: ReadyModel) -> tuple:
     events = tuple(x if x == "unknown" else 0.0 for x in settings.mass_extinctions)
     if isinstance(settings.shifts, tuple):
         run["shifts"] = tuple(x if x == "unknown" else 0.0 for x in settings.shifts)
+    run["clades"] = tuple(x._replace(tips=(), sampling=1.0) for x in settings.clades if x.is_free)
     plain = replace(settings, sampling=1, random_seed=0, mass_extinctions=events, **run)
-    shapes = tuple(x.shape for x in _numbers(ready).values())
+    shapes = tuple(x.shape for x in ready.scales.numbers().values())
     curves = tuple((name, x.ages.tobytes(), x.values.tobytes()) for name, x in covariates.items())
     values = (getattr(plain, field.name) for field in fields(plain) if field.name != "covariate")
-    return *values, type(settings.sampling), shapes, curves
+    return *values, type(settings.sampling), shapes, curves, ready.term.likelihood.structure

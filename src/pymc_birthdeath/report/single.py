@@ -1,6 +1,8 @@
 """The report of one model: the figures, tables and findings of each of its sections."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +14,7 @@ from .. import plots
 from ..analysis.convergence import by_variable, scalar_draws, shown_as
 from ..analysis.draws import posterior_of
 from ..analysis.identifiability import check_identifiability, congruent_histories, pulled_rates
-from ..analysis.predictive import LEVEL, MEANINGS, predictive_check
+from ..analysis.predictive import LEVEL, meaning_of, predictive_check
 from ..fitting.groups import prior_sensitivity
 from ..fitting.record import FitRecord
 from ..plots.checks import compare_draws
@@ -53,6 +55,7 @@ def render_report(fit: FitRecord) -> str:
         **page.words_for(description.name),
         table=fit.summary.loc[page.shown_labels(fit.summary, page.LONGEST_IN_TABLE)],
         shortened={name: n for name, n in lengths.items() if n > page.LONGEST_IN_TABLE},
+        verdict=replace(fit.convergence, cautions=_apart_from_shape(fit)),
         notes=fit.provenance.notes,
         versions=fit.provenance.versions,
         citations=citations(
@@ -62,6 +65,12 @@ def render_report(fit: FitRecord) -> str:
             chart=fit.time_scale is not None,
         ),
     )
+
+
+def _apart_from_shape(fit: FitRecord) -> tuple[str, ...]:
+    """The verdict's cautions without the last ones, of unequal rates, which are shown apart."""
+    failed = [x for x in fit.equal_rates.values() if not (isinstance(x, str) or x.ok)]
+    return fit.convergence.cautions[: max(len(fit.convergence.cautions) - len(failed), 0)]
 
 
 def each_tree(fit: FitRecord) -> dict[str, Any]:
@@ -91,6 +100,12 @@ def rates(fit: FitRecord, name: str) -> dict[str, Any]:
     is_apart = "fossilization" in set(table["rate"])  # It is often too low for the others' axis.
     both = ["speciation", "extinction"] if is_apart else None
     plot = partial(plots.rates, table, time_unit=fit.time_unit)
+    if "clade" in table and table["clade"].notna().any():
+        by_part = {x: page.image(partial(plot, rate=x)) for x in ("speciation", "extinction")}
+        return {
+            "by_part": by_part,
+            "tree": page.image(partial(plots.tree_rates, fit, var_name=name), page.WHOLE),
+        }
     return {
         "rates": page.image(partial(plot, rate=both)),
         "fossilization": is_apart and page.image(partial(plot, rate="fossilization")),
@@ -99,10 +114,29 @@ def rates(fit: FitRecord, name: str) -> dict[str, Any]:
 
 
 def events(fit: FitRecord, name: str) -> dict[str, Any]:
-    try:
-        return {"ages": page.image(partial(plots.event_ages, fit, var_name=name), page.WHOLE)}
-    except NoEventsError:
-        return {"ages": None}
+    images = {}
+    for part, drawn in (fit.of(name).parts or {"": None}).items():
+        with suppress(NoEventsError):
+            plot = partial(plots.event_ages, fit, var_name=drawn.terms[0].name if drawn else name)
+            images[part] = page.image(plot, page.WHOLE)
+    return {"ages": images}
+
+
+def equal_rates(fit: FitRecord, name: str) -> dict[str, Any]:
+    check, drawn = fit.equal_rates[name], fit.of(name)
+    found: dict[str, Any] = {"untested": isinstance(check, str), "check": check, "image": None}
+    if not (isinstance(check, str) or check.ok):
+        tree = fit.datings[name][0] if name in fit.datings else drawn.tree()
+        plot = partial(plots.tree, tree, clade=check.tips, time_unit=fit.time_unit)
+        with suppress(ValueError):  # It is too large to draw, or its tips have no names.
+            found["image"] = page.image(plot, page.WHOLE)
+    if drawn.parts:
+        sizes = drawn.likelihood.parts_of(drawn.tree()).n_tips
+        found["parts"] = [
+            (name, size, np.median(x.origin_ages), np.median(x.values([x.process.sampling], [0])))
+            for (name, x), size in zip(drawn.thinned(200).parts.items(), sizes, strict=True)
+        ]
+    return found
 
 
 def dating(fit: FitRecord, name: str) -> dict[str, Any]:
@@ -133,7 +167,7 @@ def predictive(fit: FitRecord, name: str) -> dict[str, Any]:
         "check": check,
         "n_trees": number,
         "level": LEVEL,
-        "meanings": MEANINGS,
+        "meanings": {name: meaning_of(name) for name in check.table.index},
         "lineages": page.image(partial(plots.lineages, check), page.WHOLE),
         "fossils": "fossils" in check.table.index
         and page.image(partial(plots.fossils, check), page.WHOLE),
@@ -213,6 +247,7 @@ _OF_A_TREE: dict[str, Callable[..., dict[str, Any]]] = {
     "rates": rates,
     "events": events,
     "dating": dating,
+    "equal_rates": equal_rates,
     "diversity": diversity,
     "predictive": predictive,
     "imitation": imitation,

@@ -1,7 +1,9 @@
 """Reconstructed trees, drawn by inverting the distribution of their node ages."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 from scipy.special import logsumexp
 
+from ..process.clades import CladeShift
 from ..process.conditions import USUAL, Condition, Start, condition_for, count_founders
 from ..process.core import Process
 from ..process.evaluation import numpy_function
@@ -32,6 +35,7 @@ from .arguments import (
 from .batch import Batch
 from .fossil_rates import FOSSIL_AXES
 from .fossil_trees import fossil_trees
+from .grafts import checked_for_grafting, grafted
 from .shapes import random_trees
 
 if TYPE_CHECKING:
@@ -52,6 +56,7 @@ def simulate(
     max_age: float | None = None,
     max_tips: int = MAX_TIPS,
     condition: Condition = USUAL,
+    clades: Mapping[str, CladeShift] | None = None,
 ) -> list[Any]:
     r"""Simulate trees of the sampled living species, and of the fossils if the process leaves any.
 
@@ -86,6 +91,11 @@ def simulate(
     condition : {"survival", "sampled", "living"}
         As in `BirthDeath.log_density`: with fossils the default is "sampled", and without them the
         three are the same.
+    clades : dict, optional
+        By name, a `CladeShift` whose `at` is an age. One of the backbone's lineages of that age,
+        taken at random, is replaced by a clade of two tips or more from that process. The clade's
+        crown node has its name, and so do its tips, as in "fast_t1". It takes plain numbers, an
+        origin's age, and no `n_tips`.
 
     Returns
     -------
@@ -116,6 +126,14 @@ def simulate(
         raise ValueError("Diversified sampling needs n_tips: how many species the tree holds.")
     rng = generator(random_seed)
     condition = _checked_condition(checked, condition, n_tips)
+    if clades:
+        shifts = checked_for_grafting(checked, clades, n_tips, crown_age, stem_age)
+        grown = partial(simulate, size=size, random_seed=rng, max_tips=max_tips)
+        trees = grown(process, crown_age=crown_age, stem_age=stem_age)
+        for name, (age, shift) in shifts.items():
+            pairs = zip(trees, grown(shift.process, stem_age=age), strict=True)
+            trees = [grafted(tree, clade, name, list(shifts), rng) for tree, clade in pairs]
+        return trees
     free_age = crown_age is None and stem_age is None
     if max_age is not None and not free_age:
         raise ValueError("max_age limits a stem age that is drawn, so it goes with n_tips alone.")

@@ -107,6 +107,15 @@ class CladeCounts:
             self._apply_totals(topology_of(tree, "a total of species"), rows_by_node, missing)
         return ResolvedClades(np.array(ages), missing)
 
+    def _missing_by_node(self, tree: DatedTree) -> dict[int, int]:
+        """The species that each row's clade lacks, by its crown node."""
+        found, missing = [_locate(row, tree)[0] for row in self._rows], self.resolve(tree).missing
+        if None in found:
+            raise self._error(
+                found.index(None), "several nodes have that age. Name it by its tips."
+            )
+        return dict(zip(found, missing.tolist(), strict=True))  # type: ignore[arg-type]
+
     def _apply_totals(self, topology: Topology, rows: dict[int, int], missing: Indices) -> None:
         """Fill in or check the missing counts, working outwards from the innermost clades."""
         nodes = sorted(rows)

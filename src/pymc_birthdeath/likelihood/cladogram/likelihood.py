@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -23,6 +23,7 @@ from ...trees import Cladogram, TreeError
 from ...trees.arrays import count_below
 from ...trees.calibrations import ROOT_TAIL, age_with_tail
 from ...trees.datings import Datings
+from ...trees.equal_rates import EqualRates, check_equal_rates
 from ...trees.errors import plural
 from ...trees.topology import Topology
 from ..base import Inputs, Likelihood, UnsupportedError, Words
@@ -257,6 +258,12 @@ class CladogramLikelihood(Likelihood):
             f"which is cut off at {tree.crown_age:.4g}. Its age and the rates depend on that. "
             "Check the calibrations, or give the root a wider density."
         ]
+
+    def equal_rates(self, drawn: "ProcessDraws") -> EqualRates:
+        """Under the model, a dating from the posterior is a tree like any that it makes."""
+        trees = self.datings(drawn.thinned(3), np.random.default_rng(0))
+        checks = sorted(map(check_equal_rates, trees), key=lambda x: x.tail_probability)
+        return replace(checks[len(checks) // 2], can_be_freed=False)
 
     def what_fossils_tell(self, drawn: "ProcessDraws") -> str:
         tree = drawn.terms[0].trees[0]

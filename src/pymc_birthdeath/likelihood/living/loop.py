@@ -21,7 +21,7 @@ class LivingLoop(StepwiseDensity):
         likelihood, scheme, ages = source
         timeline = steps.process().timeline(origin_age)
         value = likelihood.log(timeline, scheme, pt.constant(ages), origin_age)
-        return pt.switch(likelihood.can_start(ages[-1], origin_age), value, -np.inf)
+        return pt.switch(likelihood.can_start(ages.max(initial=0.0), origin_age), value, -np.inf)
 
     @staticmethod
     def surrogate(table: NDArray, error: float) -> tuple[NDArray, float]:

@@ -54,7 +54,7 @@ def tree_table(
     header[[N_AGES, N_G_AGES, OF_GROWTH, OF_F]] = len(nodes), len(g_terms), *density.at_origin
     header[CONSTANT] = log_ways + density.log_constant(n_tips, n_species, math.log, math.lgamma)
     header[OF_G] = (density.founders - n_species) * (density.condition == "tips")
-    header[YOUNGEST_ORIGIN] = ages[-1]
+    header[YOUNGEST_ORIGIN] = ages.max(initial=0.0)
     header[OLDEST_ORIGIN] = ages[-1] if density.start == "crown" else np.finfo(float).max
     return np.concatenate([header, nodes, weights, g_terms.T.ravel(), blocks])
 
