@@ -25,6 +25,7 @@ CONTENTS = {
         "docs/event-ages",
         "docs/fossils",
         "docs/cladograms",
+        "docs/clades",
         "docs/geological-time",
         "docs/sampling",
         "docs/checking",
@@ -35,7 +36,7 @@ CONTENTS = {
         "docs/other-programs",
         "docs/limits",
     ],
-    "Course": ["notebooks/README", "notebooks/0*"],
+    "Course": ["notebooks/README", "notebooks/[0-9]*"],
     "Reference": ["docs/site/api", "docs/site/commands", "src/pymc_birthdeath/data/README"],
     "Project": [
         "docs/validation",
@@ -53,7 +54,7 @@ include_patterns = [
     "CONTRIBUTING.md",
     "docs/**",
     "notebooks/README.md",
-    "notebooks/0*.ipynb",
+    "notebooks/[0-9]*.ipynb",
     "src/pymc_birthdeath/data/README.md",
 ]
 exclude_patterns = [".*", "build"]

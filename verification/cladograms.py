@@ -1,9 +1,9 @@
 """Cladograms: the reference posteriors, published clades, and simulation-based calibration.
 
-    python verification/cladograms.py [posteriors] [published] [scans] [constant] [event] [control]
-        [--seeds 1 2 3] [--replicates 200]
+    python verification/cladograms.py [posteriors] [published] [horseshoe] [scan]
+        [constant] [event] [control] [--seeds 1 2 3] [--replicates 200]
 
-The first three need the folder fossil-trees, beside BIRTHDEATH_TREES. In the last three, simulated
+The first four need the folder fossil-trees, beside BIRTHDEATH_TREES. In the last three, simulated
 trees lose their node ages, and their fossils keep only their stages. The control is fitted as if no
 fossil could be an ancestor, and must be rejected.
 """
@@ -81,10 +81,12 @@ def published(seeds: list[int], _: int) -> bool:
     return all(passed)
 
 
-def scans(seeds: list[int], _: int) -> bool:
-    models = "horseshoe", "mass-extinctions"
-    passed = [_default_fit("crocodylomorphs", model, seeds[0]) for model in models]
-    return all(passed)
+def horseshoe(seeds: list[int], _: int) -> bool:
+    return _default_fit("crocodylomorphs", "horseshoe", seeds[0])
+
+
+def scan(seeds: list[int], _: int) -> bool:
+    return _default_fit("crocodylomorphs", "mass-extinctions", seeds[0])
 
 
 def _default_fit(name: str, model: str, seed: int) -> bool:
@@ -185,7 +187,7 @@ def calibration(name: str, seeds: list[int], number: int) -> bool:
     return uniform == (name != "control")
 
 
-PARTS: dict[str, Any] = {"posteriors": posteriors, "published": published, "scans": scans}
+PARTS: dict[str, Any] = {x.__name__: x for x in (posteriors, published, horseshoe, scan)}
 PARTS |= {
     x: lambda *rest, name=x: calibration(name, *rest) for x in ("constant", "event", "control")
 }

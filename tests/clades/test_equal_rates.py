@@ -65,6 +65,7 @@ def test_simulated_clades_have_their_own_rates_and_the_check_finds_them():
     [
         "species,family\nA a,X\nB,X\nC,Y\nD,\n",
         "Family\tSpecies\nX\tA a\nX\tB\nY\tC\n",
+        "Our species\nspecies,family\nA a,X\nB,x.\nC,Y\n",
         "X;A a\nX;B\nY;C\n",
         '"family" "mass"\n"A a" "X" 3\n"B" "X" 4\n"C" "Y" 1\n',
         "1.0\nA a\tX\t0.5\nB\tX\t0.5\nC\tY\t1\n",

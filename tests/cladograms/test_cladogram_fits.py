@@ -14,6 +14,7 @@ from twin import value
 
 import pymc_birthdeath as bd
 from pymc_birthdeath.cli import main
+from pymc_birthdeath.ready_made.template import Template
 
 PYMC_6 = not pm.__version__.startswith("5")
 TEXT, RANGES = "(((A,F)x,(G,H)y)z,B);", {"F": (1, 4), "G": 2.5, "H": (0.5, 3.5)}
@@ -186,6 +187,23 @@ def test_the_command_pools_random_resolutions(tmp_path):
     assert len(pooled.trees) == 2
     assert pooled.trees["status"].isin(["converged", "unconverged"]).all()
     assert "fossilization" in pooled.summary().index
+
+
+@pytest.mark.parametrize("fossils", [False, True])
+def test_a_dated_tree_and_a_cladogram_do_not_share_a_compiled_model(fossils, monkeypatch):
+    """With the same settings, each would read the other's table with its own loop."""
+    seen = []
+
+    def note(template):
+        seen.append(template._key)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Template, "add_likelihood", note)
+    tree = bd.read_tree(f"((A:2,F:{1 if fossils else 2}):1,B:3);", fossils=fossils)
+    for each in tree, tree.with_ranges({("A", "B"): (3, 4)}):
+        with pytest.raises(KeyboardInterrupt):
+            bd.fit(each)
+    assert seen[0] != seen[1]
 
 
 def test_a_fossil_that_cannot_be_an_ancestor_needs_extinction():

@@ -135,13 +135,12 @@ def own_graph(case, tree, mode):
 def test_with_fixed_event_ages(case, request):
     tree = tree_of(case, request)
     x, events = numbers_of(case)
-    if kind_of(case) != "smooth":  # This is the expression. `test_compiled` has its gradients.
-        options = {key: case[key] for key in ("start", "condition", "of")}
-        found = uncompiled(expression(process_of(kind_of(case), x, events), tree, **options))
-        assert found == pytest.approx(case["log_density"], rel=1e-9, abs=1e-12)
+    options = {key: case[key] for key in ("start", "condition", "of")}
+    found = uncompiled(expression(process_of(kind_of(case), x, events), tree, **options))
+    assert found == pytest.approx(case["log_density"], rel=1e-9, abs=1e-12)
     function = own_graph(case, tree, UNCOMPILED)
     has_loop = any(isinstance(x.op, StepwiseDensity) for x in function.maker.fgraph.apply_nodes)
-    assert has_loop == (kind_of(case) != "smooth")
+    assert has_loop
     with np.errstate(all="ignore"):
         check(function, x, case["log_density"], tree.crown_age)
 

@@ -10,6 +10,8 @@ from scipy.optimize import minimize
 from twin import UNCOMPILED, Twin, value
 
 import pymc_birthdeath as bd
+from pymc_birthdeath.likelihood.term import term_of
+from pymc_birthdeath.process.evaluation import numpy_function
 
 TREE = bd.DatedTree([0.001, 0.4, 1.0, 2.0, 2.9, 3.5, 4.0, 5.2, 7.0, 10.0])
 CURVE = bd.Covariate([0, 1.5, 4, 12], [3, 9, 2, 14])
@@ -183,3 +185,20 @@ def test_cetaceans_give_the_maxima_of_rpanda(real_trees, driver, maximum, tolera
     with np.errstate(all="ignore"):
         best = minimize(loss, [-2, 0.1], method="Nelder-Mead")
     assert -best.fun == pytest.approx(maximum, abs=tolerance)
+
+
+@pytest.mark.parametrize("condition", ["none", "survival", "tips"])
+@pytest.mark.parametrize(
+    "sampling", [0.6, bd.DiversifiedSampling(150), bd.CladeSampling([1.5, 4], [3, 9])]
+)
+def test_the_loop_has_the_gradient_of_the_expression(sampling, condition):
+    """The last point is too fast for the polynomials of the oldest epochs."""
+    x, events = pt.dvector(shape=(5,)), lambda survival: bd.MassExtinctions(2.0, survival)
+    rates = bd.ExponentialRate(x[0], x[1]), lambda age: x[2] * (1.2 + pt.sin(x[3] * age))
+    process = bd.BirthDeath(*rates, mass_extinctions=events(x[4]), sampling=sampling)
+    found = process.log_density(bd.example_tree("anoles"), condition=condition)
+    both = found, term_of(found).expression()
+    function = numpy_function([x], [y for each in both for y in (each, pt.grad(each, x))])
+    for point in [0.3, 0.2, 0.1, 1, 0.5], [0.2, -0.3, 2, 0.5, 0.9], [1, 0.8, 0.1, 1, 0.5]:
+        results = function(np.array(point, dtype=float))
+        np.testing.assert_allclose(np.hstack(results[:2]), np.hstack(results[2:]), 1e-8, 1e-8)

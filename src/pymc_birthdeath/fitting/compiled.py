@@ -1,6 +1,6 @@
 """A model as its samplers take it, and the way from their points back to its variables."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from pymc.blocking import PointType
 from pytensor.compile.sharedvalue import SharedVariable
 
 from ..distributions.terms import count_values
-from ..sampling.density import ModelDensity, starting_point
+from ..sampling.density import Coordinates, ModelDensity, starting_point
 from ..sampling.draw_function import DrawFunction
 from ..sampling.gaps import MANY_DRAWS, PriorMap, has_valleys
 from ..sampling.sampler import Sampler
@@ -30,6 +30,9 @@ class CompiledModel:
     """
 
     data: SharedVariable | None = None
+
+    # Those in which NUTS alone moves, where they are not PyMC's. Chains then start near.
+    coordinates: Coordinates | None = None
 
     def __init__(self, model: Model, *, starts_apart: bool = False) -> None:
         self.model, self.starts_apart = model, starts_apart
@@ -66,20 +69,35 @@ class CompiledModel:
         # The search for a mirrored mode needs a small model, and is slow with smooth rates.
         if self.may_have_mirror and self.density.size <= FEW and self.density.lengths:
             return True
-        return bool(self.density.gradient) and self.density.lacks_gradient
+        return bool(self._for_nuts.gradient) and self._for_nuts.lacks_gradient
 
     def for_nutpie(self) -> Any:
         """Build what `nutpie.sample` takes."""
+        if self.coordinates is not None:
+            centre = self._for_nuts.vector_of(self.start())
+            return for_nutpie(self._for_nuts, partial(_near, centre))
         centre = self.density.vector_of(self.start())
         heights = self._heights(gradient=True)
 
         def start(seed: int) -> NDArray:
             rng = np.random.default_rng(seed)
             drawn = self._prior.scattered(heights, rng) if self.starts_apart else None
-            return centre + rng.uniform(-1, 1, len(centre)) if drawn is None else drawn
+            return _near(centre, rng) if drawn is None else drawn
 
         start(0)  # The prior is drawn from here, and not in the threads of the chains.
         return for_nutpie(self.density, start)
+
+    def values_of(self, points: NDArray) -> PointType:
+        """The model's value variables, from nutpie's points by chain and draw."""
+        values = self.density.point_of(points)
+        if self.coordinates is not None:
+            flat = [
+                values[x.name].reshape(-1, *values[x.name].shape[2:]) for x in self.model.value_vars
+            ]
+            new = self.coordinates.values
+            found = DrawFunction(self.model, list(new.values()), unconstrained=True)(flat)
+            values |= {x.name: y.reshape(points.shape[:2]) for x, y in zip(new, found, strict=True)}
+        return values
 
     def for_events(
         self, target_accept: float, valleys: dict[int, NDArray] | None = None
@@ -139,13 +157,22 @@ class CompiledModel:
 
     @cached_property
     def density(self) -> ModelDensity:
-        key = self.key() and (self.key(), [x.shape for x in self.start().values()])
+        return self._density(None)
+
+    @cached_property
+    def _for_nuts(self) -> ModelDensity:
+        return self.density if self.coordinates is None else self._density(self.coordinates)
+
+    def _density(self, coordinates: Coordinates | None) -> ModelDensity:
+        shapes = [x.shape for x in self.start().values()]
+        key = self.key() and (self.key(), shapes, coordinates is None)
         return ModelDensity(
             self._structure,
             self.start(),
             events=self._structure.gradual_ages,
             data=[] if self.data is None else [self.data],
             key=key,
+            coordinates=coordinates,
         )
 
     @cached_property
@@ -155,3 +182,7 @@ class CompiledModel:
     @cached_property
     def _deterministics(self) -> DrawFunction:
         return DrawFunction(self.model, self.model.deterministics)
+
+
+def _near(centre: NDArray, seed: Any) -> NDArray:
+    return centre + np.random.default_rng(seed).uniform(-1, 1, len(centre))

@@ -116,7 +116,7 @@ def _with_nutpie(
         if group(trace, "sample_stats")["step_size"].min() > _COLLAPSED_STEP:
             break
     cpu_time = time.process_time() - started
-    values = compiled.density.point_of(group(trace, "posterior")[POINT].values)
+    values = compiled.values_of(group(trace, "posterior")[POINT].values)
     return _Sampled(values, with_pymc_names(group(trace, "sample_stats")), cpu_time)
 
 

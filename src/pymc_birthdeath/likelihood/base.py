@@ -264,7 +264,7 @@ class Likelihood(Density):
     @property
     def structure(self) -> tuple:
         """What two trees must share for `from_tables` to serve both."""
-        return ()
+        return (self.kind,)
 
     def tables(self, process: Process, tree: Any, ends: NDArray | None) -> dict[str, NDArray]:
         """The tree as vectors for `from_tables`, given the `ends` of the epochs if they are fixed.

@@ -60,9 +60,8 @@ def node_ages(
     )
     for kind, colour in ("branching", SKY), ("fossil", ORANGE):
         if (chosen := (rows["kind"] == kind).to_numpy()).any():
-            bars = ax.hlines(
-                heights[chosen], *rows.loc[chosen, ["lower", "upper"]].to_numpy().T, colour
-            )
+            lower, upper = rows.loc[chosen, ["lower", "upper"]].to_numpy().T
+            bars = ax.hlines(heights[chosen], lower, upper, colors=colour)
             bars.set(linewidth=np.clip(room / 2, 1, 5), alpha=0.7, zorder=1.5, label=f"{kind}, 95%")
     likely, size = (rows["ancestor"] > 0.5).to_numpy(), np.clip(room / 2, 1.5, 5) ** 2
     fossils = (rows["kind"] == "fossil").to_numpy() & ~likely

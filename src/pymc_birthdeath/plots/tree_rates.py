@@ -3,8 +3,10 @@
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.colors import ListedColormap
 from pymc import Model
 
 from ..analysis.process_draws import ProcessDraws
@@ -15,6 +17,9 @@ from .phylogeny import MOST_LABELS, MOST_TIPS, label_tips, lay_out
 from .style import UnitOption, age_axis, axes
 
 _N_SPANS, _N_DRAWS = 60, 1000
+
+# The palest end is left out, as thin lines of it are hard to see.
+_COLOURS = ListedColormap(colormaps["plasma"](np.linspace(0, 0.82, 256)))
 
 
 def tree_rates(
@@ -67,7 +72,7 @@ def tree_rates(
     pieces = np.transpose([ends, [heights[node]] * 2], (2, 1, 0))
     part = np.where(edges[span] < origins[own[node]], own[node], around[node])
     at_joints = medians[around, (edges.searchsorted(old) - 1).clip(0, len(edges) - 2)]
-    lines = LineCollection([*pieces, *branches[:, :2]], cmap="viridis", capstyle="projecting")
+    lines = LineCollection([*pieces, *branches[:, :2]], cmap=_COLOURS, capstyle="projecting")
     lines.set(
         array=np.r_[medians[part, span], at_joints], linewidth=np.clip(110 / tree.n_tips, 0.4, 2)
     )

@@ -35,7 +35,7 @@ from .shapes import count_below, length, prepend, take
 # Where R changes by more than this within an epoch, the polynomial follows e^R worse than no
 # correction does, and may even turn negative. Such an epoch keeps its mean rates, so that a sampler
 # far out in the tails still sees the density of some process and not a spurious peak.
-_LARGEST_CHANGE = 12.0
+LARGEST_CHANGE = 12.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +166,7 @@ class _Bend:
         bend = widths * pt.dot(deviation, polynomials.TO_INTEGRALS)
         line = widths * timeline.net_rate[..., None] * polynomials.POINTS
         change = (pt.abs(line) + pt.abs(bend)).max(axis=-1, keepdims=True)
-        self.resolved = change < _LARGEST_CHANGE
+        self.resolved = change < LARGEST_CHANGE
         self.line = self.where_resolved(line)
         self.at_points = self.where_resolved(bend)
         self.mean_slope = pt.dot(self.where_resolved(deviation), polynomials.TO_RUNNING_MEAN)

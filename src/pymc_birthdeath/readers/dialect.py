@@ -138,3 +138,13 @@ def _two_columns(header: str, rows: list[str], line: int) -> bool:
             "columns. Use decimal points, or name both columns in a header such as node,age."
         )
     return False
+
+
+def text_rows(lines: list[Line]) -> tuple[list[Line], list[list[str]], str]:
+    """Split a table that has no numbers to go by: its lines after any title, rows and separator."""
+    for separator in "\t", ",", ";", SPACES:
+        rows = [split(line, separator) for _, line in lines]
+        filled = [sum(map(bool, row)) > 1 for row in rows]
+        if sum(filled) > max(1, len(rows) / 2):
+            return lines[filled.index(True) :], rows[filled.index(True) :], separator
+    return [], [], ""

@@ -1,6 +1,7 @@
 """Read which species belong to which family or other group."""
 
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 from ..trees.errors import TreeError, first_few, plural, quote
 from .bamm import bamm_groups, is_bamm
 from .cells import is_missing, words
-from .dialect import SPACES, Line, split
+from .dialect import Line, text_rows
 from .sources import as_source
 from .table import read_lines
 
@@ -58,7 +59,7 @@ def read_clades(source: Any, *, column: str | None = None) -> CladeTable:
     ----------
     source : path, str, file or pandas.DataFrame
         A table with a column of species and one of groups. Without a header it must have just those
-        two. A species with no group is left out.
+        two. A species with no group is left out, and the case of a group's name does not matter.
     column : str, optional
         The column of the groups, if the table has several, such as "family" and "order".
 
@@ -74,8 +75,10 @@ def read_clades(source: Any, *, column: str | None = None) -> CladeTable:
             backbone, found = bamm_groups(lines)
             groups = {name: tuple(tips) for name, (_, _, tips) in found.items()}
             return CladeTable(groups, {name: x[1] for name, x in found.items()}, backbone)
-        by_species: dict[str, str] = {}
-        for number, species, group in _pairs(lines, column):
+        by_species, spellings = dict[str, str](), dict[str, str]()
+        for number, species, written in _pairs(lines, column):
+            plain = unicodedata.normalize("NFKC", written).casefold().rstrip(".")
+            group = spellings.setdefault(plain, written)
             if not is_missing(group) and by_species.setdefault(species, group) != group:
                 raise TreeError(f"line {number}: {quote(species)} is in a second group. Keep one.")
         if not by_species:
@@ -90,11 +93,8 @@ def read_clades(source: Any, *, column: str | None = None) -> CladeTable:
 
 def _pairs(lines: list[Line], column: str | None) -> Iterator[tuple[int, str, str]]:
     """The line, the species and the group of each row."""
-    for separator in "\t", ",", ";", SPACES:
-        rows = [split(line, separator) for _, line in lines]
-        if len(rows) > 1 and min(map(len, rows[:2])) > 1:
-            break
-    else:
+    lines, rows, _ = text_rows(lines)
+    if not rows:
         raise TreeError("found no table of two columns or more. Give one of species and families.")
     width = max(map(len, rows))
     names = [""] * (width - len(rows[0])) + [words(cell) for cell in rows[0]]

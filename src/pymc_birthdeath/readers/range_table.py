@@ -11,7 +11,7 @@ from ..geology.units import TimeUnit
 from ..trees.arrays import Floats
 from ..trees.errors import TreeError, quote
 from .cells import is_missing, is_number, words
-from .dialect import SPACES, Line, split
+from .dialect import Line, text_rows
 from .sources import as_source
 from .table import Table, read_lines, tabulate
 
@@ -101,28 +101,20 @@ def _bounds(table: Table, appearance: str | None) -> list[int]:
 def _with_intervals(lines: list[Line]) -> tuple[Table, list[int]] | None:
     """Make a table whose ages are names, with the one or two columns that hold them."""
     is_interval = cache(lambda cell: interval_span(cell) is not None)
-    for separator in "\t", ",", ";", SPACES:
-        rows = [split(line, separator) for _, line in lines]
-        if len(rows) < 2 or not 1 < (width := len(rows[-1])) < 100:
-            continue
-        has_header = not any(is_interval(x) or x.lower() in _PRESENT for x in rows[0])
-        names, rows = (
-            ([""] * (width - len(rows[0])) + rows[0], rows[1:]) if has_header else (None, rows)
-        )
-        if {len(row) for row in rows} | {len(names or rows[0])} != {width}:
-            continue
-        numbers = [number for number, _ in lines[has_header:]]
-        table = Table(names, [list(x) for x in zip(*rows, strict=True)], numbers, separator)
-        dated = [
-            [x for x in cells if not (is_missing(x) or x.lower() in _PRESENT)]
-            for cells in table.columns
-        ]
-        columns = [k for k, x in enumerate(dated) if x and 2 * sum(map(is_interval, x)) >= len(x)]
-        if len(columns) > 2:
-            raise TreeError(f"more than two of {table.listing()} hold intervals. Keep one or two.")
-        if columns:
-            return table, columns
-    return None
+    lines, rows, separator = text_rows(lines)
+    if not rows or (width := len(rows[-1])) > 100:
+        return None
+    has_header = not any(is_interval(x) or x.lower() in _PRESENT for x in rows[0])
+    names, rows = [""] * (width - len(rows[0])) + rows[0], rows[has_header:]
+    if {len(names), *map(len, rows)} != {width}:
+        return None
+    cells, numbers = [list(x) for x in zip(*rows, strict=True)], [x[0] for x in lines[has_header:]]
+    table = Table(names if has_header else None, cells, numbers, separator)
+    dated = [[x for x in each if not (is_missing(x) or x.lower() in _PRESENT)] for each in cells]
+    columns = [k for k, x in enumerate(dated) if x and 2 * sum(map(is_interval, x)) >= len(x)]
+    if len(columns) > 2:
+        raise TreeError(f"more than two of {table.listing()} hold intervals. Keep one or two.")
+    return (table, columns) if columns else None
 
 
 def _spans(table: Table, columns: list[int], time_unit: TimeUnit | None) -> Floats:

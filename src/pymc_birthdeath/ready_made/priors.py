@@ -24,6 +24,7 @@ from ..trees import Covariate
 from ..trees.parts import BACKBONE
 from .covariates import EFFECTS, by_name
 from .entries import MODELS
+from .levels import Field
 from .replacements import NEGLIGIBLE, Kind, PriorError, Replacement
 from .scales import PriorScales
 from .settings import EventAge, Settings
@@ -47,6 +48,8 @@ class Priors:
         The meaning and the prior, in words, of each parameter that a fit reports.
     others
         The same for what the settings fix or replace, but a fit does not report.
+    levels
+        The random fields, by part and rate.
     process, whole
         The process that the variables govern, and the same with the shifts of any clades. The
         names of a clade's variables begin with its own.
@@ -57,6 +60,7 @@ class Priors:
         self.spread = SPREAD
         self.parameters: dict[str, tuple[str, str]] = {}
         self.others: dict[str, tuple[str, str]] = {}
+        self.levels: dict[str, dict[str, Field]] = {}
         self._given, self._names = {x.name: x for x in settings.priors}, list[str]()
         with pm.Model(model=None) as self.model:
             self.process = self._part("", scales)
@@ -237,12 +241,25 @@ class Priors:
         )
         full = self._named(name)
         if given:
-            present = given.variable(f"{full}_present", None, None)
+            level, multiple = given.variable(f"{full}_present", None, None), 1.0
         else:
             scale = {"default_transform": _SoftplusScale()} if name == "extinction" else {}
-            present = scales.medians[name] * pm.LogNormal(f"{full}_relative", 0, SPREAD, **scale)
+            level, multiple = (
+                pm.LogNormal(f"{full}_relative", 0, SPREAD, **scale),
+                scales.medians[name],
+            )
+        present = level if given else multiple * level
         grid = scales.origin_age, scales.n_older, epochs
-        return add_field(full, present, *grid, slab, "epoch", local_scales, self._scale)
+        field = add_field(full, present, *grid, slab, "epoch", local_scales, self._scale)
+        if level in self.model.free_RVs:
+            older = pt.concatenate(
+                [pt.as_tensor(scales.n_tips, dtype="float64")[None], scales.n_older, [0.0]]
+            )
+            weights, unit = (older[:-1] - older[1:]) / older[0], scales.medians[name]
+            unit = unit if name == "fossilization" else scales.medians["extinction"]
+            own = Field(field.values, level, multiple, weights, unit)
+            self.levels.setdefault(self._clade, {})[name] = own
+        return field
 
     def _scale(self, name: str, length: int | None) -> TensorVariable:
         if not (given := self._replacement(name.removeprefix(self._named("")), "scale", length)):

@@ -32,6 +32,8 @@ class PriorScales:
         A probability, or a scheme.
     typical_fossilization
         With fossils: one more than their number, over the length of all branches.
+    n_tips
+        One more than the number of branchings, as `n_older` would be at the present.
     crown_age
         For a clade, whose `origin_age` is that of its stem.
     clades
@@ -45,6 +47,7 @@ class PriorScales:
     shift_ages: Any
     sampling: Any
     typical_fossilization: Any = None
+    n_tips: Any = None
     crown_age: Any = None
     clades: Mapping[str, "PriorScales"] = field(default_factory=dict)
 
@@ -56,6 +59,7 @@ class PriorScales:
         events, shifts = np.array(settings.fixed_extinctions), np.array(settings.fixed_shifts)
         rate = math.log(n_species) / origin_age
         scales = cls(origin_age, rate, n_older, events, shifts, settings.sampling, fossilization)
+        scales = replace(scales, n_tips=tree.n_tips)
         return scales._with_clades(tree, settings) if settings.clades else scales
 
     def _with_clades(self, tree: Tree, settings: Settings) -> "PriorScales":
@@ -70,9 +74,15 @@ class PriorScales:
 
         for part, name in enumerate(parts.names[1:], 1):
             crown, stem = parts.stem(part)
-            own = {"origin_age": stem, "crown_age": crown, "sampling": sampling[part]}
+            own: dict[str, Any] = {
+                "origin_age": stem,
+                "crown_age": crown,
+                "sampling": sampling[part],
+            }
+            own["n_tips"] = len(parts.ages(part)) + 1
             clades[name] = replace(whole, **own, n_older=n_older(part, stem))
-        return replace(whole, n_older=n_older(0, self.origin_age), clades=clades)
+        own = {"n_older": n_older(0, self.origin_age), "n_tips": len(parts.ages(0)) + 1}
+        return replace(whole, **own, clades=clades)
 
     def numbers(self, prefix: str = "") -> dict[str, Any]:
         """All that differs between the models of one template, but for the node ages."""

@@ -76,14 +76,12 @@ class Settings:
             raise ValueError(NO_FOSSILS)
         if "fossilization" in (self.affects or ()) and not self.fossils:
             raise ValueError("A covariate can affect fossilization only in a tree with fossils.")
-        clades = (
-            Clade(name, x if isinstance(x, str) else tuple(x), *y)
-            for name, x, *y in self.clades or ()
-        )
+        clades = (Clade(*x) for x in self.clades or ())  # From JSON they are lists.
+        clades = (x if isinstance(x.tips, str) else x._replace(tips=tuple(x.tips)) for x in clades)
         object.__setattr__(self, "clades", tuple(clades))
         if self.clades:
             object.__setattr__(self, "clades_at", self.clades_at or "stem")
-            check_option(self.clades_at, "clades_at", ["stem", "crown", "unknown"])
+            check_option(str(self.clades_at), "clades_at", ["stem", "crown", "unknown"])
         elif self.clades_at is not None:
             raise ValueError("clades_at says where clades shift, and there are none. Give clades.")
         if self.survival_prior is not None and self.mass_extinctions:

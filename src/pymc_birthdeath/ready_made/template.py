@@ -19,6 +19,7 @@ from ..fitting.compiled import CompiledModel
 from ..likelihood.term import Term
 from ..process.evaluation import numpy_function
 from .covariates import by_name
+from .levels import by_levels
 from .model import ReadyModel
 from .priors import Priors
 from .tree_data import Packed
@@ -52,6 +53,7 @@ class Template(CompiledModel):
         priors = Priors(settings, ready.scales.holding(data))
         self._key = _structure(ready), [words for _, words in priors.parameters.values()]
         super().__init__(priors.model)
+        self.coordinates = by_levels(priors.model, list(priors.levels.values()))
         self.data, self._held = self._packed.vector, ready
         self._tables = tables = {name: pytensor.shared(np.ones(2)) for name in ready.tables}
         process, likelihood = priors.whole, ready.term.likelihood

@@ -115,9 +115,10 @@ def rates(fit: FitRecord, name: str) -> dict[str, Any]:
 
 def events(fit: FitRecord, name: str) -> dict[str, Any]:
     images = {}
-    for part, drawn in (fit.of(name).parts or {"": None}).items():
+    names = {part: drawn.terms[0].name for part, drawn in fit.of(name).parts.items()}
+    for part, full in (names or {"": name}).items():
         with suppress(NoEventsError):
-            plot = partial(plots.event_ages, fit, var_name=drawn.terms[0].name if drawn else name)
+            plot = partial(plots.event_ages, fit, var_name=full)
             images[part] = page.image(plot, page.WHOLE)
     return {"ages": images}
 

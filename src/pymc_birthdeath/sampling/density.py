@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -43,6 +43,16 @@ _Function = ctypes.CFUNCTYPE(
 )
 
 
+class Coordinates(NamedTuple):
+    """Other coordinates for some of a model's value variables, which then stand for the new ones.
+
+    `values` has the model's own in terms of those, and `log_jacobian` is that of this map.
+    """
+
+    values: dict[TensorVariable, TensorVariable]
+    log_jacobian: TensorVariable
+
+
 class ModelDensity:
     """Two functions, whose results both begin with the log prior and the log likelihood.
 
@@ -60,6 +70,8 @@ class ModelDensity:
     data, key
         Shared scalars and vectors that stay inputs, and what to keep the functions on disk under.
         Other shared variables count with their present values.
+    coordinates
+        Those of the vector, where they are not PyMC's.
 
     Attributes
     ----------
@@ -75,7 +87,7 @@ class ModelDensity:
         Whether compiling `gradient` has found a smooth coordinate that has none.
     """
 
-    lacks_gradient = False
+    lacks_gradient, _coordinates = False, None
 
     def __init__(
         self,
@@ -86,9 +98,11 @@ class ModelDensity:
         compile_kwargs: dict[str, Any] | None = None,
         data: Sequence[SharedVariable] = (),
         key: Any = None,
+        coordinates: Coordinates | None = None,
     ) -> None:
         self.structure, model = structure, structure.model
         self._compile_kwargs, self._data, self._key = compile_kwargs or {}, list(data), key
+        self._coordinates = coordinates
         self.ages = list(dict.fromkeys([*structure.ages, *events]))
         rough = {*self.ages, *(x for scan in structure.scans for x in scan)}
         self._smooth = [x for x in model.free_RVs if is_continuous(x) and x not in rough]
@@ -182,7 +196,15 @@ class ModelDensity:
         model, likelihood = self.structure.model, self.structure.likelihood
         priors = [x for x in (*model.free_RVs, *model.potentials) if x not in likelihood]
         terms = (model.logp(x) if x else pt.constant(0.0) for x in (priors, likelihood))
-        return [x.astype("float64") for x in terms]
+        prior, of_data = (x.astype("float64") for x in terms)
+        if self._coordinates is None:
+            return [prior, of_data]
+        # The new coordinates are put in by way of copies, or they would be replaced in turn.
+        new = self._coordinates.values
+        copies = {x: x.type() for x in new}
+        detached = graph_replace([prior, of_data], copies, strict=False)
+        prior, of_data = graph_replace(detached, {copies[x]: new[x] for x in new}, strict=False)
+        return [prior + self._coordinates.log_jacobian, of_data]
 
     def _value_graph(self, power: TensorVariable) -> list[TensorVariable]:
         fields = [pt.atleast_1d(x) for node in self._stepwise for x in node.op.arguments(node)]

@@ -43,10 +43,11 @@ def grafted(
     earlier = {x: nodes.labels.index(x) for x in names if x in nodes.labels}
     parts = Parts(nodes, ("", *earlier), (0, *earlier.values()))
     above = np.append(nodes.ages, tree.stem_age or 0)[nodes.parents]
-    crossing = (nodes.ages < clade.stem_age) & (above >= clade.stem_age) & (parts.of_node == 0)
+    age = clade.stem_age or 0.0
+    crossing = (nodes.ages < age) & (above >= age) & (parts.of_node == 0)
     if not crossing[1:].any():
         raise ValueError(
-            f"One simulated backbone has no branch for {name!r} at the age {clade.stem_age:g}. "
+            f"One simulated backbone has no branch for {name!r} at the age {age:g}. "
             "Choose a younger age, or start at the crown."
         )
     first = 1 + int(rng.choice(np.flatnonzero(crossing[1:])))

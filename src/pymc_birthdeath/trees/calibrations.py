@@ -50,7 +50,7 @@ def tabulate(distribution: Any, name: str) -> Floats:
                 break
         return float(f"{inside:.12g}") if inside > 1e-12 * scale else 0.0
 
-    pieces = []
+    pieces: list[list[float]] = []
     for end in edge(draws[0], 0.0), edge(draws[-1], _FARTHEST * draws[-1]):
         start, width = middle, scale
         while start != end:
@@ -63,7 +63,7 @@ def tabulate(distribution: Any, name: str) -> Floats:
                 stop = (
                     end if width == abs(end - start) else start + math.copysign(width, end - start)
                 )
-                piece = _piece(log_density, *sorted([start, stop]), peak, scale)
+                piece = _piece(log_density, min(start, stop), max(start, stop), peak, scale)
                 if piece is not None:
                     break
                 width *= 0.75
@@ -100,7 +100,7 @@ def _piece(log_density: Callable, young: float, old: float, peak: float, scale: 
     values = np.fmax(log_density(young + (old - young) * (_TESTED + 1) / 2), peak - 2 * _DEPTH)
     coefficients = _FIT @ values[: len(_PLACES)]
     depth, error = max(peak - values.max(), 0.0), np.abs(_POWERS @ coefficients - values).max()
-    is_gentle = np.ptp(values) <= 2 + depth / 2 or np.ptp(values) <= 0
+    is_gentle = np.ptp(values) <= 2 + depth / 2
     if is_gentle and error <= min(1e-7 * math.exp(min(depth, 30.0)), 1e-4 * (1 + depth)):
         return [young, old, *coefficients]
     # What is left beside a jump or a singularity has its mean density.

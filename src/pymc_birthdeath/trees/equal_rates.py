@@ -137,9 +137,9 @@ def check_parts(parts: Parts, shift_ages: Any, random_seed: int | None = 0) -> E
         )
     for part in range(len(parts.roots)):
         kept, own = parts.of_node == part, nodes.ages.copy()
-        for clade, age, enclosing in zip(parts.roots[1:], shift_ages, parts.enclosing, strict=True):
+        for root, age, enclosing in zip(parts.roots[1:], shift_ages, parts.enclosing, strict=True):
             if enclosing == part:
-                kept[clade], own[clade] = True, age
+                kept[root], own[root] = True, age
         kept &= nodes.n_children != 1  # A sampled ancestor tells nothing of the shape.
         if kept.any() and (result := _test(replace(nodes, ages=own).select(kept), rng)):
             tail, node, gain, ratio = result
@@ -220,7 +220,7 @@ def _joined_at_random(
     return found
 
 
-def _gains(sizes: Floats, lengths: Floats, n_tips: int, whole: float) -> Floats:
+def _gains(sizes: Any, lengths: Floats, n_tips: int, whole: float) -> Floats:
     """The gain from each clade's own rate, or 0 where it or the rest has too few tips."""
     gains = np.zeros(sizes.shape)
     large = (sizes >= _FEWEST_TIPS) & (sizes <= n_tips - _FEWEST_TIPS) & (lengths > 0)

@@ -1,7 +1,7 @@
 """Writing dated trees to a file that other programs read."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal
@@ -48,7 +48,7 @@ def write_trees(
     return path
 
 
-def nexus_of(trees: list[Dated], comment: str = "") -> str:
+def nexus_of(trees: Sequence[Dated], comment: str = "") -> str:
     """Write a block of taxa, and one of trees in which numbers stand for them."""
     numbers: dict[str, int] = {}
     lines = []

@@ -7,6 +7,7 @@ taken out again, by the density of a lone lineage from that age under the proces
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -77,7 +78,7 @@ class CladesLikelihood(LivingLikelihood):
                 {"crown": crown, "stem": stem}[shift.at] if isinstance(shift.at, str) else shift.at
             )
             words = f"between the clade's crown at {crown:.10g} and its stem at {stem:.10g}"
-            between = Domain(words, lambda x, low=crown, high=stem: (x >= low) & (x <= high))
+            between = Domain(words, partial(_is_between, crown, stem))
             age = as_parameter(age, f"The age of the shift of {name!r}", between)
             found[name] = Shift(as_process(shift.process), age, float(known_value(age) or stem))
         return process.with_clades(found), cls.of_parts(parts, **options)
@@ -99,7 +100,7 @@ class CladesLikelihood(LivingLikelihood):
 
     @property
     def structure(self) -> tuple:
-        return tuple((name, enclosing) for name, _, enclosing in self.clades)
+        return self.kind, *((name, enclosing) for name, _, enclosing in self.clades)
 
     def parts_of(self, tree: DatedTree) -> Parts:
         names, roots, _ = zip(*self.clades, strict=True)
@@ -151,10 +152,9 @@ class CladesLikelihood(LivingLikelihood):
         by_part, possible = self._by_part(inputs), self.can_start(tree.crown_age, inputs.origin_age)
 
         def term(kind: Any, density: Any, own: Inputs, ages: NDArray, origin: Any) -> Any:
-            if not (with_loops and own.steps):
-                return density.log(own.timeline, Scheme(), pt.constant(ages), origin)
-            table = pt.constant(tree_table(density, Scheme(), ages, own.steps.known_ends()))
-            return kind.from_table(table, origin, own.steps, (density, Scheme(), ages))
+            if with_loops and (found := density.by_loop(own, ages, origin, kind)) is not None:
+                return found
+            return density.log(own.timeline, Scheme(), pt.constant(ages), origin)
 
         added, removed = [], []
         for part, own in enumerate(by_part):
@@ -267,6 +267,10 @@ def parts_in(tree: Any, clades: Mapping[str, Any]) -> Parts:
         raise TypeError("clades needs one observed tree with its topology, as from bd.read_tree.")
     tips = {name: getattr(x, "tips", x) for name, x in clades.items()}
     return Parts.of(topology_of(tree, "A clade with rates of its own"), tips)
+
+
+def _is_between(low: float, high: float, x: Any) -> Any:
+    return (x >= low) & (x <= high)
 
 
 def _difference(added: list, removed: list, possible: TensorVariable) -> TensorVariable:

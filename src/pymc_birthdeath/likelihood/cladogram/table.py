@@ -73,7 +73,7 @@ def cladogram_table(likelihood: Any, tree: Cladogram, resolution: float) -> NDAr
             sizes[parent] += sizes[node] + 1
 
     calibrated = sorted(tree._densities, reverse=True)
-    pieces = np.vstack([np.zeros((0, PIECE_COLUMNS)), *map(tree._densities.get, calibrated)])
+    pieces = np.vstack([np.zeros((0, PIECE_COLUMNS)), *(tree._densities[k] for k in calibrated)])
     nodes[rows[calibrated], N_PIECES] = [len(tree._densities[node]) for node in calibrated]
     knots = [tree._densities[node][:, 0].clip(*bounds[node]) for node in calibrated]
     cuts = _cuts(bounds, knots, is_exact & (rows > 0), parents, (heights, sizes, floors))

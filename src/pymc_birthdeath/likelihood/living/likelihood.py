@@ -32,9 +32,9 @@ from ...process.steps import Steps
 from ...process.timeline import Place, Timeline
 from ...trees import DatedTree, FossilTree, saved
 from ..base import Inputs, Likelihood, UnsupportedError, Words
-from ..compression import compressed, every_node, weighted_ages
+from ..compression import compressed, every_node
 from ..origin import NO_ORIGIN, broadcast_observed, origin_from
-from .loop import LivingLoop
+from .loop import LivingLoop, SmoothLoop, fixed_ends
 from .replicates import predict
 from .table import tree_table
 
@@ -128,11 +128,26 @@ class LivingLikelihood(Likelihood):
     def log_density(self, inputs: Inputs, values: TensorVariable) -> TensorVariable:
         if isinstance(values, SharedVariable) and values.name:
             _check_data(values)
-        scheme, steps, origin = scheme_of(inputs), inputs.steps, inputs.origin_age
-        if (ages := _ages_for_loop(inputs, values)) is None or steps is None:
-            return self._checked(inputs, values)
-        table = pt.constant(tree_table(self, scheme, ages, steps.known_ends()))
-        return LivingLoop.from_table(table, origin, steps, (self, scheme, ages))
+        ages = _ages_for_loop(inputs, values)
+        found = None if ages is None else self.by_loop(inputs, ages, inputs.origin_age)
+        return self._checked(inputs, values) if found is None else found
+
+    def by_loop(
+        self,
+        inputs: Inputs,
+        ages: NDArray,
+        origin: TensorVariable,
+        kind: type[LivingLoop] = LivingLoop,
+    ) -> TensorVariable | None:
+        """Build the log density of known ages by a compiled loop, if one can take the process."""
+        scheme, steps = scheme_of(inputs), inputs.steps
+        if steps is not None:
+            table = pt.constant(tree_table(self, scheme, ages, steps.known_ends()))
+            return kind.from_table(table, origin, steps, (self, scheme, ages))
+        if (ends := fixed_ends(inputs.timeline, origin)) is None:
+            return None
+        table = pt.constant(tree_table(self, scheme, ages, ends))
+        return SmoothLoop.from_timeline(table, origin, inputs.timeline, (self, scheme, ages))
 
     def expression(self, inputs: Inputs, values: TensorVariable) -> TensorVariable:
         return replace(self, compress=False)._checked(inputs, values)
@@ -175,22 +190,6 @@ class LivingLikelihood(Likelihood):
         """Build the log density of all n - 1 ascending node ages, which lie on the last axis."""
         nodes = self.below_origin(ages)
         nodes, weights = compressed(timeline, nodes) if self.compress else every_node(nodes)
-        return self.log_weighted(timeline, scheme, ages, origin_age, nodes, weights)
-
-    def below_origin(self, ages: Ages) -> Ages:
-        """The ages of the nodes that the process gave rise to."""
-        return ages[..., :-1] if self.start == "crown" else ages
-
-    def log_weighted(
-        self,
-        timeline: Timeline,
-        scheme: Scheme,
-        ages: TensorVariable,
-        origin_age: TensorVariable,
-        nodes: TensorVariable,
-        weights: TensorVariable,
-    ) -> TensorVariable:
-        """Build `log` with these weighted ages for the nodes below the origin."""
         n_tips = ages.shape[-1].astype("float64") + 1
         n_species = scheme._n_species(n_tips)
 
@@ -213,6 +212,10 @@ class LivingLikelihood(Likelihood):
         value = terms.sum(axis=0)
         value += scheme._log_missing(timeline, ages)
         return timeline.log_probability(value + self.log_constant(n_tips, n_species))
+
+    def below_origin(self, ages: Ages) -> Ages:
+        """The ages of the nodes that the process gave rise to."""
+        return ages[..., :-1] if self.start == "crown" else ages
 
     def log_constant(
         self, n_tips: Any, n_species: Any, log: Callable = pt.log, gammaln: Callable = pt.gammaln
@@ -256,20 +259,14 @@ class LivingLikelihood(Likelihood):
 
     def tables(self, process: Process, tree: Any, ends: NDArray | None) -> dict[str, NDArray]:
         """Under tempering a smooth rate has none: that density holds the nodes."""
-        if Steps.of(process, with_fossils=False):
-            return {"values": tree.ages, "loop": tree_table(self, process.scheme, tree.ages, ends)}
-        if ends is None:
+        if ends is None and not Steps.of(process, with_fossils=False):
             return {}
-        weights = np.ones(len(nodes := self.below_origin(tree.ages)))
-        if self.compress and len(nodes):
-            nodes, weights = weighted_ages(nodes, ends)
-        return {"values": tree.ages, "nodes": nodes, "weights": weights}
+        return {"values": tree.ages, "loop": tree_table(self, process.scheme, tree.ages, ends)}
 
     def from_tables(self, inputs: Inputs, tables: Mapping[str, TensorVariable]) -> TensorVariable:
         if steps := inputs.steps:
             return LivingLoop.from_table(tables["loop"], inputs.origin_age, steps)
-        arguments = inputs.timeline, scheme_of(inputs), tables["values"], inputs.origin_age
-        return self.log_weighted(*arguments, tables["nodes"], tables["weights"])
+        return SmoothLoop.from_timeline(tables["loop"], inputs.origin_age, inputs.timeline)
 
     def term_labels(self, n_tips: int, uniform: bool) -> list[str]:
         founders = ["founder"] * self.founders * (self.condition != "tips")
@@ -334,9 +331,14 @@ def scheme_of(inputs: Inputs) -> Scheme:
 def _ages_for_loop(inputs: Inputs, values: TensorVariable) -> NDArray | None:
     """The node ages, if they and the scheme are known and the loop covers them."""
     ages, scheme, steps = known_value(values), scheme_of(inputs), inputs.steps
-    if steps is None or ages is None or any(known_value(x) is None for x in scheme._tensors):
+    if ages is None or any(known_value(x) is None for x in scheme._tensors):
         return None
-    if ages.ndim > 1 or inputs.origin_age.ndim or not steps.is_single or scheme._is_batch:
+    if (
+        ages.ndim > 1
+        or inputs.origin_age.ndim
+        or (steps and not steps.is_single)
+        or scheme._is_batch
+    ):
         return None
     sizes = inputs.further.get("n_tips", ())
     if not all(is_known_to_be(x, (length(values) or 0) + 1) for x in sizes):

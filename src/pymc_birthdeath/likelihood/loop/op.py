@@ -173,7 +173,7 @@ def load_loop(loop: Callable) -> Any:
 
 def _symbol(loop: Callable) -> str:
     """The name by which graphs call a loop. As a part of them, each would optimise it again."""
-    return f"birthdeath_{loop.__module__.split('.')[-2]}_{SOURCES[:16]}"
+    return f"birthdeath_{'_'.join(loop.__module__.split('.')[-2:])}_{SOURCES[:16]}"
 
 
 @register_funcify_and_cache_key(StepwiseDensity)
