@@ -66,7 +66,7 @@ def test_a_section_that_fails_does_not_lose_the_fit(mock_sampler, monkeypatch, t
     monkeypatch.setattr(single, "_OF_A_TREE", dict.fromkeys(single._OF_A_TREE, broken))
     fit = bd.fit(TREE, draws=50)
     text = (fit.save(tmp_path) / "report.html").read_text(encoding="utf-8")
-    assert text.count("could not be made") == len(single._OF_A_TREE)
+    assert text.count("could not be made") == len(single._OF_A_TREE) - 1  # It needs no dating.
     assert "The model could not be checked against the tree" in text
     assert "<b>" not in text
     assert bd.load_fit(tmp_path).summary().equals(fit.summary())

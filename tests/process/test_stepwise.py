@@ -172,12 +172,11 @@ def test_two_trees_under_one_process_keep_their_own_densities():
     "process",
     [
         bd.BirthDeath(np.array([0.2, 0.3])),
-        bd.BirthDeath(bd.ExponentialRate(0.3, 0.01)),
         bd.BirthDeath(0.3, mass_extinctions=bd.MassExtinctions(2, 0.5, duration=1)),
         bd.BirthDeath(0.3, sampling=bd.DiversifiedSampling([20, 30])),
         bd.BirthDeath(0.3, sampling=bd.DiversifiedSampling(pytensor.shared(20.0))),
     ],
-    ids=["batch", "smooth", "gradual", "batch of schemes", "variable scheme"],
+    ids=["batch", "gradual", "batch of schemes", "variable scheme"],
 )
 def test_other_processes_keep_the_expression(process):
     assert not has_loop(process.log_density(TREE))

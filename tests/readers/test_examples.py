@@ -11,6 +11,7 @@ from pymc_birthdeath.examples import EXAMPLES, example_info
 PUBLISHED = {
     "anoles": (82, 6, 0, None),
     "pinnipeds": (34, 24.5, 0, 1),
+    "cetaceans": (87, 35.425, 0, 87 / 89),
     "frogs": (107, 243.684, 46, 107 / 5817),
     "elapids": (175, 37.414, 0, 0.5),
     "salamanders": (436, 250.617, 19, 436 / 618),
@@ -25,7 +26,7 @@ def test_a_published_example_has_its_documented_figures(name):
     assert tree.crown_age == pytest.approx(crown_age, abs=1e-3)
     assert (tree.ages > 66).sum() == n_old
     assert tree.ages[0] > 0
-    assert tree.tip_labels is None
+    assert (tree.tip_labels is not None) == (name in ("pinnipeds", "cetaceans"))
     assert info.sampling == sampling
     assert (info.unit == "million years") == (name != "anoles")
 
