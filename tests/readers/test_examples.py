@@ -26,7 +26,7 @@ def test_a_published_example_has_its_documented_figures(name):
     assert tree.crown_age == pytest.approx(crown_age, abs=1e-3)
     assert (tree.ages > 66).sum() == n_old
     assert tree.ages[0] > 0
-    assert (tree.tip_labels is not None) == (name in ("pinnipeds", "cetaceans"))
+    assert len(set(tree.tip_labels)) == n_tips
     assert info.sampling == sampling
     assert (info.unit == "million years") == (name != "anoles")
 
