@@ -8,10 +8,11 @@ from scipy import special, stats
 
 import pymc_birthdeath as bd
 from pymc_birthdeath.fitting.compiled import CompiledModel
-from pymc_birthdeath.likelihood.loop.history import EXTINCTION, MASS, SPECIATION
+from pymc_birthdeath.likelihood.loop.history import AGE, EXTINCTION, MASS, SIZE, SPECIATION
 from pymc_birthdeath.process.abrupt import mark_abrupt
 from pymc_birthdeath.sampling import moves
 from pymc_birthdeath.sampling.modes import Mode, mixture_of
+from pymc_birthdeath.sampling.new_events import learned_tables
 from pymc_birthdeath.sampling.tempering import ALWAYS, LOG_STEP, N_LEAPFROGS, UNITS
 
 pytestmark = pytest.mark.slow
@@ -118,16 +119,15 @@ class Case:
             points[:, at] = values[density.structure.model.rvs_to_values[variable].name]
         return points
 
-    def check(self, rows, surrogate=False, mixture=None, step=1):
+    def check(self, rows, surrogate=False, mixture=None, step=1, **plan):
         """At a power of 0, the target is the prior."""
         rng, sampler = np.random.default_rng(1), self.sampler
         replicas, before = sampler.replicas(np.zeros(NUMBER), sampler.start), self.draws(rng)
         replicas.points[:], replicas.moments[:, UNITS] = before, 0.3
         replicas.states[:, [N_LEAPFROGS, LOG_STEP]] = 5, np.log(step)
         table = sampler.schedule.table(rows * 15, surrogate)
-        sampler.advance(
-            sampler.plan._replace(moves=table, event_cost=0.0), replicas, 1, rng, mixture
-        )
+        plan = sampler.plan._replace(moves=table, event_cost=0.0, **plan)
+        sampler.advance(plan, replicas, 1, rng, mixture)
         unchanged = {point.tobytes() for point in before}
         assert np.mean([point.tobytes() not in unchanged for point in replicas.points]) > 0.3
         # Over all tests there are under 5,000 comparisons, which a correct sampler passes 997
@@ -182,6 +182,20 @@ IN_A_SCAN = [
 @pytest.mark.long
 def test_a_move_of_a_scan_keeps_the_prior(scanning, move, kind):
     scanning.check([(getattr(moves, move), 0, kind)])
+
+
+def test_new_events_from_a_lopsided_histogram_keep_the_prior(scanning):
+    """The chain is taken to have held only old events, at which the rates rise."""
+    layout = scanning.sampler.layout
+    histories = np.tile(layout.fixed, (200, 1, 1, 1, 1))
+    histories[..., AGE, 0] = np.random.default_rng(3).uniform(7, 8, histories.shape[:3])
+    histories[..., SIZE, :2] = 0.5, 0.2
+    tables = learned_tables(layout, histories)
+    assert abs(tables - scanning.sampler.plan.new_events)[0].max(axis=(1, 2)).min() > 0.3
+    for kind in EVERY_KIND:
+        for move in moves.JUMP, moves.RELOCATE, moves.DISPLACE:
+            scanning.check([(move, 0, kind)], new_events=tables)
+    scanning.check([(moves.JUMP_PAIR, 0, SPECIATION)], new_events=tables)
 
 
 @pytest.mark.parametrize("kind", [SPECIATION, MASS])

@@ -11,6 +11,7 @@ from .gaps import crossings_of
 from .history import ABOUT, SCALE
 from .modes import Mode, clusters, mixture_of
 from .moves import RUN
+from .new_events import learned_tables
 from .sampler import Sampler
 from .search import Search
 from .survey import Survey
@@ -145,7 +146,8 @@ class Chain:
             self._find_modes(draws)
         elif self._n_tuned > SHORTEST_WARM_UP:
             self._learn_sweeps(draws)
-            self._learn_mixture(draws)
+            self._visited.append(draws)
+            self._learn_proposals(joined(self._visited))
             self._learn_powers()
         if self._n_tuned in _SURVEYS:
             self.survey.explore(self.plan, self.replicas, draws, self._mixture)
@@ -172,18 +174,23 @@ class Chain:
                 moments[UNITS], moments[SUM:] = units, 0
 
     def _find_modes(self, draws: Draws) -> None:
-        """Search for modes, and go on from one of them."""
-        if modes := Search(self._sampler, self._surrogate, self._rng).run(draws):
-            self._modes, self._mixture = modes, mixture_of(modes)
-            log_masses = [mode.log_mass for mode in modes] + self._rng.gumbel(size=len(modes))
-            self.replicas.points[0] = modes[log_masses.argmax()].point
+        """Search for modes, and go on from those.
 
-    def _learn_mixture(self, draws: Draws) -> None:
-        """Add components for where the chain has been, which the modes describe only roughly."""
+        Every replica does: on its way from the start, one may have fallen into a mode of no mass
+        which it cannot leave. With a high likelihood, that would then be swapped to the posterior.
+        """
+        points = self.replicas.points
+        if modes := Search(self._sampler, self._surrogate, self._rng).run(draws, points):
+            self._modes, self._mixture = modes, mixture_of(modes)
+            noise = self._rng.gumbel(size=(len(points), len(modes)))
+            points[:] = [modes[x].point for x in (noise + [x.log_mass for x in modes]).argmax(1)]
+
+    def _learn_proposals(self, draws: Draws) -> None:
+        """Aim them at where the chain has been, which the modes describe only roughly."""
+        tables = learned_tables(self._sampler.layout, draws.histories)
+        self.plan, visited = self.plan._replace(new_events=tables), []
         if not self._modes:
             return
-        self._visited.append(draws)
-        draws, visited = joined(self._visited), []
         found = np.unique(self._sampler.counts_at(draws.points), axis=0, return_inverse=True)
         for label, counts in enumerate(found[0]):
             visited += clusters(counts, draws.vectors_of(found[1].ravel() == label), self._modes)

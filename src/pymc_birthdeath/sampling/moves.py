@@ -42,16 +42,12 @@ from .history import (
     remove,
     shuffle,
 )
+from .new_events import draw_age, draw_rate, log_of_age, log_of_rate
 
 # The moves in a history, a run of those under the surrogate, the move between modes, the moves of
 # one coordinate, NUTS, and the move across a gap in the prior.
 RESIZE, LIFT, LIFT_PAIR, SLIDE, SLIDE_PAIR, DISPLACE, RELOCATE, SHUFFLE = range(8)
 JUMP, PLAIN_JUMP, JUMP_PAIR, CONVERT, RUN, REDRAW, WALK, HOP, REFILL, NUTS, CROSS = range(8, 19)
-
-# A third of the new ages are uniform. The others are uniform in ln(age + one of these shares of the
-# oldest), since most nodes, and so most of what a tree can show, are young.
-_YOUNG_SHARE = 0.01
-YOUNGEST_SHARE = 1e-5
 
 
 @compiled
@@ -90,11 +86,16 @@ def in_history(
     layout: Layout,
     which: int,
     history: History,
+    tables: NDArray,
     finest: float,
     rng: Generator,
 ) -> float:
-    """Make a move on one kind of event. Steps are from `finest` to about 1, in relative terms."""
-    oldest, step = layout.fixed[which, kind, ABOUT, OLDEST], _step(finest, rng)
+    """Make a move on one kind of event. Steps are from `finest` to about 1, in relative terms.
+
+    New events come from `tables`, which has one of `new_events` for each kind.
+    """
+    oldest, table = layout.fixed[which, kind, ABOUT, OLDEST], tables[kind]
+    step = _step(finest, rng) if move <= SLIDE_PAIR else 0.0
     if move == RESIZE:
         return _multiply(history, kind, SIZE, step, rng)
     if move == LIFT:
@@ -106,21 +107,23 @@ def in_history(
         other = _multiply(history, SPECIATION, AGE, step, rng) if move == SLIDE_PAIR else 0.0
         return other + _multiply(history, kind, AGE, step, rng)
     if move == DISPLACE:
-        return _displace(history, kind, oldest, rng)
+        return _displace(history, kind, table, oldest, rng)
     if move == SHUFFLE:
         shuffle(history, kind, count(history, kind) - count(layout.fixed[which], kind), rng)
         return 0.0
     if move == CONVERT:
         return _convert(history, rng)
     adding, total = rng.random() < 0.5, 0.0
+    if move == JUMP_PAIR and adding:
+        return _add_pair(history, tables[SPECIATION], oldest, rng)
     if move == JUMP_PAIR:
-        return _add_pair(history, oldest, rng) if adding else _remove_pair(history, oldest, rng)
+        return _remove_pair(history, tables[SPECIATION], oldest, rng)
     offset = move != PLAIN_JUMP and layout.places[which, EXTINCTION, SIZE, 0] >= 0
     axis = layout.places[which, kind, SIZE, 0]
     if move == RELOCATE or not adding:
-        total += _remove_event(history, kind, layout, axis, oldest, offset, rng)
+        total += _remove_event(history, kind, layout, axis, table, oldest, offset, rng)
     if (move == RELOCATE or adding) and total > -np.inf:
-        total += _add_event(history, kind, layout, axis, oldest, offset, rng)
+        total += _add_event(history, kind, layout, axis, table, oldest, offset, rng)
     return total
 
 
@@ -180,14 +183,14 @@ def _lift_pair(history: History, oldest: float, step: float, rng: Generator) -> 
 
 
 @compiled
-def _displace(history: History, kind: int, oldest: float, rng: Generator) -> float:
+def _displace(history: History, kind: int, table: NDArray, oldest: float, rng: Generator) -> float:
     """Give one event a new age, and leave the sizes as they are."""
     number = count(history, kind)
     if number == 0:
         return -np.inf
-    old, new = remove(history, kind, AGE, below(number, rng)), _draw_age(oldest, rng)
+    old, new = remove(history, kind, AGE, below(number, rng)), draw_age(table, oldest, rng)
     insert(history, kind, AGE, place(history, kind, new), new)
-    return _log_new_age(oldest, old) - _log_new_age(oldest, new)
+    return log_of_age(table, oldest, old) - log_of_age(table, oldest, new)
 
 
 @compiled
@@ -196,23 +199,24 @@ def _add_event(
     kind: int,
     layout: Layout,
     axis: int,
+    table: NDArray,
     oldest: float,
     offset: bool,
     rng: Generator,
 ) -> float:
     """A new chance of survival is drawn from the prior of the coordinate `axis`."""
-    age = _draw_age(oldest, rng)
+    age = draw_age(table, oldest, rng)
     if kind == MASS:
         size = math.exp(convert(layout, axis, CUMULATIVE, rng.random(), LOG_VALUE)[0])
         _insert(history, kind, age, np.int64(0), size)
         _offset(history, offset * math.log(size) / oldest, rng)
         log_size = _log_new_survival(layout, axis, size)
     else:
-        kept = _rate_at(history, kind, age)
-        size = kept * math.exp(_draw_mixed(rng))
-        _insert(history, kind, age, _side(rng), size)
-        log_size = _log_new_rate(size, kept)
-    return -math.log(count(history, kind)) - _log_new_age(oldest, age) - log_size
+        kept, side = _rate_at(history, kind, age), _side(rng)
+        size = draw_rate(table, oldest, age, kept, side, rng)
+        _insert(history, kind, age, side, size)
+        log_size = log_of_rate(table, oldest, age, kept, side, size)
+    return -math.log(count(history, kind)) - log_of_age(table, oldest, age) - log_size
 
 
 @compiled
@@ -221,6 +225,7 @@ def _remove_event(
     kind: int,
     layout: Layout,
     axis: int,
+    table: NDArray,
     oldest: float,
     offset: bool,
     rng: Generator,
@@ -228,13 +233,14 @@ def _remove_event(
     number = count(history, kind)
     if number == 0:
         return -np.inf
-    age, size = _remove(history, kind, 0 if kind == MASS else _side(rng), rng)
+    side = 0 if kind == MASS else _side(rng)
+    age, size = _remove(history, kind, side, rng)
     if kind == MASS:
         _offset(history, -1.0 * offset * math.log(size) / oldest, rng)
         log_size = _log_new_survival(layout, axis, size)
     else:
-        log_size = _log_new_rate(size, _rate_at(history, kind, age))
-    return math.log(number) + _log_new_age(oldest, age) + log_size
+        log_size = log_of_rate(table, oldest, age, _rate_at(history, kind, age), side, size)
+    return math.log(number) + log_of_age(table, oldest, age) + log_size
 
 
 @compiled
@@ -252,22 +258,23 @@ def _log_new_survival(layout: Layout, axis: int, size: float) -> float:
 
 
 @compiled
-def _add_pair(history: History, oldest: float, rng: Generator) -> float:
+def _add_pair(history: History, table: NDArray, oldest: float, rng: Generator) -> float:
     """Add shifts of both rates, of about one size: at about one age, or `_lead` apart."""
-    side, age = _side(rng), _draw_age(oldest, rng)
+    side, age = _side(rng), draw_age(table, oldest, rng)
     kept = _rate_at(history, SPECIATION, age)
-    size, miss = kept * math.exp(_draw_mixed(rng)), kept * _draw_mixed(rng) / 4
+    size, miss = draw_rate(table, oldest, age, kept, side, rng), kept * _draw_mixed(rng) / 4
     lead = _lead(kept, size)
     other_age = (age - lead * (lead < age) * _side(rng)) * math.exp(_draw_mixed(rng) / 4)
     other_size = _rate_at(history, EXTINCTION, other_age) + size - kept + miss
     _insert(history, SPECIATION, age, side, size)
     _insert(history, EXTINCTION, other_age, side, other_size)
     choices = count(history, SPECIATION) * count(history, EXTINCTION)
-    return -math.log(choices) - _log_new_pair(oldest, age, other_age, kept, size, miss)
+    first = log_of_age(table, oldest, age) + log_of_rate(table, oldest, age, kept, side, size)
+    return -math.log(choices) - first - _log_partner(age, other_age, kept, size, miss)
 
 
 @compiled
-def _remove_pair(history: History, oldest: float, rng: Generator) -> float:
+def _remove_pair(history: History, table: NDArray, oldest: float, rng: Generator) -> float:
     side, choices = _side(rng), count(history, SPECIATION) * count(history, EXTINCTION)
     if choices == 0:
         return -np.inf
@@ -275,19 +282,17 @@ def _remove_pair(history: History, oldest: float, rng: Generator) -> float:
     other_age, other_size = _remove(history, EXTINCTION, side, rng)
     kept = _rate_at(history, SPECIATION, age)
     miss = other_size - _rate_at(history, EXTINCTION, other_age) - size + kept
-    return math.log(choices) + _log_new_pair(oldest, age, other_age, kept, size, miss)
+    first = log_of_age(table, oldest, age) + log_of_rate(table, oldest, age, kept, side, size)
+    return math.log(choices) + first + _log_partner(age, other_age, kept, size, miss)
 
 
 @compiled
-def _log_new_pair(
-    oldest: float, age: float, other_age: float, kept: float, size: float, miss: float
-) -> float:
+def _log_partner(age: float, other_age: float, kept: float, size: float, miss: float) -> float:
+    """The log density with which `_add_pair` gives the shift of extinction."""
     lead, either = _lead(kept, size), 0.0
     for centre in age, age - lead * (lead < age):
-        either += math.exp(_log_mixed(4 * math.log(other_age / centre))) / 2
-    ages = _log_new_age(oldest, age) + math.log(either)
-    sizes = _log_new_rate(size, kept) + _log_mixed(4 * miss / kept)
-    return ages + sizes + math.log(16 / (other_age * kept))
+        either += _mixed(4 * math.log(other_age / centre)) / 2
+    return math.log(either * _mixed(4 * miss / kept) * 16 / (other_age * kept))
 
 
 @compiled
@@ -348,29 +353,7 @@ def _side(rng: Generator) -> int:
 
 @compiled
 def _step(finest: float, rng: Generator) -> float:
-    return rng.standard_normal() * 1.5 * finest ** rng.random()
-
-
-@compiled
-def _draw_age(oldest: float, rng: Generator) -> float:
-    choice, level = int(3 * rng.random()), 1 - rng.random()
-    share = _YOUNG_SHARE if choice == 1 else YOUNGEST_SHARE
-    return oldest * (share * ((1 + 1 / share) ** level - 1) if choice else level)
-
-
-@compiled
-def _log_new_age(oldest: float, age: float) -> float:
-    if age > oldest:
-        return -np.inf
-    total = 1.0
-    for share in _YOUNG_SHARE, YOUNGEST_SHARE:
-        total += 1 / ((age / oldest + share) * math.log(1 + 1 / share))
-    return math.log(total / (3 * oldest))
-
-
-@compiled
-def _log_new_rate(size: float, kept: float) -> float:
-    return _log_mixed(math.log(size / kept)) - math.log(size)
+    return rng.standard_normal() * 1.5 * math.exp(math.log(finest) * rng.random())
 
 
 @compiled
@@ -380,9 +363,10 @@ def _draw_mixed(rng: Generator) -> float:
 
 
 @compiled
-def _log_mixed(value: float) -> float:
+def _mixed(value: float) -> float:
+    """The density of `_draw_mixed`."""
     total = 0.0
     for index in range(4):
         precision = 4**index / 2
         total += precision * math.exp(-((precision * value) ** 2) / 2)
-    return math.log(total / (4 * math.sqrt(2 * math.pi)))
+    return total / (4 * math.sqrt(2 * math.pi))

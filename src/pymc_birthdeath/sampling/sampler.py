@@ -12,6 +12,7 @@ from .gaps import PriorMap, crossings_of
 from .history import SCALE, Layout
 from .layout import find_layout
 from .modes import Mixture, mixture_of
+from .new_events import broad_tables
 from .nuts import DEEPEST, Target
 from .schedule import Schedule
 from .tempering import N_STATES, UNITS, Draws, Replicas, SweepPlan, advance
@@ -22,6 +23,10 @@ _FLATTEST_OBSERVATIONS = 150
 
 # In place of a start that the prior rules out, this many of its draws are tried.
 _TRIED = 100
+
+# `SweepPlan.event_cost`. Shifts that change little are cheap already, so with the higher figure the
+# flatter chains fill up with them, and seldom swap with the posterior.
+_EVENT_COST, _SHIFT_COST = 2.0, 0.7
 
 _OPTIMISER_STEPS = 30
 _NO_MIXTURE = mixture_of([])
@@ -90,8 +95,10 @@ class Sampler:
         sweeps = 1 if schedule.wide or self.typical.sum() < 2 else 3
         self.plan = SweepPlan(
             schedule.table([], False),
+            broad_tables(self.layout),
             sweeps,
             float(n_observations or 3 * _FLATTEST_OBSERVATIONS),
+            event_cost=_SHIFT_COST if self._scans_rates else _EVENT_COST,
             target_accept=float(target_accept),
             crossings=crossings_of(prior.gaps),
         )
@@ -105,8 +112,11 @@ class Sampler:
     @property
     def seeks_mirror(self) -> bool:
         """Whether there is a search for modes, and its starts from the prior cover every rate."""
-        scans_rates = (np.delete(self.schedule.counters, MASS, axis=1) >= 0).any()
-        return self.may_have_mirror and not self.schedule.wide and not scans_rates
+        return self.may_have_mirror and not self.schedule.wide and not self._scans_rates
+
+    @property
+    def _scans_rates(self) -> bool:
+        return bool((np.delete(self.schedule.counters, MASS, axis=1) >= 0).any())
 
     def evaluate(self, points: NDArray) -> NDArray:
         """The log prior and the log likelihood of each row."""

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ..likelihood.loop.history import AGE, EXTINCTION, MASS, SIZE
 from .history import ABOUT, CUMULATIVE, INTEGER, LENGTH, LOG_VALUE, OLDEST, POSITION, SIGN
 from .modes import Mode, distinct
-from .moves import YOUNGEST_SHARE
+from .new_events import YOUNGEST_SHARE
 from .sampler import Sampler
 from .schedule import Move
 from .tempering import Draws
@@ -40,8 +40,11 @@ class Search:
         self._sampler, self._surrogate, self._rng = sampler, surrogate, rng
         self._layout, self._schedule = sampler.layout, sampler.schedule
 
-    def run(self, visited: Draws) -> list[Mode]:
-        """Search from random events and from a chain's draws. The heaviest mode comes first."""
+    def run(self, visited: Draws, held: NDArray) -> list[Mode]:
+        """Search from random events, a chain's draws and the points that it holds.
+
+        The heaviest mode comes first.
+        """
         n_events = max(1, int(self._sampler.typical.sum()) + len(self._schedule.rough))
         number, best, found = min(_STARTS_PER_EVENT * n_events, _MOST_STARTS), -np.inf, []
         modes: list[Mode] = []
@@ -50,7 +53,8 @@ class Search:
             starts = [self._start(visited.points[row], visited.histories[row]) for row in rows]
             if self._sampler.may_have_mirror:
                 starts += [self._from_prior(starts[k % number]) for k in range(_PRIOR_STARTS)]
-            climbed = [self._climb(x) for x in (*starts, *visited.points[rows[: number // 4]])]
+            starts += [*visited.points[rows[: number // 4]], *held[: len(held) * (not found)]]
+            climbed = [self._climb(x) for x in starts]
             best = max(best, *(height for height, _ in climbed))
             found += [self._describe(x) for height, x in climbed if height > best - _HOPELESS]
             modes = distinct([mode for mode in found if np.isfinite(mode.log_mass)])

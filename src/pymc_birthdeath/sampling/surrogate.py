@@ -12,7 +12,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from .._support.caching import compiled
+from .._support.caching import compiled, inlined
 from ..likelihood.living.kernel import log_density
 from ..likelihood.loop.history import AGE, MASS, SIZE, History
 from .history import (
@@ -34,22 +34,27 @@ from .history import (
 )
 from .moves import in_history
 
+_VALUE, _PRIOR = range(2)
+
 
 @compiled
 def run(
     layout: Layout,
     which: int,
     moves: NDArray,
+    tables: NDArray,
     power: float,
     event_cost: float,
     finest: float,
     history: History,
     proposal: History,
+    known: NDArray,
     rng: Generator,
 ) -> float:
     """Make the moves, which are rows of a plan, in place. Return the log Hastings ratio.
 
-    They are made forwards or backwards at random, so that the whole run is reversible.
+    They are made forwards or backwards at random, so that the whole run is reversible. `known` has,
+    for each entry of each history, the value that it had last and the log prior of that.
     """
     first = value = 0.0
     backwards = rng.random() < 0.5
@@ -58,8 +63,10 @@ def run(
         log_ratio = 0.0
         if step >= 0:
             row = moves[len(moves) - 1 - step if backwards else step]
-            log_ratio = in_history(row[0], row[2], layout, which, proposal, finest, rng)
-        found = _log_prior(layout, which, proposal, (1 - power) * event_cost)
+            log_ratio = in_history(row[0], row[2], layout, which, proposal, tables, finest, rng)
+            if not abs(log_ratio) < np.inf:
+                continue
+        found = _log_prior(layout, which, proposal, (1 - power) * event_cost, known[which])
         if abs(found + log_ratio) < np.inf:
             about = layout.fixed[which, 0, ABOUT]
             table = layout.trees[int(about[FIRST]) :]
@@ -77,7 +84,7 @@ def run(
 
 
 @compiled
-def _log_prior(layout: Layout, which: int, history: History, bonus: float) -> float:
+def _log_prior(layout: Layout, which: int, history: History, bonus: float, known: NDArray) -> float:
     """Every age of a kind has the prior of its first. Each event of a scan adds the `bonus`."""
     places, fixed, total = layout.places[which], layout.fixed[which], 0.0
     for kind in range(len(history)):
@@ -86,9 +93,12 @@ def _log_prior(layout: Layout, which: int, history: History, bonus: float) -> fl
             return -np.inf
         counter = places[kind, ABOUT, COUNTER]
         if counter >= 0:
-            # An integer's table has a point half-way to the next.
-            prior = convert(layout, counter, POSITION, number + 0.5, LOG_DENSITY)[0]
-            total += prior + math.lgamma(number + 1) + bonus * number
+            if known[kind, ABOUT, 0, _VALUE] != number:
+                # An integer's table has a point half-way to the next.
+                prior = convert(layout, counter, POSITION, number + 0.5, LOG_DENSITY)[0]
+                known[kind, ABOUT, 0, _VALUE] = number
+                known[kind, ABOUT, 0, _PRIOR] = prior + math.lgamma(number + 1)
+            total += known[kind, ABOUT, 0, _PRIOR] + bonus * number
         for index in range(n_fixed):
             age = fixed[kind, AGE, index]
             if history[kind, AGE, place(history, kind, age)] != age:
@@ -96,19 +106,23 @@ def _log_prior(layout: Layout, which: int, history: History, bonus: float) -> fl
         for index in range(number if number > n_fixed else 0):
             if not history[kind, AGE, index] < history[kind, AGE, index + 1]:
                 return -np.inf
-            total += _log_prior_of(layout, places[kind, AGE, 0], history[kind, AGE, index])
+            age = history[kind, AGE, index]
+            total += _log_prior_of(layout, places[kind, AGE, 0], age, known[kind, AGE, index])
         for index in range(number + (kind != MASS)):
             axis, size = places[kind, SIZE, index], history[kind, SIZE, index]
             if axis >= 0:
-                total += _log_prior_of(layout, axis, size)
+                total += _log_prior_of(layout, axis, size, known[kind, SIZE, index])
             elif size != fixed[kind, SIZE, index]:
                 return -np.inf
     return total
 
 
-@compiled
-def _log_prior_of(layout: Layout, axis: int, value: float) -> float:
-    log_value, last = math.log(value), int(layout.properties[axis, LENGTH]) - 1
-    if not layout.tables[axis, LOG_VALUE, 0] < log_value < layout.tables[axis, LOG_VALUE, last]:
-        return -np.inf
-    return convert(layout, axis, LOG_VALUE, log_value, LOG_DENSITY)[0] - log_value
+@inlined
+def _log_prior_of(layout: Layout, axis: int, value: float, known: NDArray) -> float:
+    if known[_VALUE] != value:
+        log_value = math.log(value)
+        density = convert(layout, axis, LOG_VALUE, log_value, LOG_DENSITY)[0]
+        row, last = layout.tables[axis, LOG_VALUE], int(layout.properties[axis, LENGTH]) - 1
+        inside = row[0] < log_value < row[last]
+        known[_VALUE], known[_PRIOR] = value, density - log_value if inside else -np.inf
+    return known[_PRIOR]

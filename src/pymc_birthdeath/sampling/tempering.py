@@ -84,6 +84,8 @@ class SweepPlan(NamedTuple):
         NUTS, those columns say whether its step is local and give the greatest depth. For a run,
         the kind is the number of moves that follow in it. For a crossing, they are the first of
         the gaps to choose from, and their number.
+    new_events : (history, kind, ...)
+        The tables from which the moves draw an event.
     sweeps
         Every point has this many for each draw. After each, neighbours may swap places.
     n_observations
@@ -98,9 +100,10 @@ class SweepPlan(NamedTuple):
     """
 
     moves: NDArray[np.int64]
+    new_events: NDArray[np.float64]
     sweeps: int
     n_observations: float
-    event_cost: float = 2.0
+    event_cost: float
     target_accept: float = 0.8
     learning_rate: float = 0.0
     crossings: Crossings = NO_CROSSINGS
@@ -151,7 +154,7 @@ def advance(
     powers, points, states, _ = replicas
     space, axes = np.empty((N_ROWS + 3, points.shape[1])), np.empty(points.shape[1], np.int64)
     spare, trial = np.empty_like(layout.fixed), np.empty(layout.fixed.shape[1:])
-    units = np.empty(replicas.moments.shape[2])
+    units, known = np.empty(replicas.moments.shape[2]), np.full((*spare.shape, 2), np.nan)
     for chain in range(len(powers)):
         found = evaluate(target, target.value, points[chain], 0.0)
         states[chain, PRIOR], states[chain, LIKELIHOOD] = found
@@ -160,7 +163,7 @@ def advance(
         for sweep in range(plan.sweeps):
             for chain in range(len(powers)):
                 latest = ALWAYS if chain else ONCE if sweep == plan.sweeps - 1 else COLD
-                work = histories, spare, trial, axes, space, units, statistics
+                work = histories, spare, trial, known, axes, space, units, statistics
                 _sweep(target, layout, plan, mixture, replicas, chain, latest, work, rng)
             # Even pairs and then odd ones, so that a point keeps its direction among the powers.
             for first in range(2):
@@ -193,7 +196,7 @@ def _sweep(
     work: tuple,
     rng: Generator,
 ) -> None:
-    histories, spare, trial, axes, space, units, statistics = work
+    histories, spare, trial, known, axes, space, units, statistics = work
     power, point, state = replicas.powers[chain], replicas.points[chain], replicas.states[chain]
     proposal, held, is_read = space[N_ROWS], space[N_ROWS + 1 :], False
     finest = 0.3 / math.sqrt(1 + power * plan.n_observations)
@@ -216,17 +219,20 @@ def _sweep(
             copy(histories, spare)
             log_ratio = redraw(layout, mixture, proposal, spare, axes, space, rng)
         elif move < moves.REDRAW:
-            copy(histories[which], spare[which])
+            history, tables = spare[which], plan.new_events[which]
+            copy(histories[which], history)
             if move == moves.RUN:
-                rows, cost = plan.moves[index + 1 : index + 1 + kind], plan.event_cost
+                rows, bonus = plan.moves[index + 1 : index + 1 + kind], plan.event_cost
                 log_ratio = surrogate.run(
-                    layout, which, rows, power, cost, finest, spare[which], trial, rng
+                    layout, which, rows, tables, power, bonus, finest, history, trial, known, rng
                 )
                 statistics[_EVALUATIONS] += kind * _SURROGATE_COST
             else:
-                log_ratio = moves.in_history(move, kind, layout, which, spare[which], finest, rng)
+                log_ratio = moves.in_history(
+                    move, kind, layout, which, history, tables, finest, rng
+                )
             if log_ratio > -np.inf:
-                log_ratio += write(layout, spare[which], which, proposal, held, rng)
+                log_ratio += write(layout, history, which, proposal, held, rng)
         elif move == moves.CROSS:
             log_ratio = cross(plan.crossings, which + below(kind, rng), layout, proposal, rng)
         else:
