@@ -13,6 +13,7 @@ from typing import Any, Literal
 from pymc import Model, modelcontext
 
 from . import storage
+from ._support.interrupts import Interrupted
 from ._support.notices import ConvergenceWarning, FailedTreesWarning, noting_warnings
 from .fitting.own import OwnModel, fit_own
 from .fitting.record import FitRecord
@@ -84,6 +85,7 @@ def fit(
     is constant, except in the models in which both other rates change.
 
     If `check_accuracy` finds a numerical error at the draws, the model is sampled again without it.
+    Ctrl-C after the warm-up gives one tree's draws so far, with a verdict that fails.
 
     Parameters
     ----------
@@ -278,7 +280,10 @@ def load_fit(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit
 
 
 def _fit_one(sample: Callable[..., FitRecord], scale: TimeScale | None, notes: list[str]) -> Fit:
-    record = sample(notes=notes)
+    try:
+        record = sample(notes=notes)
+    except Interrupted as interrupt:
+        record = interrupt.finished
     record.provenance = replace(record.provenance, time_scale=scale)
     said: list[tuple[str, type[Warning]]] = [(x, TreeWarning) for x in record.cautions]
     verdicts = record.convergence, record.accuracy

@@ -12,6 +12,14 @@ from typing import Any
 PARTIAL = ".partial"
 
 
+class Interrupted(KeyboardInterrupt):
+    """An interrupt that carries what had been `finished`, for a caller that wants to keep it."""
+
+    def __init__(self, finished: Any = None) -> None:
+        super().__init__()
+        self.finished = finished
+
+
 @contextmanager
 def watching_interrupts(*, defer: bool) -> Iterator[None]:
     """End the block with KeyboardInterrupt if one came during it, whatever the block made of it.
@@ -32,6 +40,9 @@ def watching_interrupts(*, defer: bool) -> Iterator[None]:
     signal.signal(signal.SIGINT, handle)
     try:
         yield
+    except Interrupted:
+        received.clear()
+        raise
     finally:
         signal.signal(signal.SIGINT, previous)
         if received:

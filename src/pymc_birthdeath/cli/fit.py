@@ -314,6 +314,8 @@ def fit(
     click.echo(
         f"Wrote {written}{' and ' * bool(written)}posterior.nc to {click.format_filename(out)}"
     )
+    if isinstance(result, Fit) and result._record.is_interrupted:
+        raise click.Abort
 
 
 def _save(result: "Fit", out: Path) -> None:

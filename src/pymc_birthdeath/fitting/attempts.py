@@ -12,6 +12,7 @@ import xarray as xr
 from pymc import Model
 
 from .._support.compat import as_data_tree, as_inference_data, with_groups
+from .._support.interrupts import Interrupted
 from ..analysis.accuracy import UNCHECKED, Accuracy
 from ..analysis.convergence import LARGEST_R_HAT, SMALLEST_SAMPLE
 from ..analysis.draws import posterior_of
@@ -40,6 +41,8 @@ def with_retries(
 ) -> FitRecord:
     """Sample, and again while that may help. If a later attempt fails, the last one stands.
 
+    After an interrupt, the best record that there is comes with an `Interrupted`.
+
     Parameters
     ----------
     attempt
@@ -51,7 +54,8 @@ def with_retries(
     """
     record, notes, missing = attempt(None, 1), list[str](), Omissions()
     higher, thinning, refinements, refined = list(_HIGHER_ACCEPTANCES), 1, 0, list[str]()
-    while True:
+    is_interrupted = record.is_interrupted
+    while not is_interrupted:
         verdict, acceptance = record.convergence, record.run.target_accept
         can_refine = refinements < _MOST_REFINEMENTS and record.accuracy.n_draws
         if can_refine and (reasons := refine(record.accuracy)):
@@ -71,8 +75,14 @@ def with_retries(
             thinning = _LONGER
         else:
             break
-        again = missing.attempt("a further run", partial(attempt, acceptance, thinning), None)
-        if again is None:
+        try:
+            again = missing.attempt("a further run", partial(attempt, acceptance, thinning), None)
+            is_interrupted = again is not None and again.is_interrupted
+        except KeyboardInterrupt:
+            again, is_interrupted = None, True
+        if is_interrupted:
+            missing.append("This fit lacks a further run, which was interrupted.")
+        if again is None or is_interrupted:
             break
         record, notes = again, notes + reasons
     said = record.provenance
@@ -82,7 +92,15 @@ def with_retries(
         missing=(*said.missing, *missing),
         repeats=[x for x in notes if x not in refined],
     )
+    if is_interrupted:
+        raise Interrupted(record)
     return record
+
+
+def sizes_of(idata: Any) -> dict[str, Any]:
+    """The numbers of chains and draws, which after an interrupt are not those asked for."""
+    sizes = posterior_of(idata).sizes
+    return {"chains": sizes["chain"], "draws": sizes["draw"]}
 
 
 def record_of(

@@ -132,7 +132,7 @@ def fit_own(
         n_draws = attempts.n_draws_to_check(description)
         return attempts.record_of(
             description,
-            used,
+            replace(used, **attempts.sizes_of(idata)),
             idata,
             own,
             check=lambda: check_accuracy(idata, model, n_draws=n_draws),

@@ -29,7 +29,7 @@ from .description import Description, TreeFacts
 from .identity import check_same_model
 from .omissions import Omissions
 from .run import Run
-from .samplers import MISSING, TRIED
+from .samplers import INTERRUPTED, MISSING, TRIED
 from .stored import StoredProcesses
 from .verdict import tolerated_divergences, verdict_on
 
@@ -151,6 +151,10 @@ class FitRecord:
     @property
     def by_tempering(self) -> bool:
         return "trade_rate" in group(self.idata, "sample_stats")
+
+    @property
+    def is_interrupted(self) -> bool:
+        return INTERRUPTED in posterior_of(self.idata).attrs
 
     @property
     def could_diverge(self) -> bool:

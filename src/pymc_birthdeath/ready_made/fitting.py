@@ -40,6 +40,8 @@ def fit_one(
         if thinning > 1:
             longer = ReadyModel(ready.tree, replace(wanted, draws=thinning * wanted.draws))
         idata = attempts.thinned(sample(longer, progressbar, cores), thinning)
+        if (made := replace(wanted, **attempts.sizes_of(idata))).run != wanted.run:
+            wanted, used = made, ReadyModel(ready.tree, made)
         return attempts.record_of(
             used.description,
             wanted.run,
@@ -67,7 +69,7 @@ def fit_one(
 
 
 def sample(ready: ReadyModel, progressbar: bool, cores: int | None = None) -> Any:
-    """All the draws that the settings ask for, or KeyboardInterrupt."""
+    """Sample a ready-made model as its settings ask."""
 
     def run(compiled: CompiledModel) -> Any:
         ages = samplers.dataset({"tree": np.array(ready.term.values.data)}, compiled.model, ())

@@ -1,16 +1,19 @@
 """Running several chains side by side, with as much work between draws as they need."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections import deque
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from rich.console import Console
-from rich.progress import track
+from rich.progress import Progress
 
+from .._support.interrupts import Interrupted
 from ..limits import usable_cores
 from .chain import MOST_EVALUATIONS, Chain, effective_share, joined
 from .sampler import Sampler
@@ -56,45 +59,80 @@ def sample_chains(
     progressbar: bool,
     apart: bool = False,
 ) -> Sample:
-    """Run independent chains, in threads. Their draws do not depend on the number of `cores`."""
+    """Run independent chains, in threads. Their draws do not depend on the number of `cores`.
+
+    An interrupt after the warm-up is raised as `Interrupted`, with a `Sample` of the draws so far.
+    """
     generators = np.random.default_rng(random_seed).spawn(chains)
     apart = apart or bool(sampler.prior.gaps)
     running = [
         Chain(sampler, sampler.first_point(x, apart), x, _EFFECTIVE_SHARE) for x in generators
     ]
-    with ThreadPoolExecutor(min(chains, cores or usable_cores())) as pool:
+    threads = min(chains, cores or usable_cores())
+    bar = Progress(console=Console(stderr=True), disable=not progressbar)
+    with ThreadPoolExecutor(threads) as pool, bar if progressbar else nullcontext():
+        task, done = bar.add_task("", total=None), 0.0
 
-        def run(method: Callable[[Chain, int], Draws], number: int, description: str) -> Draws:
-            sizes: Iterable[int] = np.diff([*range(0, number, _DRAWS_AT_A_TIME), number]).tolist()
-            if progressbar:
-                sizes = track(sizes, description, console=Console(stderr=True))
-            parts = [list(pool.map(method, running, repeat(size))) for size in sizes]
-            by_chain = [joined(list(own)) for own in zip(*parts, strict=True)]
-            return Draws(*map(np.array, zip(*by_chain, strict=True)))
+        def run(
+            method: Callable[[Chain, int], Draws], number: int, later: int, description: str
+        ) -> Iterator[list[Draws]]:
+            """Yield batches. The bar counts their sweeps, and those of the `later` draws."""
+            nonlocal done
+            for first in range(0, number, _DRAWS_AT_A_TIME):
+                size = min(_DRAWS_AT_A_TIME, number - first)
+                sweeps = sum(x.plan.sweeps * len(x.replicas.powers) for x in running)
+                total = done + sweeps * (number - first + later)
+                bar.update(task, description=description, total=total)
+                yield list(pool.map(method, running, repeat(size)))
+                bar.update(task, completed=(done := done + sweeps * size))
 
-        run(Chain.tune, tune, "Warming up")
+        deque(run(Chain.tune, tune, draws, "Warming up"), maxlen=0)
         doubts = [words for own in pool.map(Chain.stop_tuning, running) for words in own]
         sweeps = math.ceil(np.mean([chain.plan.sweeps for chain in running]))
-        for chain in running:
-            chain.plan = chain.plan._replace(sweeps=sweeps)
-        found = run(Chain.draw, draws, "Sampling")
-        while (
-            found.statistic("evaluations")[:, -_DRAWS_AT_A_TIME:].mean() < MOST_EVALUATIONS
-            and effective_share(sampler, found) < _EFFECTIVE_SHARE
-        ):
-            for chain in running:
-                chain.plan = chain.plan._replace(sweeps=2 * chain.plan.sweeps)
-            kept = np.arange(draws - 1, int(draws * _DROPPED_SHARE), -2)[::-1]
-            more = run(Chain.draw, draws - len(kept), "Going on, with more sweeps to a draw")
-            pairs = zip(found, more, strict=True)
-            found = Draws._make(np.concatenate([old[:, kept], new], axis=1) for old, new in pairs)
+        found, parts = None, list[list[Draws]]()
+        try:
+            while found is None or _needs_more(sampler, found):
+                is_first = found is None
+                for chain in running:
+                    chain.plan = chain.plan._replace(sweeps=sweeps * (2 - is_first))
+                kept = np.arange(draws - 1, int(draws * _DROPPED_SHARE), -2)[::-1]
+                words = "Sampling" if is_first else "Going on, with more sweeps to a draw"
+                parts = []
+                for part in run(Chain.draw, draws - len(kept) * (not is_first), 0, words):
+                    parts.append(part)  # An interrupt keeps these.
+                more = _stacked(parts)
+                if found is not None:
+                    pairs = zip(found, more, strict=True)
+                    more = Draws._make(np.hstack([old[:, kept], new]) for old, new in pairs)
+                found, sweeps = more, running[0].plan.sweeps
+        except KeyboardInterrupt:
+            if found is None and not parts:
+                raise
+            so_far = _stacked(parts) if found is None else found
+            raise Interrupted(_sample_of(sampler, running, so_far, sweeps, doubts)) from None
+    return _sample_of(sampler, running, found, sweeps, doubts)
 
+
+def _needs_more(sampler: Sampler, found: Draws) -> bool:
+    is_cheap = found.statistic("evaluations")[:, -_DRAWS_AT_A_TIME:].mean() < MOST_EVALUATIONS
+    return is_cheap and effective_share(sampler, found) < _EFFECTIVE_SHARE
+
+
+def _stacked(parts: list[list[Draws]]) -> Draws:
+    """Join batches of draws, each of which has a part from every chain."""
+    by_chain = [joined(list(own)) for own in zip(*parts, strict=True)]
+    return Draws(*map(np.array, zip(*by_chain, strict=True)))
+
+
+def _sample_of(
+    sampler: Sampler, running: list[Chain], found: Draws, sweeps: int, doubts: list[str]
+) -> Sample:
     names = OF_TEMPERING + OF_AGES + OF_SCANS * bool(sampler.count_priors)
     names += OF_NUTS * sampler.uses_nuts
     statistics: dict[str, NDArray] = {
         name: found.statistic(name).astype(TYPES.get(name, float)) for name in names
     }
-    statistics["sweeps"] = np.full((chains, draws), running[0].plan.sweeps)
+    statistics["sweeps"] = np.full(found.points.shape[:2], sweeps)
     tried = np.all([chain.survey.tried for chain in running], axis=0)
     names_tried = [x.name for x, at in sampler.density.places.items() if tried[at].all()]
     return Sample(found.points, statistics, list(dict.fromkeys(doubts)), names_tried)
