@@ -65,6 +65,7 @@ bench: $(VENV)/.installed-test
 	$(BIN)/python benchmarks/simulation.py
 	$(BIN)/python benchmarks/report.py
 	$(BIN)/python benchmarks/many_trees.py
+	$(BIN)/python benchmarks/waits.py
 	$(BIN)/python benchmarks/table.py
 
 clean:

@@ -29,6 +29,12 @@ def processes(model: str, sigma: float) -> list[BirthDeath]:
         births = pm.LogNormal("speciation", centre, spread, shape=number)
         deaths = pm.LogNormal("extinction", -3, 1, shape=number)
         return [BirthDeath(births[clade], deaths[clade]) for clade in range(number)]
+    if model == "a smooth rate":
+        knots = np.linspace(0, TREE.crown_age, 15)
+        field = pm.gp.HSGP(m=[10], c=1.5, cov_func=pm.gp.cov.ExpQuad(1, TREE.crown_age / 4))
+        log_rates = pm.Normal("level", -2, sigma) + field.prior("field", X=knots[:, None])
+        rate = bd.PiecewiseLinear(pm.math.exp(log_rates), knots)
+        return [BirthDeath(rate, pm.LogNormal("extinction", -3, 1))]
     epochs = {"20 epochs": 20, "two shifts and an event": 3, "an unknown age": 2}[model]
     births = pm.LogNormal("speciation", -2, sigma, shape=epochs)
     if epochs == 20:

@@ -15,14 +15,14 @@ from .trees import ROOT, TREES, Published, Skipped
 
 _MOST_TUNING = 1000  # The default of `fit`.
 
-_RELEASE = "011ddfd"
+FIRST_RELEASE, SECOND_RELEASE = "011ddfd", "59a7b4a"
 
 
 def fit(
-    run: Run, tree: str, chains: int = 2, draws: int = 2000, released: bool = False, **options: Any
+    run: Run, tree: str, chains: int = 2, draws: int = 2000, release: str = "", **options: Any
 ) -> Figures:
-    """`bd.fit` with these options, or that of the first release."""
-    source = _released_source(run) if released else None
+    """`bd.fit` with these options, or that of the `release` at this commit."""
+    source = _released_source(run, release) if release else None
     return _sample(run, "fit", tree, _length(run, chains, draws), source, options=options)
 
 
@@ -53,12 +53,12 @@ def first_draw(run: Run, model: str, likelihood: str = "tree") -> Figures:
     return usage.run(command, run.folder, run.folder / "cache") | _figures(run)
 
 
-def huge_fit(run: Run, released: bool = False) -> Figures:
+def huge_fit(run: Run, release: str = "") -> Figures:
     """A fit of 1,000,000 tips, from the Newick file to the saved report and from an empty cache."""
     _work(run, "write_huge", n_tips=10**6)
     arguments = json.dumps({"length": _length(run, 4, 2000)})
     command = [sys.executable, "-m", "speed.worker", "fit_huge", arguments]
-    source = _released_source(run) if released else None
+    source = _released_source(run, release) if release else None
     return usage.run(command, run.folder, run.folder / "cache", source)
 
 
@@ -74,10 +74,10 @@ def imports(run: Run) -> Figures:
     return _cold_and_warm(run, [[sys.executable, "-c", "import pymc, nutpie, arviz"]] * 4)
 
 
-def _released_source(run: Run) -> Path:
-    archive = subprocess.run(["git", "archive", _RELEASE, "src"], cwd=ROOT, capture_output=True)
+def _released_source(run: Run, commit: str) -> Path:
+    archive = subprocess.run(["git", "archive", commit, "src"], cwd=ROOT, capture_output=True)
     if archive.returncode:
-        raise Skipped(f"git does not find commit {_RELEASE}")
+        raise Skipped(f"git does not find commit {commit}")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(run.folder, filter="data")
     return run.folder / "src"

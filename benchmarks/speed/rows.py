@@ -65,13 +65,13 @@ JOBS = PEERS | {
     "Horseshoe, enlarged fishes": partial(_horseshoe, tree="enlarged fishes", draws=1000),
     "Gradients": ours.gradients,
     "1,000,000 tips": ours.huge_fit,
-    "1,000,000 tips, 011ddfd": partial(ours.huge_fit, released=True),
+    "1,000,000 tips, 011ddfd": partial(ours.huge_fit, release=ours.FIRST_RELEASE),
     "`birthdeath fit`": ours.command_line,
     "Imports": ours.imports,
 }
 
 _WITH_EVENTS = "Shift, `fit`", "Shift, fishes, `fit`", "Scan", "Scan, 20 tips"
-JOBS |= {f"{job}, 011ddfd": partial(JOBS[job], released=True) for job in _WITH_EVENTS}
+JOBS |= {f"{job}, 011ddfd": partial(JOBS[job], release=ours.FIRST_RELEASE) for job in _WITH_EVENTS}
 
 # Effective draws per second on a two-core AMD EPYC virtual machine, for where a peer is missing.
 # CoMET's is 11 effective draws in ten minutes by the clock on shared cores, so it is too low.

@@ -68,6 +68,17 @@ def answer(tree: str, options: dict[str, Any], length: dict[str, int]) -> dict[s
     return {"sampling": posterior.attrs["sampling_cpu_time"]}
 
 
+def default_fit(
+    path: str, model: str, options: dict[str, Any], fossils: bool = False
+) -> dict[str, Any]:
+    """One fit of a file's first tree, with its checks and any further runs."""
+    tree = next(iter(bd.read_trees(path, fossils=fossils)))
+    result = bd.fit(tree, model, progressbar=False, **options)
+    _save(result.idata.posterior)
+    verdict = result.convergence
+    return {"ok": verdict.ok, "r_hat": verdict.r_hat, "size": verdict.effective_size}
+
+
 def by_hand(tree: str, slice_step: bool, length: dict[str, int]) -> dict[str, Any]:
     """The model "shifts" as a user would write it, under `pm.sample`."""
     import pymc as pm
