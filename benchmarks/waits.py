@@ -29,6 +29,7 @@ sys.path.insert(0, str(ROOT / "verification"))
 from default_fits import TREES as TEN_TREES
 
 COMMAND = sys.executable, "-c", "from pymc_birthdeath.cli import main; main()"
+UNCONVERGED = "not converged"
 
 
 class Waits:
@@ -103,7 +104,10 @@ class Waits:
         self._job(f"compile {model}", partial(fit, draws=10, tune=10, chains=1))
         job = self._job(title, fit)
         self.faults += [f"{title} did not converge."] * (not job["ok"])
-        title += f" (R-hat {job['r_hat']:.3f}, ESS {job['size']:,.0f}), against the imports"
+        verdict = "" if job["ok"] else f", {UNCONVERGED}"
+        title += (
+            f" (R-hat {job['r_hat']:.3f}, ESS {job['size']:,.0f}{verdict}), against the imports"
+        )
         return title, job["process"], self._job("imports", ours.imports)["process"], "s", target
 
     def _against(self, release: str, title: str, target: float, **options: Any) -> tuple:
@@ -145,6 +149,7 @@ def main() -> int:
                 for title, here, other, unit, target in getattr(waits, row)():
                     ratio, sign = here / other, "≤" if unit == "s" else "≥"
                     met = ratio <= target if unit == "s" else ratio >= target
+                    met &= UNCONVERGED not in title
                     cells = title, f"{here:.1f} {unit}", f"{other:.1f} {unit}", f"{ratio:.2f}"
                     cells += f"{sign} {target}", "Met" if met else "**Missed**"
                     print(f"| {' | '.join(cells)} |", flush=True)

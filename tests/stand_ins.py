@@ -8,7 +8,10 @@ from twin import UNCOMPILED
 from pymc_birthdeath._support.compat import as_inference_data
 from pymc_birthdeath.fitting import own
 from pymc_birthdeath.fitting.samplers import dataset
+from pymc_birthdeath.many import reduction
 from pymc_birthdeath.ready_made import fitting, priors, template
+
+NO_EVIDENCE = {"evidence": [None, None, ["These are draws from the prior."]], "observed": None}
 
 
 def prior_as_posterior(model, chains=4, draws=250):
@@ -49,6 +52,7 @@ def mock_sampler(monkeypatch):
 
     monkeypatch.setattr(fitting, "sample", sample)
     monkeypatch.setattr(own, "sample", sample_own)
+    monkeypatch.setattr(reduction, "_evidence", lambda *_: NO_EVIDENCE)  # It would compile.
     monkeypatch.setattr(priors, "SPREAD", 0.5)  # The true priors reach rates that no tree has.
     monkeypatch.setattr(template, "_templates", type(template._templates)())
     return sampled

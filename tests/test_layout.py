@@ -116,4 +116,8 @@ def test_both_kinds_of_fit_have_the_same_verbs():
         {name for name in dir(kind) if name[0] != "_" and callable(getattr(kind, name))}
         for kind in (bd.Fit, bd.PooledFit)
     )
-    assert one == many - {"only_converged", "plot_trees"}  # These two choose among trees.
+    assert one == many - {
+        "only_converged",
+        "plot_trees",
+        "support_by_tree",
+    }  # These choose among trees.

@@ -8,6 +8,7 @@ from functools import cached_property
 import pymc as pm
 import pytest
 from example_setting import ROOT
+from pymc.step_methods.compound import BlockedStep
 
 import pymc_birthdeath as bd
 from pymc_birthdeath.analysis.convergence import Convergence
@@ -38,13 +39,14 @@ for function in filter(inspect.isfunction, NAMES.values()):
 
 CLASSES = {name: value for name, value in NAMES.items() if inspect.isclass(value)} | RESULTS
 
-# PyMC's protocol for a distribution, which users reach through `pm.logp` and the like.
+# PyMC's protocols for a distribution and a step, which users reach through `pm.logp` and the like.
 PROTOCOL = {"rv_op", "rv_type", "support_point", "logp", "logcdf", "icdf"}
+PROTOCOL |= {"step", "competence", "reset_tuning", "set_rng", "setup_chain"}
 
 
 def members():
     for name, kind in CLASSES.items():
-        hidden = PROTOCOL if issubclass(kind, pm.Distribution) else set()
+        hidden = PROTOCOL if issubclass(kind, pm.Distribution | BlockedStep) else set()
         for base in filter(is_ours, kind.__mro__):
             for key, value in vars(base).items():
                 is_code = inspect.isroutine(value) or isinstance(value, property | cached_property)

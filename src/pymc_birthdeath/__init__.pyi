@@ -1,7 +1,9 @@
 from . import plots as plots
 from . import priors as priors
+from . import steps as steps
 from ._support.notices import ConvergenceWarning as ConvergenceWarning
 from .analysis.accuracy import check_accuracy as check_accuracy
+from .analysis.averaging import average_rates as average_rates
 from .analysis.dating import dated_trees as dated_trees
 from .analysis.dating import node_ages as node_ages
 from .analysis.diversity import past_diversity as past_diversity
@@ -13,9 +15,11 @@ from .analysis.identifiability import pulled_rates as pulled_rates
 from .analysis.initvals import find_initvals as find_initvals
 from .analysis.pointwise import node_log_likelihood as node_log_likelihood
 from .analysis.predictive import predictive_check as predictive_check
+from .analysis.rates import rate_draws as rate_draws
 from .analysis.rates import rates_through_time as rates_through_time
 from .analysis.support import event_support as event_support
 from .analysis.weights import abrupt_weights as abrupt_weights
+from .api import build_model as build_model
 from .api import fit as fit
 from .api import load_fit as load_fit
 from .api import sample as sample

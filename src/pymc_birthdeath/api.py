@@ -14,13 +14,13 @@ from pymc import Model, modelcontext
 
 from . import storage
 from ._support.interrupts import Interrupted
-from ._support.notices import ConvergenceWarning, FailedTreesWarning, noting_warnings
+from ._support.notices import ConvergenceWarning, FailedTreesWarning, noting_warnings, without_noise
 from .fitting.own import OwnModel, fit_own
 from .fitting.record import FitRecord
 from .fitting.run import Run, some_seed
 from .geology.scale import TimeScale, resolve_names
 from .geology.units import TimeUnit
-from .likelihood.origin import origin_of
+from .likelihood.origin import as_fitted, origin_of
 from .limits import check_sizes, within_limit
 from .many.models import OwnRunModel, ReadyRunModel
 from .many.plan import Job, Plan
@@ -37,6 +37,9 @@ from .ready_made.replacements import Replacement, replacements
 from .ready_made.settings import Settings, event_ages, has_fossils
 from .results import Fit, PooledFit
 from .trees import TreeError, TreeWarning
+
+# The arguments of `fit` that are no settings of its model.
+_OF_A_CALL = "burn_in", "thin", "out", "workers", "client", "progressbar", "cores"
 
 
 def fit(
@@ -152,7 +155,8 @@ def fit(
     time_unit : {"Ma", "ka", "Ga", "years"} or float, optional
         The unit of the tree's ages, which is never guessed. A number gives it in millions of years.
         Plots and the report then show geological time, and an age in `shifts` or `mass_extinctions`
-        may be a name that `geological_age` takes, such as "K-Pg". Nothing is rescaled.
+        may be a name that `geological_age` takes, such as "K-Pg". The tree is not rescaled,
+        but a covariate whose table states another unit is.
     cores : int, optional
         As in `sample`. Many trees are fitted by that many `workers`, with one core each.
     clades : dict, or what `read_clades` takes or returns, optional
@@ -255,6 +259,36 @@ def sample(
     return _fit_one(partial(fit_own, own, run, progressbar=progressbar, cores=cores), scale, [])
 
 
+def build_model(tree: Any, model: str = "constant", **options: Any) -> Model:
+    """Build the PyMC model that `fit` would sample for one tree, without sampling it.
+
+    Parameters
+    ----------
+    tree, model
+        As in `fit`, for a ready-made model.
+    **options
+        Those of `fit` that describe the model, such as `sampling`, `epochs` and `priors`.
+
+    Examples
+    --------
+    >>> tree = bd.example_tree("anoles")
+    >>> model = bd.build_model(tree, "yule", priors={"speciation": "Gamma(4, 8)"})
+    >>> bd.predictive_check(model, n_draws=100).group
+    'prior'
+    """
+    call = inspect.signature(fit).bind(tree, model, **options)
+    if idle := [name for name in options if name in (*_OF_A_CALL, *(x.name for x in fields(Run)))]:
+        raise ValueError(f"{idle[0]} is for fit, and has no bearing on the model. Leave it out.")
+    if (trees := Selection.of(tree)).many or callable(model):
+        raise ValueError("build_model takes one tree, and the name of a ready-made model.")
+    check_sizes(options)
+    call.apply_defaults()
+    given = {k: x for k, x in call.arguments.items() if k not in ("tree", *_OF_A_CALL)}
+    with without_noise():
+        scale, arguments = _with_input(trees, **given)
+        return _ready(trees.only_tree(), scale, **arguments).model
+
+
 def load_fit(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit | PooledFit:
     """Open a saved fit. Its tree has its topology and labels, unless version 0.1.0 saved it.
 
@@ -331,17 +365,12 @@ def _parse(
         )
     check_sizes(model | {"workers": workers})
     cores = _checked_cores(cores)
-    scale, model = resolve_names(time_unit, model)
+    resolve_names(time_unit, model)  # Before a large file is read.
     trees = Selection.of(tree)
     function, retry = model["model"], model["target_accept"] is None
-    run = _run_of(model | {"sampling": sampling}) if callable(function) else None
-    if run is None and not (
-        model["clades"] is None or (isinstance(model["clades"], dict) and not model["clades"])
-    ):
-        first = _first_readable(trees) or trees.store.load(trees.indices[0])[0]
-        sampling, model["clades"] = checked_clades(first, model["clades"], sampling)
-    elif run is None and isinstance(sampling, Mapping):
-        raise ValueError("sampling by name, or from BAMM's fractions, needs clades.")
+    scale, model = _with_input(trees, time_unit=time_unit, sampling=sampling, **model)
+    run = _run_of(dict(model)) if callable(function) else None
+    sampling = model.pop("sampling")
     if not trees.many:
         _check_for_one(burn_in, thin, out, workers, client)
         tree = trees.only_tree()
@@ -350,10 +379,7 @@ def _parse(
             own = OwnModel.from_function(function, tree)
             run.check_for(own.model)
             return partial(_fit_one, partial(fit_own, own, run, **said), scale)
-        settings = _settings(has_fossils(tree), sampling=sampling_of(tree, sampling), **model)
-        if scale is not None:
-            scale.check_within(origin_of(tree, settings.start))
-        ready = ReadyModel(tree, settings)
+        ready = _ready(tree, scale, sampling, **model)
         return partial(_fit_one, partial(fit_one, ready, retry=retry, **said), scale)
     trees, folder = trees.thinned(burn_in, thin), None if out is None else Path(out)
     _check_for_many(folder, workers, client, cores)
@@ -368,6 +394,30 @@ def _parse(
     if scale is not None:
         scale.check_within(plan.edges[-1], "the oldest of the trees")
     return partial(_fit_many, job, plan, **options, any_seed=model["random_seed"] is None)
+
+
+def _with_input(
+    trees: Selection, *, time_unit: TimeUnit | None, **model: Any
+) -> tuple[TimeScale | None, dict[str, Any]]:
+    """Resolve the names of ages, and read the tables of a ready-made model."""
+    scale, model = resolve_names(time_unit, model)
+    if callable(model["model"]):
+        return scale, model
+    if model["covariate"] is not None:
+        model["covariate"] = read_covariates(model["covariate"], time_unit=time_unit)
+    if not ((clades := model["clades"]) is None or (isinstance(clades, dict) and not clades)):
+        first = _first_readable(trees) or trees.store.load(trees.indices[0])[0]
+        model["sampling"], model["clades"] = checked_clades(first, clades, model["sampling"])
+    elif isinstance(model["sampling"], Mapping):
+        raise ValueError("sampling by name, or from BAMM's fractions, needs clades.")
+    return scale, model
+
+
+def _ready(tree: Any, scale: TimeScale | None, sampling: Any, **model: Any) -> ReadyModel:
+    settings = _settings(has_fossils(tree), sampling=sampling_of(tree, sampling), **model)
+    if scale is not None:
+        scale.check_within(origin_of(as_fitted(tree, settings.start), settings.start))
+    return ReadyModel(tree, settings)
 
 
 def _run_of(arguments: dict[str, Any]) -> Run:
@@ -392,7 +442,6 @@ def _first_readable(trees: Selection) -> Any:
 def _settings(
     fossils: bool,
     *,
-    covariate: Any,
     mass_extinctions: Any,
     random_seed: int | None,
     compress: bool,
@@ -408,7 +457,6 @@ def _settings(
         given["removal"] = Replacement.of("removal", removal)
         rest["priors"] = tuple(given[name] for name in sorted(given))
     return Settings(
-        covariate=None if covariate is None else read_covariates(covariate),
         mass_extinctions=event_ages(mass_extinctions),
         random_seed=some_seed(random_seed),
         compress=bool(compress),

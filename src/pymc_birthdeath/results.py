@@ -17,7 +17,7 @@ from pymc import Model
 
 from . import storage
 from ._support.notices import without_input_warnings
-from .analysis.convergence import SUMMARY_COLUMNS, Convergence, by_variable
+from .analysis.convergence import LEVEL, SUMMARY_COLUMNS, Convergence, by_variable
 from .analysis.dating import dated_trees
 from .analysis.draws import posterior_of
 from .analysis.identifiability import check_identifiability
@@ -29,6 +29,7 @@ from .fitting.omissions import Omissions
 from .fitting.record import FitRecord, ModelSource
 from .geology.scale import TimeScale, restated
 from .geology.units import TimeUnit, with_unit
+from .many.analyses import checked_level
 from .many.pooling import tree_rates, tree_summaries
 from .many.result import PooledRecord
 from .plots import pooled as pooled_plots
@@ -36,6 +37,7 @@ from .plots import through_time
 from .plots.style import UnitOption
 from .ready_made.model import ReadyModel
 from .report.page import words_for
+from .traces import write_trace
 from .trees.errors import first_few, plural
 from .trees.fossil_tree import Tree
 
@@ -67,29 +69,25 @@ class _Result(ABC):
     def event_support(self, name: str | None = None, *, bins: Any = 100) -> EventSupport:
         """For a scan: what `bd.event_support` gives.
 
-        A pooled fit has only the spans of its common age axis. Their posterior and prior
-        probabilities are means over the `trees` that reach them, and `two_log_bf` compares those
-        means. `strong_trees` counts the trees whose own 2 ln BF is above 6. The errors include
-        that of having only so many trees.
+        For a pooled fit, a span's posterior and prior probabilities are means over the `trees` that
+        reach its middle, and `two_log_bf` compares those means. `strong_trees` counts the trees
+        whose own 2 ln BF is above 6. The errors include that of having only so many trees. Trees
+        date one event differently, so choose spans that are wide enough to hold it in all.
 
         Parameters
         ----------
         name : {"mass_extinction", "speciation_shift", "extinction_shift"}, optional
             Needed if the model has several scans.
         bins : int or vector
-            For one tree: the number of equal spans, or the ages of their edges.
+            The number of equal spans, or the ages of their edges. For a pooled fit, 100 stands for
+            its common age axis.
 
         Examples
         --------
         >>> pooled = bd.fit(bd.example_trees()[:2], "mass-extinctions", workers=0)
         >>> ax = bd.plots.event_support(pooled.event_support())
         """
-        if not self._record.scans:
-            raise ValueError(
-                f"The model {self._model_name!r} does not scan for events. Fit "
-                "model='mass-extinctions' or 'rate-shifts', or use those of bd.priors."
-            )
-        support = self._with_bins(choose_scan(self._record.scans, name), bins)
+        support = self._with_bins(self._scan(name), bins)
         with_unit(support.bins, self.time_unit)
         return support
 
@@ -119,6 +117,8 @@ class _Result(ABC):
         var_name: str | None = None,
         time_unit: UnitOption = None,
         ax: Axes | None = None,
+        color: Any = None,
+        label: str | None = None,
     ) -> Axes:
         """The median and 95% band of "speciation", "extinction" or "net_diversification".
 
@@ -127,6 +127,7 @@ class _Result(ABC):
         A pooled fit adds the medians of up to 50 trees, and hatches the ages that only some reach.
         For a model with several processes, `var_name` names the tree or clade. `time_unit` is as in
         `fit`, for geological time under the plot. By default it is the fit's, and False omits it.
+        `color` and `label` set this fit apart from another on the same axes.
 
         Examples
         --------
@@ -136,10 +137,18 @@ class _Result(ABC):
         if isinstance(source := self._record, PooledRecord):
             if var_name is not None:
                 raise ValueError("A pooled fit has one process. Leave var_name out.")
-            return pooled_plots.rates(source, rate, ax, time_unit)
+            return pooled_plots.rates(source, rate, ax, time_unit, color, label)
         if var_name is None and "tree" not in source.rates:
             source = with_unit(source.rates.copy(), self.time_unit)
-        return through_time.rates(source, rate=rate, var_name=var_name, time_unit=time_unit, ax=ax)
+        return through_time.rates(
+            source,
+            rate=rate,
+            var_name=var_name,
+            time_unit=time_unit,
+            ax=ax,
+            color=color,
+            label=label,
+        )
 
     def dated_trees(
         self, n: int, *, var_name: str | None = None, random_seed: int | None = None
@@ -170,7 +179,7 @@ class _Result(ABC):
         return dated_trees(self, n, var_name=var_name, random_seed=random_seed)
 
     def save(self, directory: str | PathLike[str], *, time_unit: TimeUnit | None = None) -> Path:
-        """Write `posterior.nc`, `rates.csv` and `report.html` into a folder, and return its path.
+        """Write `posterior.nc`, `summary.csv`, `rates.csv` and `report.html`; return their folder.
 
         A scan also writes `events.csv`, a cladogram `node_ages.csv` and `dated_trees.nex`, and a
         pooled fit all that ``fit(..., out=directory)`` would have. Earlier files of those names are
@@ -193,12 +202,48 @@ class _Result(ABC):
         --------
         >>> result = bd.fit(bd.example_tree("anoles"), "yule")
         >>> sorted(file.name for file in result.save("anoles-yule").iterdir())
-        ['posterior.nc', 'rates.csv', 'report.html']
+        ['posterior.nc', 'rates.csv', 'report.html', 'summary.csv']
         """
         record = self._record
         if time_unit is not None:
             record = self._record_with(restated(record.time_scale, time_unit))
         return storage.save(record, Path(directory))
+
+    def write_trace(self, path: str | PathLike[str], *, rates: int = 0) -> Path:
+        """Write the draws as a tab-separated log for Tracer, coda and RevGadgets; return its path.
+
+        It has no warm-up, so set their burn-in to 0. The columns are `Iteration`, the chain as
+        `Replicate_ID`, the log `Posterior`, `Likelihood` and `Prior`, and the rows of `summary`. A
+        pooled fit has only its `Tree` between `Iteration` and those.
+
+        Parameters
+        ----------
+        path : path
+        rates : int
+            Add each rate at so many evenly spaced ages from the present to the origin, both
+            included, as `speciation_rate[1]` and so on. That is what CRABS reads.
+
+        Examples
+        --------
+        >>> path = bd.fit(bd.example_tree("anoles"), "yule").write_trace("anoles.log")
+        >>> path.read_text().split()[:6]
+        ['Iteration', 'Replicate_ID', 'Posterior', 'Likelihood', 'Prior', 'speciation']
+        """
+        with without_input_warnings():
+            return write_trace(self._record, Path(path), rates)
+
+    @property
+    def missing(self) -> tuple[str, ...]:
+        """A sentence for each thing that the fit lacks, with the reason. Normally none."""
+        return tuple(self._record.missing)
+
+    def _scan(self, name: str | None) -> EventSupport:
+        if not self._record.scans:
+            raise ValueError(
+                f"The model {self._model_name!r} does not scan for events. Fit "
+                "model='mass-extinctions' or 'rate-shifts', or use those of bd.priors."
+            )
+        return choose_scan(self._record.scans, name)
 
     def _draws(self) -> Any:
         return self._record.idata
@@ -247,11 +292,6 @@ class Fit(_Result):
         return self._record.of(self._only_tree()).tree()
 
     @property
-    def missing(self) -> tuple[str, ...]:
-        """A sentence for each step after sampling that failed, with its error. Normally none."""
-        return tuple(self._record.missing)
-
-    @property
     def model(self) -> Model:
         """The PyMC model. A saved fit of your own model has it only if `load_fit` was given it."""
         return self._record.model
@@ -280,7 +320,7 @@ class Fit(_Result):
         """
         return self._record.summary.copy()
 
-    def rates(self) -> pd.DataFrame:
+    def rates(self, *, level: float = LEVEL) -> pd.DataFrame:
         """Speciation, extinction and net diversification through time: the table of `rates.csv`.
 
         Each row gives a `rate` between the ages `young` and `old`, with its `mean`, `sd`, `lower`,
@@ -288,6 +328,7 @@ class Fit(_Result):
         models have 100 equal spans, each with the rate at its middle. Mass extinctions are not
         included. With fossils, `fossilization` is there too. With several trees, the column `tree`
         names each. With clades, the column `clade` names each part, and their "total".
+        `level` is the probability between `lower` and `upper`.
 
         Examples
         --------
@@ -295,7 +336,8 @@ class Fit(_Result):
         >>> result.rates()["rate"].tolist()
         ['speciation', 'extinction', 'net_diversification']
         """
-        return with_unit(self._record.rates.copy(), self.time_unit)
+        table = self._record.rates.copy() if level == LEVEL else self._record.rates_at(level)
+        return with_unit(table, self.time_unit)
 
     def _record_with(self, scale: TimeScale) -> FitRecord:
         record = copy(self._record)
@@ -384,7 +426,9 @@ class PooledFit(_Result):
         A row for each tree, by its index in the source. Its `status` is "converged",
         "unconverged", "failed" or "unfinished", and `problem` says why. `random_seed` repeats its
         fit. The other columns are `n_tips`, `origin_age`, `r_hat`, `effective_size`,
-        `divergences` and `notes`.
+        `divergences`, `notes`, and the `log_evidence` with its error, if it is reliable. A scan
+        such as "mass_extinction" adds `mass_extinction_probability`, of one event or more, and the
+        `mass_extinction_two_log_bf` and middle `mass_extinction_age` of the strongest span.
     convergence : Convergence
         The worst figures of any tree. It is `ok` if none is unconverged or unfinished.
     idata
@@ -429,7 +473,7 @@ class PooledFit(_Result):
             return pd.concat(tree_summaries(self._record.folder, self._record.fitted.index))
         return self._record.summary.copy()
 
-    def rates(self, *, by_tree: bool = False) -> pd.DataFrame:
+    def rates(self, *, by_tree: bool = False, level: float = LEVEL) -> pd.DataFrame:
         """The table of `Fit.rates` on the common age axis, with `dating_share` and `trees`.
 
         A span pools only the `trees` whose origin is at least as old as its middle. Where that
@@ -439,6 +483,8 @@ class PooledFit(_Result):
         ----------
         by_tree : bool
             Give each tree's own rates instead, with a column `tree`.
+        level : float
+            The probability between `lower` and `upper`, up to 0.99.
 
         Examples
         --------
@@ -446,9 +492,25 @@ class PooledFit(_Result):
         >>> shared = pooled.rates().query("trees == 2")
         """
         if by_tree:
-            tables = tree_rates(self._record.folder, self._record.fitted.index)
+            tables = tree_rates(
+                self._record.folder, self._record.fitted.index, checked_level(level)
+            )
             return pd.concat(tables, ignore_index=True)
-        return with_unit(self._record.rates.copy(), self.time_unit)
+        record = self._record
+        table = record.rates.copy() if level == LEVEL else record.rates_in(None, None, level)
+        return with_unit(table, self.time_unit)
+
+    def support_by_tree(self, name: str | None = None, *, bins: Any = 100) -> pd.DataFrame:
+        """For a scan: each tree's own `bins` table of `event_support`, with a column `tree`.
+
+        Examples
+        --------
+        >>> pooled = bd.fit(bd.example_trees()[:2], "mass-extinctions", workers=0)
+        >>> pooled.support_by_tree(bins=[5, 15])["tree"].tolist()
+        [0, 1]
+        """
+        name, bins = self._scan(name).name, None if _is_common_axis(bins) else bins
+        return with_unit(self._record.support_by_tree(name, bins), self.time_unit)
 
     def only_converged(self) -> "PooledFit":
         """The same run with only the converged trees, to see whether the others matter.
@@ -492,9 +554,7 @@ class PooledFit(_Result):
         return record
 
     def _with_bins(self, scan: EventSupport, bins: Any) -> EventSupport:
-        if not (isinstance(bins, int) and bins == 100):
-            raise ValueError("A pooled fit keeps only its common age axis. Leave bins out.")
-        return scan
+        return scan if _is_common_axis(bins) else self._record.support_in(scan.name, bins)
 
     def __repr__(self) -> str:
         record, summary = self._record, self._record.summary
@@ -506,9 +566,18 @@ class PooledFit(_Result):
             f"{words_for(self._model_name)['title']}, pooled over "
             f"{plural(len(record.fitted), 'tree')} (lower to upper: 95% credible)"
         )
-        findings = [*map(str, record.scans.values()), *record.cautions(), record.failures()]
+        findings = [
+            *map(str, record.scans.values()),
+            *record.cautions(),
+            record.failures(),
+            *record.missing,
+        ]
         lines = [head, table, "", *self._named_ages(), *filter(None, findings), record.verdict()]
         return "\n".join(lines)
+
+
+def _is_common_axis(bins: Any) -> bool:
+    return isinstance(bins, int) and bins == 100
 
 
 @dataclass(frozen=True, eq=False)

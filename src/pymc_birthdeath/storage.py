@@ -52,17 +52,19 @@ _EVENTS = "events.csv"
 _NODE_AGES, _DATED_TREES = "node_ages.csv", "dated_trees.nex"
 _DATED_COMMENT, _N_DATED = "Dated trees from the posterior, by pymc-birthdeath", 100
 
-# A file of one of these names that begins so is a part of an earlier fit. Any other is left.
-_BEGINNINGS = {
-    _EVENTS: (b"event,young,old,probability,two_log_bf,",),
-    _NODE_AGES: (b"node,parent,kind,label,", b"tree,node,parent,kind,label,"),
-    _DATED_TREES: (f"#NEXUS\n[{_DATED_COMMENT}]".encode(),),
-}
 _POOLED_TABLES = _SUMMARY, _TREES, _TREE_SUMMARIES = (
     "summary.csv",
     "trees.csv",
     "tree_summaries.csv",
 )
+
+# A file of one of these names that begins so is a part of an earlier fit. Any other is left.
+_BEGINNINGS = {
+    _SUMMARY: (b"parameter,mean,sd,lower,", b",mean,sd,lower,"),
+    _EVENTS: (b"event,young,old,probability,two_log_bf,",),
+    _NODE_AGES: (b"node,parent,kind,label,", b"tree,node,parent,kind,label,"),
+    _DATED_TREES: (f"#NEXUS\n[{_DATED_COMMENT}]".encode(),),
+}
 
 
 def check_writable(directory: Path, *, many: bool = False) -> None:
@@ -70,8 +72,8 @@ def check_writable(directory: Path, *, many: bool = False) -> None:
     existing = next(path for path in (directory, *directory.absolute().parents) if path.exists())
     if not existing.is_dir():
         raise NotADirectoryError(f"Cannot write to {directory}: {existing} is not a folder.")
-    if not many and (directory / MANIFEST).exists():
-        raise FileExistsError(f"{directory} holds a run on many trees. Choose another folder.")
+    if not many:
+        _refuse_run(directory)
     for name in _POSTERIOR, _RATES, _REPORT, *_BEGINNINGS, *(_POOLED_TABLES if many else ()):
         if (directory / name).is_dir():
             raise IsADirectoryError(f"Cannot write {directory / name}: a folder has that name.")
@@ -111,14 +113,14 @@ def rescue(fit: FitRecord, *, whole: bool) -> Path | None:
 def _write_fit(fit: FitRecord, directory: Path) -> Omissions:
     """Write the draws, and each other file that can be made."""
     missing = Omissions(raised=(OSError, MemoryError))  # Saving again may get past these.
-    with _staging(directory, fit.scans) as (staging, stale):
+    with _staging(directory, fit.scans, many=False) as staging:
         _write_draws(fit, staging)
+        _write_summary(fit.summary, staging)
         if (rates := missing.attempt(_RATES, lambda: fit.rates, None)) is not None:
             rates.to_csv(staging / _RATES, index=False)
         missing.attempt(_NODE_AGES, lambda: _write_datings(fit, staging), None)
         if (page := missing.attempt(_REPORT, lambda: render_report(fit), None)) is not None:
             _write_page(page, staging)
-        stale += [x for x in (_RATES, _REPORT) if not (staging / x).exists()]
     return missing
 
 
@@ -151,17 +153,22 @@ def _write_draws(fit: FitRecord, directory: Path) -> None:
 
 def write_pooled(pooled: PooledRecord, directory: Path) -> None:
     """Write what follows from a run's records. The caller holds the folder's lock."""
-    with _staging(directory, pooled.scans) as (staging, _):
+    with _staging(directory, pooled.scans, many=True) as staging:
         groups = as_data_tree(pooled.idata)
         groups.attrs = {"birthdeath_pooled_from": MANIFEST}
         netcdf.write(groups, staging / _POSTERIOR)
         pooled.rates.to_csv(staging / _RATES, index=False)
-        pooled.summary.to_csv(staging / _SUMMARY, index_label="parameter")
+        _write_summary(pooled.summary, staging)
         _write_in_parts([_as_text(pooled.trees)], staging / _TREES)
         _write_in_parts(
             tree_summaries(pooled.folder, pooled.fitted.index), staging / _TREE_SUMMARIES
         )
         _write_page(render_pooled_report(pooled), staging)
+
+
+def _write_summary(summary: pd.DataFrame, directory: Path) -> None:
+    table = _as_text(summary.rename_axis("parameter").reset_index())
+    _write_in_parts([table.set_index("parameter")], directory / _SUMMARY)
 
 
 def _write_page(page: str, directory: Path) -> None:
@@ -180,23 +187,33 @@ def _as_text(trees: pd.DataFrame) -> pd.DataFrame:
 
 
 @contextmanager
-def _staging(
-    directory: Path, scans: Mapping[str, EventSupport]
-) -> Iterator[tuple[Path, list[str]]]:
-    """Write the files, and the scans' table, beside their place. Then move them there together.
+def _staging(directory: Path, scans: Mapping[str, EventSupport], *, many: bool) -> Iterator[Path]:
+    """Write the files, and the scans' table, beside their place. Then move them there together."""
+    foreign: list[str] = []
 
-    The block gets that folder, and the list of earlier files to remove, to which it may add.
-    """
-    removed: list[str] = []
-    with without_noise(), replacing(directory, _POSTERIOR, removed) as staging:
-        yield staging, removed
+    def obsolete(staging: Path) -> list[str]:
+        if not many:
+            _refuse_run(directory)
+        earlier = [name for name in _BEGINNINGS if (directory / name).is_file()]
+        ours = [x for x in earlier if (directory / x).read_bytes().startswith(_BEGINNINGS[x])]
+        if not many and _SUMMARY in earlier and _SUMMARY not in ours:
+            (staging / _SUMMARY).unlink()  # Version 0.1.0 left that name to the user.
+            foreign.append(_SUMMARY)
+        return [name for name in (*ours, _RATES, _REPORT) if not (staging / name).exists()]
+
+    with without_noise(), replacing(directory, _POSTERIOR, obsolete) as staging:
+        yield staging
         if scans:
             tables = {name: scan.bins for name, scan in scans.items()}
             pd.concat(tables, names=["event"]).droplevel(1).to_csv(staging / _EVENTS)
-        for name, beginnings in _BEGINNINGS.items():
-            earlier = directory / name
-            if earlier.is_file() and not (staging / name).exists():
-                removed += [name] * earlier.read_bytes().startswith(beginnings)
+    for name in foreign:
+        words = f"{directory / name} is not from a fit, so it was kept, and this fit has none."
+        warnings.warn(words, stacklevel=2)
+
+
+def _refuse_run(directory: Path) -> None:
+    if (directory / MANIFEST).exists():
+        raise FileExistsError(f"{directory} holds a run on many trees. Choose another folder.")
 
 
 def load(path: Path, model: Model | None = None) -> FitRecord | PooledRecord:

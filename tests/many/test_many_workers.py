@@ -20,6 +20,7 @@ from distributed import Client, LocalCluster
 
 import pymc_birthdeath as bd
 from pymc_birthdeath._support.compat import group
+from pymc_birthdeath.many import cluster as cluster_module
 from pymc_birthdeath.many import run, task
 from pymc_birthdeath.many.workers import work_through
 from pymc_birthdeath.ready_made import fitting
@@ -89,9 +90,7 @@ def expected():
 @pytest.fixture(scope="module")
 def client(expected):
     """It starts after the first fit has filled the compilation cache."""
-    # Dask then hands back the tasks of a dead worker, rather than repeating them itself.
     with (
-        config.set({"distributed.scheduler.allowed-failures": 0}),
         LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK, **NO_PAGES) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
@@ -151,20 +150,59 @@ def test_a_killed_worker_changes_nothing(client, expected, tmp_path, monkeypatch
     assert int(mark.read_text()) in workers
 
 
-def test_a_tree_that_always_kills_its_worker_is_reported(expected, monkeypatch):
-    records = [expected._record.folder.read(index) for index in range(2)]
+def test_a_tree_that_always_kills_its_worker_is_reported(expected, monkeypatch, tmp_path):
+    monkeypatch.setattr(run, "perform", deadly_for(0, expected, tmp_path))
+    with pytest.warns(bd.TreeWarning, match=r"\(index 0\).*worker process died"):
+        pooled = fit(2, workers=1)
+    assert pooled.summary(by_tree=True).equals(expected.summary(by_tree=True).loc[[1]])
+
+
+def deadly_for(index, expected, deaths):
+    """A task that replays the saved records, but for one that notes its worker and kills it."""
+    records = [expected._record.folder.read(index) for index in range(3)]
 
     def deadly(given):
-        if given.index == 0:
+        if given.index == index:
+            (deaths / str(os.getpid())).touch()
             os.kill(os.getpid(), signal.SIGKILL)
         record = records[given.index]
         record.header["run"] = given.run
         return record.to_bytes(given.run, given.index)
 
-    monkeypatch.setattr(run, "perform", deadly)
-    with pytest.warns(bd.TreeWarning, match=r"\(index 0\).*worker process died"):
-        pooled = fit(2, workers=1)
-    assert pooled.summary(by_tree=True).equals(expected.summary(by_tree=True).loc[[1]])
+    return deadly
+
+
+def test_on_a_cluster_such_a_tree_kills_only_two(client, expected, monkeypatch, tmp_path):
+    monkeypatch.setattr(run, "perform", deadly_for(1, expected, tmp_path))
+    with pytest.warns(bd.TreeWarning, match=r"\(index 1\).*worker process died"):
+        pooled = fit(3, client=client)
+    assert pooled.trees["status"].eq("failed").tolist() == [False, True, False]
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_the_loss_of_all_workers_ends_the_run_and_keeps_its_trees(expected, monkeypatch, tmp_path):
+    monkeypatch.setattr(run, "perform", deadly_for(2, expected, tmp_path))
+    monkeypatch.setattr(cluster_module, "_TASKS_PER_WORKER", 1)
+    with (
+        config.set({"birthdeath.worker-timeout": "5s"}),
+        LocalCluster(n_workers=0, **LOOPBACK, **NO_PAGES) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
+        options = ["--no-nanny", "--no-dashboard", "--nthreads", "1", "--host", "127.0.0.1"]
+        options += ["--dashboard-address", "127.0.0.1:0"]
+        with subprocess.Popen([*command, *options], stderr=subprocess.DEVNULL) as worker:
+            try:
+                client.wait_for_workers(1, timeout=300)
+                with (
+                    pytest.warns(UserWarning, match="lost all its workers"),
+                    pytest.raises(ConnectionError, match=r"(?s)no workers for.*To resume"),
+                ):
+                    fit(3, client=client, out=tmp_path / "out")
+            finally:
+                worker.kill()
+    unfinished = bd.load_fit(tmp_path / "out").trees["status"] == "unfinished"
+    assert unfinished.tolist() == [False, False, True]
 
 
 def test_threads_take_turns_and_versions_are_checked(expected, monkeypatch):

@@ -2,6 +2,7 @@
 
 import os
 import re
+import secrets
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
@@ -9,6 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from .interrupts import watching_interrupts
+from .locks import turn_at
 
 # How the names begin of the folders that hold the new files, and the earlier ones as they leave.
 _NEW, _EARLIER = ".partial-", "earlier-fit-"
@@ -28,17 +30,21 @@ def explained(error: OSError, message: str) -> OSError:
 
 
 @contextmanager
-def replacing(directory: Path, main: str, obsolete: Sequence[str] = ()) -> Iterator[Path]:
-    """Give a folder to write into. Its files then take their places, and the `obsolete` ones go.
+def replacing(
+    directory: Path, main: str, obsolete: Callable[[Path], Sequence[str]] = lambda _: ()
+) -> Iterator[Path]:
+    """Give a folder to write into. Its files then take their places, one writer at a time.
 
+    When it is this one's turn, `obsolete` gets that folder, and names further files to remove.
     All the earlier files leave before a new one arrives, so even a process that is killed cannot
     mix the two. The `main` one is the last to leave and the first to arrive.
     """
     try:
         directory.mkdir(parents=True, exist_ok=True)
-        staging = Path(tempfile.mkdtemp(prefix=_NEW, dir=directory))
+        staging = _new_folder(directory, _NEW)
     except OSError as error:
         raise explained(error, f"Cannot write to {directory}: {{}}.") from error
+    unchanged = f"Cannot write to {directory}: {{}}. Its earlier files are as they were."
     try:
         try:
             yield staging
@@ -46,17 +52,28 @@ def replacing(directory: Path, main: str, obsolete: Sequence[str] = ()) -> Itera
             for name in names:
                 with (staging / name).open("rb+") as file:
                     os.fsync(file.fileno())
-            earlier = Path(tempfile.mkdtemp(prefix=_EARLIER, dir=directory))
         except OSError as error:
-            message = f"Cannot write to {directory}: {{}}. Its earlier files are as they were."
-            raise explained(error, message) from error
-        leaving = [x for x in (*obsolete, *names[::-1]) if os.path.lexists(directory / x)]
-        moves = [(directory / name, earlier / name) for name in leaving]
-        moves += [(staging / name, directory / name) for name in names]
-        with watching_interrupts(defer=True):
-            _move_all(moves, directory, earlier)
+            raise explained(error, unchanged) from error
+        with turn_at(directory):
+            gone = obsolete(staging)
+            names = [name for name in names if (staging / name).exists()]
+            try:
+                earlier = _new_folder(directory, _EARLIER)
+            except OSError as error:
+                raise explained(error, unchanged) from error
+            leaving = [x for x in (*gone, *names[::-1]) if os.path.lexists(directory / x)]
+            moves = [(directory / name, earlier / name) for name in leaving]
+            moves += [(staging / name, directory / name) for name in names]
+            with watching_interrupts(defer=True):
+                _move_all(moves, directory, earlier)
     finally:
         shutil.rmtree(staging, ignore_errors=True)
+
+
+def _new_folder(parent: Path, prefix: str, mode: int = 0o777) -> Path:
+    """Make a folder that others may read. On Windows, files keep the privacy of `mkdtemp`'s."""
+    (folder := parent / f"{prefix}{secrets.token_hex(6)}").mkdir(mode)
+    return folder
 
 
 def _move_all(moves: list[tuple[Path, Path]], directory: Path, earlier: Path) -> None:
@@ -85,9 +102,9 @@ def left_behind(file: Path) -> list[Path]:
 
 def write_elsewhere(write: Callable[[Path], object]) -> Path | None:
     """Write into a new folder, in the first of the current, home and temporary ones with room."""
-    for parent in Path.cwd, Path.home, tempfile.gettempdir:
+    for parent, mode in (Path.cwd, 0o777), (Path.home, 0o777), (tempfile.gettempdir, 0o700):
         with suppress(OSError, RuntimeError):  # The second is for a user who has no home.
-            folder = Path(tempfile.mkdtemp(prefix="birthdeath-rescued-", dir=parent()))
+            folder = _new_folder(Path(parent()), "birthdeath-rescued-", mode)
             try:
                 write(folder)
             except BaseException:

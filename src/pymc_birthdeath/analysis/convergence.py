@@ -3,6 +3,7 @@
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby, product
+from numbers import Real
 
 import arviz as az
 import numpy as np
@@ -11,11 +12,15 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from .._support.compat import bulk_size, tail_size
+from ..trees.errors import beside
 from .draws import by_chain
 
 LARGEST_R_HAT = 1.01
 SMALLEST_SAMPLE = 400
 _LONG_CHAIN = 100
+
+# The usual share of a posterior within its interval.
+LEVEL = 0.95
 
 # The columns that describe a posterior, wherever one is tabulated.
 SUMMARY_COLUMNS = ["mean", "sd", "lower", "median", "upper"]
@@ -68,9 +73,16 @@ class Convergence:
         return verdict + f" Only {self.divergences} of its steps diverged." * bool(self.divergences)
 
 
-def describe_draws(draws: NDArray) -> NDArray:
-    """`SUMMARY_COLUMNS`, on the last axis, of draws on the first. The interval is central 95%."""
-    quantiles = np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
+def levels_of(level: float) -> list[float]:
+    """Find the probabilities of the lower end, the median and the upper end of an interval."""
+    if not (isinstance(level, Real) and 0 < level < 1):
+        raise ValueError(f"level must be a probability such as 0.95, not {level!r}.")
+    return [round((1 - level) / 2, 12), 0.5, round((1 + level) / 2, 12)]
+
+
+def describe_draws(draws: NDArray, level: float = LEVEL) -> NDArray:
+    """`SUMMARY_COLUMNS`, on the last axis, of draws on the first. The interval is central."""
+    quantiles = np.quantile(draws, levels_of(level), axis=0)
     return np.stack([draws.mean(axis=0), draws.std(axis=0), *quantiles], axis=-1)
 
 
@@ -148,13 +160,14 @@ def judge(
         problems.append("One chain cannot show whether it found the whole posterior. Use four.")
     if r_hats.max() > LARGEST_R_HAT:
         problems.append(
-            f"The chains disagree about {r_hats.idxmax()} (R-hat {r_hats.max():.3f}, above "
-            f"{LARGEST_R_HAT}). Use more tuning and more draws, or a simpler model."
+            f"The chains disagree about {r_hats.idxmax()} (R-hat "
+            f"{beside(r_hats.max(), LARGEST_R_HAT, 4)}, above {LARGEST_R_HAT}). Use more tuning "
+            "and more draws, or a simpler model."
         )
     if sizes.min() < SMALLEST_SAMPLE:
         problems.append(
-            f"The estimate of {sizes.idxmin()} rests on only {sizes.min():.0f} effective draws, "
-            f"fewer than {SMALLEST_SAMPLE}. Use more draws."
+            f"The estimate of {sizes.idxmin()} rests on only {sizes.min() // 1:.0f} effective "
+            f"draws, fewer than {SMALLEST_SAMPLE}. Use more draws."
         )
     if divergences > tolerated:
         problems.append(

@@ -12,7 +12,7 @@ from ..limits import within_limit
 from ..process.parameters import whole_number
 from ..trees.datings import Datings
 from ..trees.fossil_tree import Tree
-from .draws import record_in
+from .draws import pooled_in, record_in
 from .process_draws import ProcessDraws
 
 
@@ -32,7 +32,7 @@ def dated_trees(
     Parameters
     ----------
     fit
-        A `Fit`, or what `pm.sample` returned.
+        A `Fit`, or what `pm.sample` returned. The cladograms of a `PooledFit` take equal shares.
     n : int
     model : pymc.Model, optional
         For the latter: the model that was sampled, if not the one in context.
@@ -47,6 +47,8 @@ def dated_trees(
     >>> [4 < tree.crown_age < 9 for tree in bd.dated_trees(result, 2)]
     [True, True]
     """
+    if pooled := pooled_in(fit, model):
+        return pooled.dated_trees(whole_number(within_limit(n, "n_draws"), "n", 1), random_seed)
     return list(datings_of(fit, model, n, var_name, random_seed))
 
 
@@ -90,10 +92,8 @@ def datings_of(
     fit: Any, model: Model | None, number: int, var_name: str | None, random_seed: int | None
 ) -> Datings:
     """Draw a dating under each of so many evenly spaced draws, which may repeat."""
-    if hasattr(type(fit), "only_converged"):
-        raise TypeError(
-            "A PooledFit keeps only summaries. For the ages of a cladogram, fit it by itself."
-        )
+    if pooled_in(fit):
+        raise TypeError("The cladograms of a PooledFit differ in their nodes. Use dated_trees.")
     number = whole_number(within_limit(number, "n_draws"), "the number of datings", 1)
     if random_seed is None:
         random_seed = record.run.random_seed if (record := record_in(fit)) else 0

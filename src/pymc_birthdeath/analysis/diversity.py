@@ -11,14 +11,13 @@ from numpy.typing import ArrayLike, NDArray
 from pymc import Model
 
 from ..geology.units import unit_of, with_unit
-from ..limits import MOST
 from ..process.parameters import whole_number
 from ..trees import FossilTree
-from ..trees.arrays import finite_vector
-from .convergence import SUMMARY_COLUMNS, describe_draws
+from .convergence import LEVEL, levels_of
 from .diversity_steps import MOST_SPECIES, Transitions, steps_between
+from .draws import pooled_in, refuse_by_tree
 from .process_draws import ProcessDraws
-from .rates import N_SPANS
+from .rates import parse_ages
 
 # Each draw has as many random histories as it takes to give at least this many in all.
 _FEWEST_HISTORIES = 1000
@@ -41,6 +40,7 @@ def past_diversity(
     ages: ArrayLike | None = None,
     n_draws: int = 8000,
     var_name: str | None = None,
+    by_tree: bool = False,
 ) -> pd.DataFrame:
     """The posterior of the number of species that were alive at each age, given the tree.
 
@@ -54,7 +54,8 @@ def past_diversity(
     Parameters
     ----------
     fit
-        A `Fit`, which may be a saved one without its model, or what `pm.sample` returned.
+        A `Fit`, which may be a saved one without its model, or what `pm.sample` returned. For a
+        `PooledFit`, each age has the equal mixture of the `trees` that reach it.
     model : pymc.Model, optional
         For the latter: the model that was sampled, if not the one in context.
     ages : array_like, optional
@@ -67,6 +68,8 @@ def past_diversity(
     var_name : str, optional
         In a model with several trees, the one that is meant, such as "birds" or "trees[2]". A
         clade's name, or "backbone", counts just that part, and by default all are summed.
+    by_tree : bool
+        For a `PooledFit`: give each tree's own table instead, with a column `tree`.
 
     Returns
     -------
@@ -79,8 +82,6 @@ def past_diversity(
     ------
     ValueError
         For diversified or clade sampling.
-    TypeError
-        For a `PooledFit`, which keeps neither its trees nor their processes.
 
     Examples
     --------
@@ -88,21 +89,30 @@ def past_diversity(
     >>> bd.past_diversity(result, ages=[0, 6])["median"].tolist()
     [82.0, 2.0]
     """
-    if hasattr(type(fit), "only_converged"):
-        raise TypeError(
-            "Past diversity needs a tree and the draws of its process, and a PooledFit keeps only "
-            "summaries. Fit one of its trees, as in bd.fit(bd.read_tree(file, index=0))."
-        )
-    n_draws = whole_number(n_draws, "n_draws", 1)
+    n_draws, unit = whole_number(n_draws, "n_draws", 1), unit_of(fit)
+    if pooled := pooled_in(fit, model):
+        return with_unit(pooled.past_diversity(ages, n_draws, var_name, by_tree), unit)
+    refuse_by_tree(by_tree)
     drawn = ProcessDraws.of_posterior(fit, model, var_name, one_tree=True)
-    ages = _parse_ages(ages, drawn.span)
+    ages = parse_ages(ages, drawn.span)
+    means, counts = histories_of(drawn, ages, n_draws, np.random.default_rng(0))
+    return with_unit(diversity_table(ages, means.mean(axis=0), counts), unit)
+
+
+def histories_of(
+    drawn: ProcessDraws, ages: NDArray, n_draws: int, rng: np.random.Generator
+) -> tuple[NDArray, NDArray]:
+    """Find the `species_alive` under at most so many of the draws."""
     if drawn.likelihood.is_undated or any(np.ptp(x.origin_ages) for x in drawn.parts.values()):
         n_draws = min(n_draws, _MOST_DATINGS)
-    means, counts = species_alive(drawn.thinned(n_draws), ages, np.random.default_rng(0))
-    with np.errstate(over="ignore"):  # Only the variance can overflow, and it is not wanted.
-        table = pd.DataFrame(describe_draws(counts), columns=SUMMARY_COLUMNS)
-    table.insert(0, "age", ages)
-    return with_unit(table.assign(mean=means.mean(axis=0)).drop(columns="sd"), unit_of(fit))
+    return species_alive(drawn.thinned(n_draws), ages, rng)
+
+
+def diversity_table(ages: NDArray, means: NDArray, counts: NDArray) -> pd.DataFrame:
+    """The table of `past_diversity`, from counts by history and age, any of which may be NaN."""
+    quantiles = np.nanquantile(counts, levels_of(LEVEL), axis=0)
+    columns = zip(("lower", "median", "upper"), quantiles, strict=True)
+    return pd.DataFrame({"age": ages, "mean": means, **dict(columns)})
 
 
 def species_alive(
@@ -177,24 +187,6 @@ class _Grid(NamedTuple):
             lengths *= edges[:-1] < tree.crown_age if from_crown else 1
             lineages.append(np.add.reduceat(lengths, edges.searchsorted(ages[:-1])) / np.diff(ages))
         return cls(ages, np.pad(lineages, [(0, 0), (1, 0)]).T, np.transpose(tips))
-
-
-def _parse_ages(given: ArrayLike | None, origin_age: float) -> NDArray:
-    if given is None:
-        return np.linspace(0, origin_age, N_SPANS + 1)
-    try:
-        ages = finite_vector(given if np.ndim(given) else np.ravel(given), "ages")
-    except ValueError as error:
-        raise ValueError(str(error)) from None  # It is no fault of a tree.
-    if not 0 < len(ages) <= MOST["bins"]:
-        raise ValueError(f"Give between 1 and {MOST['bins']:,} ages, not {len(ages):,}.")
-    if ages.min() < 0:
-        raise ValueError(f"ages are times before the present, and {ages.min():g} is negative.")
-    if ages.max() > origin_age:
-        raise ValueError(
-            f"ages reach back to {float(ages.max())!r}, beyond the origin at {origin_age!r}."
-        )
-    return ages
 
 
 def _cuts(trees: Sequence[FossilTree], drawn: ProcessDraws, ages: NDArray) -> NDArray:

@@ -21,6 +21,20 @@ def record_in(source: Any) -> Any:
     return record if hasattr(record, "known_terms") else None
 
 
+def pooled_in(source: Any, model: Model | None = None) -> Any:
+    """The `PooledRecord` that this is, or that this `PooledFit` wraps, or else None."""
+    if not hasattr(record := getattr(source, "_record", source), "each_tree"):
+        return None
+    if model is not None:
+        raise ValueError("A PooledFit brings its own models. Leave the other one out.")
+    return record
+
+
+def refuse_by_tree(by_tree: bool) -> None:
+    if by_tree:
+        raise ValueError("by_tree is for a fit of many trees. Leave it out.")
+
+
 def is_fit(source: Any) -> bool:
     """Whether this is the fit of one model, which brings its draws and that model."""
     if record_in(source):
@@ -61,8 +75,7 @@ def _as_given(idata: Any, model: Model | None) -> tuple[Any, Model]:
         return idata.idata, idata.model
     if hasattr(idata, "only_converged"):
         raise TypeError(
-            "This needs the fit of one tree. A pooled fit has its own rates(), plot_rates() and "
-            "event_support()."
+            "This needs the fit of one tree. Repeat that of one, with its seed from `pooled.trees`."
         )
     if model is None and Model.get_context(error_if_none=False) is None:
         raise TypeError("Give a Fit, or the draws together with their model.")

@@ -1,7 +1,8 @@
 """Whether a model predicts trees like the one that was observed."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -13,7 +14,8 @@ from ..geology.units import unit_of, with_unit
 from ..likelihood.prediction import QUANTILES, Prediction, Request
 from ..limits import within_limit
 from ..process.parameters import check_option, whole_number
-from .draws import free_draws, posterior_of, prior_of
+from ..trees.errors import beside, plural
+from .draws import free_draws, pooled_in, posterior_of, prior_of
 from .process_draws import ProcessDraws, choose, draws_and_terms
 
 LEVEL = 0.05
@@ -91,8 +93,54 @@ class PredictiveCheck:
 
     def __repr__(self) -> str:
         shown = self.table[["observed", *QUANTILES, "tail_probability"]]
-        text = shown.to_string(float_format="{:.4g}".format, na_rep="", index_names=False)
+        shown = shown.join(self.table.filter(["share_failed"]))
+        tails = {"tail_probability": lambda x: beside(x, LEVEL, 4)}
+        options: dict[str, Any] = {"formatters": tails, "na_rep": "", "index_names": False}
+        text = shown.to_string(float_format="{:.4g}".format, **options)
         return "\n".join([text, "", self.verdict, *self.notes])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PooledCheck(PredictiveCheck):
+    """What `predictive_check` returns for many trees: the check of a typical one.
+
+    `table`, `lineages` and `fossils` hold medians over the trees, so `ok` says that at least half
+    pass each check. The table's `share_failed` is the share that do not. Datings of one clade are
+    not independent, so their tail probabilities are never combined. `predicted` has the trees of
+    all, and `group` and `notes` are as for one.
+
+    Attributes
+    ----------
+    by_tree : pandas.DataFrame
+        Each tree's own table, by `tree` and `statistic`.
+    """
+
+    by_tree: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    @classmethod
+    def _of(cls, checks: Mapping[int, PredictiveCheck]) -> "PooledCheck":
+        def joined(name: str) -> pd.DataFrame:
+            return pd.concat({k: getattr(x, name) for k, x in checks.items()}, names=["tree"])
+
+        def medians(name: str) -> pd.DataFrame:
+            return joined(name).groupby(level=1, sort=False).median()
+
+        by_tree, first = joined("table"), next(iter(checks.values()))
+        failed = (by_tree["tail_probability"] < LEVEL).groupby(level=1, sort=False).mean()
+        said = Counter(note for check in checks.values() for note in check.notes)
+        notes = [
+            f"These are medians over {plural(len(checks), 'tree')}, each checked by itself.",
+            *(note for note, number in said.items() if 2 * number >= len(checks)),
+        ]
+        return cls(
+            medians("table").assign(share_failed=failed),
+            joined("predicted").reset_index(drop=True),
+            with_unit(medians("lineages"), unit_of(first.lineages)),
+            first.group,
+            tuple(notes),
+            None if first.fossils is None else medians("fossils"),
+            by_tree,
+        )
 
 
 def predictive_check(
@@ -133,7 +181,8 @@ def predictive_check(
     Parameters
     ----------
     idata
-        What `pm.sample` or `pm.sample_prior_predictive` returned, or a `Fit`.
+        What `pm.sample` or `pm.sample_prior_predictive` returned, a `Fit`, or a model alone for a
+        check of its priors. Each tree of a `PooledFit` is checked, and gives a `PooledCheck`.
     model : pymc.Model, optional
         The model of those draws, if not the one in context. It needs an observed
         `ReconstructedTree`.
@@ -160,6 +209,17 @@ def predictive_check(
     >>> ax = bd.plots.lineages(check)
     """
     unit = unit_of(idata)
+    if pooled := pooled_in(idata, model):
+        if group not in (None, "posterior"):
+            raise ValueError("A pooled fit keeps no priors. Check those of bd.build_model(tree).")
+        options = {"statistics": statistics, "n_draws": n_draws, "max_tips": max_tips}
+        return pooled.predictive_check(
+            np.random.default_rng(random_seed), var_name=var_name, **options
+        )
+    if isinstance(idata, Model):
+        if model is not None or group == "posterior":
+            raise ValueError("A model alone has no posterior. Give its draws first, or a Fit.")
+        idata, model, group = None, idata, "prior"
     idata, model, terms = draws_and_terms(idata, model, only_process=group != "prior")
     n_draws = whole_number(within_limit(n_draws, "n_draws"), "n_draws", 1)
     statistics, rng = _checked(statistics), np.random.default_rng(random_seed)

@@ -19,9 +19,9 @@ RECENT = "just before the present"
 
 _ADVICE = (
     "Such an event more likely reflects missing species, or where taxonomists draw the line "
-    "between young species, than a change in diversification. Check the sampling fraction, try "
-    "diversified or clade sampling, and see whether your other findings hold when a shift of "
-    "speciation at a fixed age near it takes up the effect."
+    "between young species, than a change in diversification. Check the sampling fraction{}, and "
+    "see whether your other findings hold when a shift of speciation at a fixed age near it takes "
+    "up the effect."
 )
 
 
@@ -38,9 +38,16 @@ def unknown_events(drawn: ProcessDraws) -> Iterator[tuple[str, NDArray]]:
 
 
 def recent_events(
-    kinds: Mapping[str, NDArray], node_ages: NDArray, origin_age: float, tree: str = ""
+    kinds: Mapping[str, NDArray],
+    node_ages: NDArray,
+    origin_age: float,
+    tree: str = "",
+    schemes: bool = True,
 ) -> list[str]:
-    """A caution if any of those `unknown_events` are found in the recent past."""
+    """A caution if any of those `unknown_events` are found in the recent past.
+
+    It advises other sampling `schemes` only where the data allow them.
+    """
     nodes = np.quantile(node_ages, _SHARE_OF_NODES) if len(node_ages) else 0.0
     share = np.clip(nodes / origin_age, _SHARE_OF_AGE, _LARGEST_SHARE)
     found = []
@@ -54,4 +61,5 @@ def recent_events(
     if not found:
         return []
     where = f" in {tree!r}" * bool(tree)
-    return [f"The fit finds {' and '.join(found)}{where}, {RECENT}. {_ADVICE}"]
+    advice = _ADVICE.format(", try diversified or clade sampling" * schemes)
+    return [f"The fit finds {' and '.join(found)}{where}, {RECENT}. {advice}"]

@@ -15,7 +15,7 @@ from scipy.special import logit
 from ..geology.units import unit_of, with_unit
 from ..priors.slots import Slots
 from ..sampling.structure import Structure, slots_of
-from .draws import by_chain, idata_and_model, posterior_of, record_in
+from .draws import by_chain, idata_and_model, pooled_in, posterior_of, record_in
 from .rates import parse_bins
 
 Scan = TypeVar("Scan")
@@ -87,7 +87,7 @@ def event_support(
     Parameters
     ----------
     idata
-        What `pm.sample` returned, or a `Fit`.
+        What `pm.sample` returned, a `Fit` or a `PooledFit`.
     model : pymc.Model, optional
         The model that was sampled, if not the one in context.
     name : str, optional
@@ -103,6 +103,8 @@ def event_support(
     [9.0, 15.0, 55.0]
     """
     unit = unit_of(idata)
+    if pooled_in(idata, model):
+        return idata.event_support(name, bins=bins)
     if model is None and (record := record_in(idata)):  # A fit knows them without its model.
         idata, scans = record.idata, record.description.scans
     else:

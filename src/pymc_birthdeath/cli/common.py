@@ -19,6 +19,9 @@ _OPTIONS = {
     "read_tree(source, fossils=True)": "--fossils",
     "root_age=(youngest, oldest), or a stem_age": "--root-age YOUNGEST,OLDEST, or --stem-age",
     "read_cladograms with resolve=20": "--resolve 20",
+    "read_cladogram(topology, table)": "birthdeath fit TOPOLOGY --ranges TABLE",
+    "the tree's as time_unit=": "the tree's as --time-unit",
+    "as age_unit=": "as --covariate-unit",
     "appearance='first' or 'last'": "--appearance first or last",
     "as a cladogram, with ranges": "as a cladogram, with --ranges or --root-age",
 }
@@ -64,7 +67,31 @@ def fossil_options(command: Callable) -> Callable:
         metavar="AGE",
         help="With --fossils, the age of the youngest tip of a wholly extinct tree.",
     )
-    return fossils(living(youngest_age(command)))
+    each_tree = click.option(
+        "--youngest-ages", metavar="FILE", help="In its place, one for each tree, one to a line."
+    )
+    tip_age = click.option(
+        "--tip-age", metavar="TIP=AGE", help="Or in its place, the known age of one tip."
+    )
+    return fossils(living(youngest_age(each_tree(tip_age(command)))))
+
+
+def settle_youngest_age(options: dict[str, Any]) -> None:
+    """Turn the three options for it into the one argument of `read_tree`."""
+    file, tip_age = options.pop("youngest_ages"), options.pop("tip_age")
+    if sum(x is not None for x in (file, tip_age, options["youngest_age"])) > 1:
+        raise click.UsageError("Give only one of --youngest-age, --youngest-ages and --tip-age.")
+    if file is not None:
+        ages = [line for line in _lines(file) if line]
+        ages = ages[bool(ages) and not is_number(ages[0]) :]  # It may have a header.
+        if not (ages and all(map(is_number, ages))):
+            raise click.UsageError(f"--youngest-ages needs one number to a line in {file!r}.")
+        options["youngest_age"] = [float(x) for x in ages]
+    if tip_age is not None:
+        tip, _, age = tip_age.rpartition("=")
+        if not (tip and is_number(age)):
+            raise click.UsageError(f"--tip-age must look like Aus_bus=66, not {tip_age!r}.")
+        options["youngest_age"] = {tip.strip(): float(age)}
 
 
 def cladogram_options(command: Callable) -> Callable:
@@ -160,7 +187,7 @@ def _lines(path: str) -> list[str]:
         data = Path(path).expanduser().read_bytes()
         text = data.decode("utf-16") if data[:2] in (b"\xff\xfe", b"\xfe\xff") else decode(data)
     except (OSError, ValueError) as error:
-        raise click.BadParameter(f"the labels in {path!r} cannot be read: {error}") from None
+        raise click.BadParameter(f"{path!r} cannot be read: {error}") from None
     return [line.strip().strip('"') for line in text.removeprefix("\ufeff").splitlines()]
 
 

@@ -18,7 +18,7 @@ _LEGEND = (
 @click.option("--seed", type=click.IntRange(min=0), help="Makes the estimates repeatable.")
 @click.option("--csv", is_flag=True, help="Print the table as CSV.")
 def compare(fits: tuple[Path, ...], seed: int | None, csv: bool) -> None:
-    """Compare saved fits of one tree by their Bayes factors.
+    """Compare saved fits of one tree, or of the same sample of trees, by their Bayes factors.
 
     FITS are two or more folders that `birthdeath fit` wrote, with the same start and condition.
     """
@@ -31,16 +31,8 @@ def compare(fits: tuple[Path, ...], seed: int | None, csv: bool) -> None:
     with plain_messages():
         from ..analysis.evidence import comparison
         from ..api import load_fit
-        from ..results import Fit
 
-        loaded = {}
-        for path in fits:
-            if not isinstance(opened := load_fit(path), Fit):
-                raise ValueError(
-                    f"{path} holds many trees, and a Bayes factor belongs to one. Fit each model "
-                    "to the same tree, with --index."
-                )
-            loaded[click.format_filename(path)] = opened
+        loaded = {click.format_filename(path): load_fit(path) for path in fits}
         table = comparison.compare(loaded, random_seed=seed)
 
     if csv:
@@ -57,4 +49,9 @@ def compare(fits: tuple[Path, ...], seed: int | None, csv: bool) -> None:
             evidence, factor = "not reliable", "-"
         probability = f"{row.probability:.3g}" if table.reliable.all() else "-"
         click.echo(f"{name:{width}}  {evidence:>20}  {factor:>16}  {probability:>11}")
+    if "best_in" in table:
+        click.echo(f"\nThese are means over {table.trees.iloc[0]:,} trees, each taken as the data.")
+        for name, row in table.iterrows():
+            spread = f"{row.two_log_bf_lower:.2f} to {row.two_log_bf_upper:.2f}"
+            click.echo(f"{name}: the best in {row.best_in:.0%}, with a 2 ln BF of {spread} in 95%.")
     click.echo(f"\n{_LEGEND}")

@@ -25,6 +25,7 @@ from .common import (
     fossil_options,
     plain_messages,
     read_undated,
+    settle_youngest_age,
     with_option_names,
 )
 
@@ -55,7 +56,7 @@ class _Command(click.Command):
     type=click.Path(path_type=Path),
     default="birthdeath-fit",
     show_default=True,
-    help="The folder for posterior.nc, rates.csv and report.html. Many trees resume from it.",
+    help="The folder for the draws, the tables and report.html. Many trees resume from it.",
 )
 @click.option(
     "--sampling", type=Share(), help="Share of living species in the tree: 0.78, 492/630."
@@ -128,6 +129,11 @@ class _Command(click.Command):
     help="The rate that follows the covariates. Repeatable.  [default: speciation]",
 )
 @click.option("--extend-covariate", is_flag=True, help="Hold its end values beyond its span.")
+@click.option(
+    "--covariate-unit",
+    metavar="UNIT",
+    help="That of its ages, if its table does not say. They are converted to --time-unit.",
+)
 @click.option("--epochs", type=int, help="For a horseshoe or random walk.  [default: 20]")
 @click.option(
     "--slab", type=float, help="Its largest step scale; inf for RevBayes's.  [default: 2]"
@@ -193,6 +199,15 @@ class _Command(click.Command):
     help="Chains, or of several trees processes, to run at once.  [default: all usable cores]",
 )
 @click.option("--no-compress", is_flag=True, help="Sum over every node, not a few weighted ages.")
+@click.option(
+    "--trace", is_flag=True, help="Also write trace.log, for Tracer, coda and RevGadgets."
+)
+@click.option(
+    "--trace-rates",
+    type=click.IntRange(min=2, max=10_000),
+    metavar="N",
+    help="Write it with one tree's rates at N ages too, for CRABS.",
+)
 @click.option("--quiet", is_flag=True, help="Show no progress.")
 def fit(
     file: str | None,
@@ -204,10 +219,13 @@ def fit(
     covariate: str | None,
     more_covariates: tuple[str, ...],
     extend_covariate: bool,
+    covariate_unit: str | None,
     stem_age: float | None,
     index: int | None,
     no_compress: bool,
     quiet: bool,
+    trace: bool,
+    trace_rates: int | None,
     **options: Any,
 ) -> None:
     """Estimate speciation and extinction rates from the dated tree or trees in FILE.
@@ -227,6 +245,9 @@ def fit(
     covariates = [x for x in (covariate, *more_covariates) if x is not None]
     if extend_covariate and not covariates:
         raise click.UsageError("--extend-covariate has no use without --covariate.")
+    if covariate_unit and not (covariates and options["time_unit"]):
+        raise click.UsageError("--covariate-unit needs --covariate, and the tree's --time-unit.")
+    settle_youngest_age(options)
     if options["removal"] is not None and not (options["fossils"] or options["ranges"]):
         raise click.UsageError("--removal has no use without --fossils or --ranges.")
     if options["workers"] is not None and options["scheduler"] is not None:
@@ -259,13 +280,20 @@ def fit(
         resolve_names(options["time_unit"], options)  # Likewise.
         trees = _read(file, example, index, stem_age, options)
         if isinstance(trees, Selection):
+            if trace_rates:
+                raise click.UsageError("--trace-rates is for one tree. For many, use --trace.")
             options["out"] = out
             start = _prepare_many(trees, stem_age, options)
         else:
             trees = _prepare_one(trees, stem_age, options)
             start = f"Fitting {trees.n_tips:,} tips."
         if covariates:
-            options["covariate"] = read_covariates(covariates, extend=extend_covariate)
+            options["covariate"] = read_covariates(
+                covariates,
+                extend=extend_covariate,
+                time_unit=options["time_unit"],
+                age_unit=covariate_unit,
+            )
         options["affects"] = options["affects"] or None
         options["sampling"] = sampling if clades is None else read_clade_counts(clades)
         if shares:
@@ -303,12 +331,14 @@ def fit(
         notes = list(dict.fromkeys([*notes, *provenance.notes]))
         result._record.provenance = replace(provenance, source=name, notes=tuple(notes))
         _save(result, out)
-    files = ["rates.csv", *["events.csv"] * bool(result._record.scans)]
+    files = ["summary.csv", "rates.csv", *["events.csv"] * bool(result._record.scans)]
+    if trace or trace_rates:
+        files.append(result.write_trace(out / "trace.log", rates=trace_rates or 0).name)
     if isinstance(result, Fit):
         is_undated = result._record.description.trees[0].likelihood.is_undated
         files += ["node_ages.csv", "dated_trees.nex"] * is_undated
     else:
-        files = ["summary.csv", *files, "trees.csv", "tree_summaries.csv"]
+        files += ["trees.csv", "tree_summaries.csv"]
     written = ", ".join(name for name in ("report.html", *files) if (out / name).exists())
     click.echo(f"{readable(with_option_names(str(result)))}\n")
     click.echo(

@@ -12,6 +12,8 @@ from ..readers.dating import DEFAULT_TOLERANCE
 from ..readers.findings import Cause
 from ..readers.reading import checked_options, one_tree
 from ..trees import Cladogram
+from ..trees.errors import plural
+from ..trees.fossil_tree import from_crown
 from ..trees.summary import counts_of, figures_of, listed
 from .common import (
     BurnIn,
@@ -19,6 +21,7 @@ from .common import (
     fossil_options,
     plain_messages,
     read_undated,
+    settle_youngest_age,
     with_option_names,
 )
 
@@ -57,6 +60,7 @@ def inspect(file: str, index: int | None, burn_in: float, thin: int, **options: 
     """
     if index is not None and (burn_in or thin > 1):
         raise click.UsageError("give --index, or --burn-in and --thin, but not both")
+    settle_youngest_age(options)
     source = sys.stdin.buffer if file == "-" else file
     with plain_messages(shown=False) as problems:
         others = {name: options.pop(name) for name in ("stem_age", "time_unit")}
@@ -78,6 +82,9 @@ def inspect(file: str, index: int | None, burn_in: float, thin: int, **options: 
         if sample and (tips := sample._tips.get(cause)):
             rows.append((name, listed(sorted(tips), most=200)))
     rows += [("Note", note) for note in (sample._notes if sample else ())]
+    if sample and options["fossils"] and (number := sum(bool(from_crown(x)[1]) for x in sample)):
+        words = f"{plural(number, 'tree has', 'trees have')} a sampled ancestor above the crown. "
+        rows.append(("Note", f"{words}A fit from the crown leaves such fossils out."))
     rows.append(("Warnings", str(len(problems) or "none")))
     width = max(len(name) for name, _ in rows) + 2
     lines = [f"{name + ':':<{width}}{value}" for name, value in rows]

@@ -9,6 +9,7 @@ from pymc import Model
 from pymc.blocking import PointType
 from pytensor.compile.sharedvalue import SharedVariable
 
+from ..analysis.evidence.density import JointDensity
 from ..distributions.terms import count_values
 from ..sampling.density import Coordinates, ModelDensity, starting_point
 from ..sampling.draw_function import DrawFunction
@@ -87,17 +88,21 @@ class CompiledModel:
         start(0)  # The prior is drawn from here, and not in the threads of the chains.
         return for_nutpie(self.density, start)
 
-    def values_of(self, points: NDArray) -> PointType:
-        """The model's value variables, from nutpie's points by chain and draw."""
+    def values_of(self, points: NDArray) -> tuple[PointType, NDArray | float]:
+        """The model's value variables, from nutpie's points by chain and draw.
+
+        Also give by how much the log density in nutpie's coordinates exceeds the model's.
+        """
         values = self.density.point_of(points)
-        if self.coordinates is not None:
-            flat = [
-                values[x.name].reshape(-1, *values[x.name].shape[2:]) for x in self.model.value_vars
-            ]
-            new = self.coordinates.values
-            found = DrawFunction(self.model, list(new.values()), unconstrained=True)(flat)
-            values |= {x.name: y.reshape(points.shape[:2]) for x, y in zip(new, found, strict=True)}
-        return values
+        if self.coordinates is None:
+            return values, 0.0
+        flat = [
+            values[x.name].reshape(-1, *values[x.name].shape[2:]) for x in self.model.value_vars
+        ]
+        new, log_jacobian = self.coordinates
+        function = DrawFunction(self.model, [*new.values(), log_jacobian], unconstrained=True)
+        *found, excess = (x.reshape(points.shape[:2]) for x in function(flat))
+        return values | {x.name: y for x, y in zip(new, found, strict=True)}, excess
 
     def for_events(
         self, target_accept: float, valleys: dict[int, NDArray] | None = None
@@ -137,6 +142,11 @@ class CompiledModel:
         )
         pairs = zip(model.free_RVs + model.deterministics, free + others, strict=False)
         return {x.name: found.reshape(*arrays[0].shape[:2], *found.shape[1:]) for x, found in pairs}
+
+    def joint_density(self) -> JointDensity:
+        """The density of an evidence, by what the sampler has compiled wherever that serves."""
+        by_gradient = self.coordinates is None and not self.needs_tempering
+        return JointDensity(self.model, self.density, by_gradient)
 
     def _heights(self, gradient: bool) -> LogDensity:
         """The log density at rows of points, by the function that the sampler has compiled."""

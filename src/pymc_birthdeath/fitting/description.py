@@ -94,10 +94,12 @@ class Description:
             {name: (meaning, prior) for name, (meaning, prior) in plain[x].items()}
             for x in ("parameters", "others")
         )
-        scans = {name: Slots(**_with_tuples(x)) for name, x in plain["scans"].items()}
+        scans = {name: slots_from(x) for name, x in plain["scans"].items()}
         trees = [TreeFacts(**x) for x in plain["trees"]]
         return cls(plain["name"], trees, parameters, others, scans, plain["has_fields"])
 
 
-def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
-    return {name: tuple(x) if isinstance(x, list) else x for name, x in fields.items()}
+def slots_from(plain: dict[str, Any]) -> Slots:
+    """Read a scan's slots back from `asdict`, after JSON."""
+    fields: dict[str, Any] = {k: tuple(x) if isinstance(x, list) else x for k, x in plain.items()}
+    return Slots(**fields)

@@ -47,19 +47,28 @@ def prior_sensitivity(fit: FitRecord, labels: list[str]) -> pd.DataFrame | None:
 
     There is none for a fit that was saved without its log prior, and opened without its model.
     """
-    if not (prior := group_or_nothing(fit.idata, "log_prior") or _log_prior(fit)):
+    if (of_prior := whole_log_prior(fit)) is None:
         return None
     posterior, names = posterior_of(fit.idata), list(fit.description.parameters)
     shown = shown_as(posterior, names)
     draws = {shown[label]: x for label, x in scalar_draws(posterior, names) if np.ptp(1.0 * x)}
     labels = [label for label in labels if label in draws]
-    shape = posterior.sizes["chain"], posterior.sizes["draw"]
-    of_prior = np.sum([x.values.reshape(*shape, -1).sum(axis=2) for x in prior.values()], axis=0)
-    recorded = group(fit.idata, "sample_stats").get("tree_log_likelihood")
-    likelihood = _values(fit, {}).sum(axis=1) if recorded is None else recorded.values
     values = np.stack([draws[label] for label in labels], axis=-1, dtype=float)
-    found = power_scaling(values, of_prior, likelihood.reshape(shape))
-    return pd.DataFrame(found, labels)
+    return pd.DataFrame(power_scaling(values, of_prior, whole_log_likelihood(fit)), labels)
+
+
+def whole_log_prior(fit: FitRecord) -> NDArray | None:
+    """Sum the log prior, by chain and draw, if the fit has it or its model."""
+    if not (prior := group_or_nothing(fit.idata, "log_prior") or _log_prior(fit)):
+        return None
+    return np.sum([x.values.reshape(*x.shape[:2], -1).sum(axis=2) for x in prior.values()], axis=0)
+
+
+def whole_log_likelihood(fit: FitRecord) -> NDArray:
+    """Sum the log likelihood, by chain and draw."""
+    recorded = group(fit.idata, "sample_stats").get("tree_log_likelihood")
+    values = _values(fit, {}).sum(axis=1) if recorded is None else recorded.values
+    return values.reshape(posterior_of(fit.idata).sizes["chain"], -1)
 
 
 def _log_prior(fit: FitRecord) -> xr.Dataset | None:

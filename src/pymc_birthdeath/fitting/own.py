@@ -81,6 +81,9 @@ class OwnModel:
             )
         return cls(model)
 
+    def compiled(self) -> CompiledModel:
+        return CompiledModel(self.model, starts_apart=True)
+
     def layout(self) -> dict[str, Any]:
         """What the models of several trees must share to be pooled."""
         model, [tree] = self.model, observed_trees(self.model)
@@ -117,10 +120,11 @@ def fit_own(
     notes: Sequence[str] = (),
     progressbar: bool = False,
     cores: int | None = None,
+    compiled: CompiledModel | None = None,
 ) -> FitRecord:
     """Sample the model and check its draws."""
     model, description = own.model, own.describe()
-    compiled = CompiledModel(model, starts_apart=True)
+    compiled = compiled or own.compiled()
     first = run.target_accept or default_acceptance(description.has_fields)
 
     def attempt(target_accept: float | None, thinning: int) -> FitRecord:

@@ -13,7 +13,7 @@ from pymc import Model
 
 from .._support.compat import group
 from ..analysis.accuracy import Accuracy
-from ..analysis.convergence import SUMMARY_COLUMNS, Convergence, summarize
+from ..analysis.convergence import LEVEL, SUMMARY_COLUMNS, Convergence, summarize
 from ..analysis.dating import datings_of
 from ..analysis.draws import posterior_of, prior_of
 from ..analysis.process_draws import ProcessDraws
@@ -167,11 +167,14 @@ class FitRecord:
 
     @cached_property
     def rates(self) -> pd.DataFrame:
+        return self.rates_at(LEVEL)
+
+    def rates_at(self, level: float) -> pd.DataFrame:
         """The table of rates through time. With several trees, it has a column `tree`."""
         names = [tree.name for tree in self.description.trees]
+        tables = {name: rates_through_time(self, var_name=name, level=level) for name in names}
         if len(names) == 1:
-            return rates_through_time(self, var_name=names[0])
-        tables = {name: rates_through_time(self, var_name=name) for name in names}
+            return tables[names[0]]
         return pd.concat(tables, names=["tree"]).reset_index(level=0).reset_index(drop=True)
 
     @cached_property

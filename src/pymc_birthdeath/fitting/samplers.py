@@ -126,7 +126,9 @@ def _with_nutpie(
 
     def sampled(points: xr.DataArray, statistics: xr.Dataset) -> _Sampled:
         cpu_time = time.process_time() - started
-        return _Sampled(compiled.values_of(points.values), with_pymc_names(statistics), cpu_time)
+        values, excess = compiled.values_of(points.values)
+        statistics = statistics.assign(logp=statistics["logp"] - excess)
+        return _Sampled(values, with_pymc_names(statistics), cpu_time)
 
     for is_diagonal in [True] if diagonal else [False, True]:
         trace = None
@@ -162,7 +164,7 @@ def _made_so_far(trace: Any) -> tuple[xr.DataArray, xr.Dataset] | None:
     length = max(lengths, key=lambda x: x * (lengths >= x).sum(), default=0)
     if length < _FEWEST_KEPT:
         return None
-    kept = {"chain": np.flatnonzero(lengths >= length), "draw": slice(length)}
+    kept: dict[str, Any] = {"chain": np.flatnonzero(lengths >= length), "draw": slice(length)}
     statistics = group(trace, "sample_stats").isel(kept)
     return points.isel(kept), statistics.assign_coords(chain=np.arange(len(kept["chain"])))
 

@@ -1,7 +1,7 @@
 """The draws of a model's processes, from which a fit is analysed without the model's code."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import repeat
 from typing import Any
@@ -66,6 +66,9 @@ class StoredProcesses:
         arrays = xr.merge([dataset(drawn, bare), dataset(constants, bare, ())])
         arrays = arrays.assign_coords(chain=posterior["chain"], draw=posterior["draw"])
         return cls(layout, arrays, [term.trees for term in terms])
+
+    def thinned(self, step: int) -> "StoredProcesses":
+        return replace(self, arrays=self.arrays.thin(draw=step))
 
     def draws_like(self, posterior: xr.Dataset) -> Any:
         """The draws of the `stand_in`, for the same chains and draws as the posterior."""

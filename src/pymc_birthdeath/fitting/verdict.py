@@ -73,7 +73,8 @@ def _recent_events(fit: "FitRecord") -> Iterator[str]:
         for name, part in (drawn.parts or {facts.name * (len(trees) > 1): drawn}).items():
             kinds = dict(unknown_events(part))
             if kinds and (nodes := drawn.likelihood.node_ages(drawn.tree())) is not None:
-                yield from recent_events(kinds, nodes, part.span, name)
+                is_refused = part.process.leaves_fossils or drawn.likelihood.is_undated
+                yield from recent_events(kinds, nodes, part.span, name, not is_refused)
 
 
 def _unequal_rates(fit: "FitRecord") -> Iterator[str]:

@@ -45,6 +45,13 @@ def in_unit(millions: float, unit: TimeUnit) -> float:
     return float(Decimal(repr(millions)) / Decimal(repr(size)))
 
 
+def converted(ages: Any, own: TimeUnit, unit: TimeUnit) -> Any:
+    """Convert ages from their `own` unit. Dividing by a round number keeps them round."""
+    size = _MILLIONS[own] if isinstance(own, str) else own
+    factor = in_unit(size, checked_unit(unit))
+    return ages * factor if factor >= 1 else ages / float(1 / Decimal(repr(factor)))
+
+
 def symbol(unit: TimeUnit) -> str:
     """What an axis has in brackets."""
     return unit if isinstance(unit, str) else f"units of {unit:g} Myr"

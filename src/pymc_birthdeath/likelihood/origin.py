@@ -1,5 +1,6 @@
 """The age at which an observed tree's process starts, and the batch that their parameters make."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,8 +13,10 @@ from ..process.core import Process
 from ..process.origin import warn_of_batch
 from ..process.parameters import POSITIVE, Domain, Parameter, as_parameter, current_shape
 from ..process.steps import Steps
-from ..trees import FossilTree, TreeError
+from ..trees import FossilTree, TreeError, TreeWarning
 from ..trees.base import Dated
+from ..trees.errors import plural
+from ..trees.fossil_tree import from_crown
 
 NO_ORIGIN = "Give the age at which the process starts: observed=tree, or origin_age."
 
@@ -24,7 +27,8 @@ def origin_of(tree: Any, start: Start) -> float:
         if (oldest := oldest_sample(tree)) > tree.crown_age:
             raise TreeError(
                 f"A sampled ancestor of age {oldest:g} is older than the crown, so the process "
-                "cannot start there. Use start='stem', with a stem age."
+                "cannot start there. Use start='stem', with a stem age, or leave that fossil out, "
+                "as the ready-made models do."
             )
         return tree.crown_age
     if tree.stem_age is None:
@@ -33,6 +37,24 @@ def origin_of(tree: Any, start: Start) -> float:
             "tree.with_stem_age(age) or bd.DatedTree(ages, stem_age=age), or start at the crown."
         )
     return tree.stem_age
+
+
+def as_fitted(tree: Any, start: Start, *, warn: bool = False) -> Any:
+    """The part of a tree that a ready-made model takes.
+
+    Given the crown's age, all below it is independent of the lineage above. So from the crown, a
+    tree with fossils on that lineage has the same model as one without.
+    """
+    tree, number = from_crown(tree) if count_founders(start) == 2 else (tree, 0)
+    if number and warn:
+        warnings.warn(
+            "The process starts at the crown, so it leaves out "
+            f"{plural(number, 'sampled ancestor')} above it. To use every fossil, start at the "
+            "stem and give its age.",
+            TreeWarning,
+            stacklevel=2,
+        )
+    return tree
 
 
 def origin_from(trees: Sequence[Any], start: Start, origin_age: Parameter | None) -> Any:

@@ -1,5 +1,6 @@
 """The workers of a Dask cluster."""
 
+import secrets
 import time
 import warnings
 from collections.abc import Callable
@@ -15,6 +16,27 @@ _TASKS_PER_WORKER = 2
 
 # Workers come and go. They are counted again after this many seconds.
 _RECOUNT_AFTER = 2.0
+
+# The key in Dask's configuration for how long to wait once the last worker has gone.
+_PATIENCE = "birthdeath.worker-timeout"
+
+
+class RepeatedTaskError(Exception):
+    """Dask has begun a task again, since the worker that had it died."""
+
+
+def _at_most_once(function: Callable[[Any], bytes], task: Any, name: str) -> bytes:
+    """Run a task on a worker. Left to itself, Dask would let it kill several more."""
+    from distributed import Event
+
+    begun = Event(name)
+    try:
+        if begun.is_set():
+            raise RepeatedTaskError
+        begun.set()
+        return function(task)
+    finally:
+        begun.clear()
 
 
 class ClusterWorkers:
@@ -37,7 +59,10 @@ class ClusterWorkers:
             )
         elif client.asynchronous or client.status != "running":
             raise ValueError("client must be connected, and not asynchronous.")
-        self.crash: type[Exception] = distributed.KilledWorker
+        self.crash: Any = distributed.KilledWorker, RepeatedTaskError
+        self._threads: dict[str, int] = {}
+        self._deserted_at: float | None = None
+        self._has_warned = False
         self._client, self._executor = client, client.get_executor(pure=False)
         try:
             self._check()
@@ -51,7 +76,7 @@ class ClusterWorkers:
         return _TASKS_PER_WORKER * max(1, len(self._threads))
 
     def submit(self, function: Callable[[Any], bytes], task: Any) -> Future:
-        return self._executor.submit(function, task)
+        return self._executor.submit(_at_most_once, function, task, secrets.token_hex(16))
 
     def close(self) -> None:
         """Withdraw the tasks. A client that the user made stays open."""
@@ -63,8 +88,27 @@ class ClusterWorkers:
     def _count(self) -> None:
         if self._client.status != "running":
             raise ConnectionError("The scheduler went away, or the client was closed.")
-        self._threads: dict[str, int] = self._client.nthreads()
+        before, self._threads = self._threads, self._client.nthreads()
         self._counted_at = time.monotonic()
+        if self._threads or before:
+            self._deserted_at = None if self._threads else self._counted_at
+        if self._deserted_at is not None:
+            self._wait_for_workers(self._counted_at - self._deserted_at)
+
+    def _wait_for_workers(self, seconds: float) -> None:
+        """A worker that is only being restarted is back within a count or two."""
+        import dask
+
+        patience = float(dask.utils.parse_timedelta(dask.config.get(_PATIENCE, "60s")))
+        if seconds > patience:
+            raise ConnectionError(
+                f"The cluster has had no workers for {seconds:.0f} seconds. See their logs, and "
+                f"start new ones. To wait longer, raise {_PATIENCE!r} in Dask's configuration."
+            )
+        if seconds > patience / 4 and not self._has_warned:
+            self._has_warned = True
+            words = f"The cluster has lost all its workers. Waiting up to {patience:.0f} seconds."
+            warnings.warn(words, stacklevel=2)
 
     def _check(self) -> None:
         """Each task checks the version again, for the workers that join later."""

@@ -12,10 +12,9 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from .._support.files import explained
 from .._support.interrupts import PARTIAL, write_whole
+from .._support.locks import run_lock, turn_at
 from ..geology.scale import TimeScale
 from .plan import Plan
 from .record import FORMAT_VERSION, Record
@@ -132,9 +131,12 @@ class Folder:
         weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
 
     def _write_manifest(self) -> None:
-        (self.path / RECORDS).mkdir(exist_ok=True)
         stored = {"format": FORMAT_VERSION, "run": self.run, **asdict(self.plan)}
-        _write(self.path / MANIFEST, json.dumps(stored | {"checksum": _checksum(stored)}).encode())
+        content = json.dumps(stored | {"checksum": _checksum(stored)}).encode()
+        with turn_at(self.path):  # One tree's fit may be arriving at this moment.
+            _refuse_single_fit(self.path)
+            (self.path / RECORDS).mkdir(exist_ok=True)
+            _write(self.path / MANIFEST, content)
 
     def _read_unless_damaged(self, index: int) -> Record | None:
         try:
@@ -177,19 +179,13 @@ def _write(path: Path, content: bytes) -> None:
 
 @contextmanager
 def locked(path: Path) -> Iterator[None]:
-    """Make the folder, and keep other writers out. The system frees the lock if the holder dies."""
+    """Make the folder, and keep other runs out."""
+    _refuse_single_fit(path)
+    path.mkdir(parents=True, exist_ok=True)
+    with run_lock(path):
+        yield
+
+
+def _refuse_single_fit(path: Path) -> None:
     if (path / "posterior.nc").exists() and not (path / MANIFEST).exists():
         raise ValueError(f"{path} holds an earlier fit. Choose another folder for many trees.")
-    path.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(path / ".lock")
-    try:
-        lock.acquire(timeout=0)
-    except Timeout:
-        raise BlockingIOError(
-            f"Another run is writing to {path}. Wait for it to end, or choose another folder. "
-            "load_fit shows what it has finished."
-        ) from None
-    try:
-        yield
-    finally:
-        lock.release()

@@ -9,6 +9,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from ..analysis.convergence import LEVEL, levels_of
 from .record import N_QUANTILES, POOLED_DRAWS
 
 # The fractional parts of its multiples spread evenly, however many are taken.
@@ -83,15 +84,15 @@ class Quantiles:
         self._seen[where] += 1
         self._filled[where] += taken
 
-    def result(self) -> NDArray:
+    def result(self, level: float = LEVEL) -> NDArray:
         """By quantity, as from `interval`."""
         rows = zip(self._values, self._filled, strict=True)
-        return np.array([interval(row[:n]) if n else np.full(3, np.nan) for row, n in rows])
+        return np.array([interval(row[:n], level) if n else np.full(3, np.nan) for row, n in rows])
 
 
-def interval(values: NDArray) -> NDArray:
-    """The 2.5%, 50% and 97.5% points, on the last axis, of values that each have equal weight."""
-    found = np.quantile(values.astype(np.float64), [0.025, 0.5, 0.975], axis=-1, method="hazen")
+def interval(values: NDArray, level: float = LEVEL) -> NDArray:
+    """The lower, median and upper points, on the last axis, of values with equal weights."""
+    found = np.quantile(values.astype(np.float64), levels_of(level), axis=-1, method="hazen")
     return np.moveaxis(found, 0, -1)
 
 

@@ -12,7 +12,7 @@ from ..fitting.description import OWN
 from ..fitting.identity import model_fingerprint
 from ..fitting.own import OwnModel
 from ..fitting.run import Run
-from ..likelihood.origin import origin_of
+from ..likelihood.origin import as_fitted, origin_of
 from ..process.sampling import CladeSampling, plain_sampling
 from ..ready_made.model import ReadyModel
 from ..ready_made.plain_settings import checked_sampling, plain_settings, sampling_of, settings_from
@@ -52,7 +52,8 @@ class ReadyRunModel:
 
     def origin_and_sampling(self, position: int, tree: Tree) -> tuple[float, Any]:
         sampling = self._sampling[position] if isinstance(self._sampling, list) else self._sampling
-        return origin_of(tree, self._settings.start), plain_sampling(sampling_of(tree, sampling))
+        start = self._settings.start
+        return origin_of(as_fitted(tree, start), start), plain_sampling(sampling_of(tree, sampling))
 
     def for_task(self, tree: Tree) -> tuple[ByValue, dict[str, Any]]:
         """The `parts` and the `header` of a tree's task."""

@@ -10,12 +10,12 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from .._support.files import readable
-from ..analysis.convergence import SUMMARY_COLUMNS
+from ..analysis.convergence import LEVEL, SUMMARY_COLUMNS
 from ..analysis.rates import RATES, middles, span_table
 from .folder import Folder
 from .mixture import Moments, Quantiles, allowance, interval, spread
 from .record import N_QUANTILES, Record
-from .scans import PooledSupport, ScanMixture
+from .scans import PooledSupport, ScanMixture, own_support
 
 _NUMBERS = {
     "n_tips": "Int64",
@@ -38,9 +38,10 @@ class Pooled(NamedTuple):
 
 def tree_table(folder: Folder) -> pd.DataFrame:
     """A row for each tree of the plan."""
-    rows = []
+    rows, findings = [], []
     for index in folder.plan.indices:
         record = folder.read(index)
+        findings.append(_findings(record, np.array(folder.plan.edges)))
         header = {} if record is None else record.header
         rows.append(
             (
@@ -52,7 +53,25 @@ def tree_table(folder: Folder) -> pd.DataFrame:
             )
         )
     columns = ["status", *_NUMBERS, "random_seed", "problem", "notes"]
-    return pd.DataFrame(rows, pd.Index(folder.plan.indices, name="tree"), columns).astype(_NUMBERS)
+    trees = pd.Index(folder.plan.indices, name="tree")
+    table = pd.DataFrame(rows, trees, columns).astype(_NUMBERS)
+    return table.join(pd.DataFrame(findings, trees, dtype=float))
+
+
+def _findings(record: Record | None, edges: NDArray) -> dict[str, Any]:
+    """A tree's evidence if it is reliable, and for each scan its strongest span."""
+    header = {} if record is None else record.header
+    estimate, error, problems = header.get("evidence", (None, None, ()))
+    found = {"log_evidence": None if problems else estimate, "log_evidence_error": error}
+    for name in header.get("scans", ()):
+        assert record is not None
+        with np.errstate(all="ignore"):
+            bins = own_support(record.arrays[f"{name}_bins"], edges, header["n_draws"])
+        found[f"{name}_probability"] = 1 - record.arrays[f"{name}_number"][0, 0]
+        for best in bins.nlargest(1, "two_log_bf").itertuples():
+            found[f"{name}_two_log_bf"] = best.two_log_bf
+            found[f"{name}_age"] = (best.young + best.old) / 2
+    return found
 
 
 def records(folder: Folder, indices: Iterable[int]) -> Iterator[tuple[int, Record]]:
@@ -63,7 +82,7 @@ def records(folder: Folder, indices: Iterable[int]) -> Iterator[tuple[int, Recor
         yield index, record
 
 
-def pool(folder: Folder, trees: pd.DataFrame) -> Pooled:
+def pool(folder: Folder, trees: pd.DataFrame, level: float = LEVEL) -> Pooled:
     """Mix the trees of these rows of `tree_table`, in their order and with equal weights."""
     [(_, first)] = records(folder, trees.index[:1])
     labels, edges = first.header["labels"], _rate_edges(folder, first)
@@ -97,11 +116,11 @@ def pool(folder: Folder, trees: pd.DataFrame) -> Pooled:
                 scan.add(record, chosen, filled)
             filled += len(chosen)
 
-        rates = pd.concat([span_table(edges, names), _table(*mixtures["rate"])], axis=1)
+        rates = pd.concat([span_table(edges, names), _table(*mixtures["rate"], level)], axis=1)
         rates["trees"] = mixtures["rate"][0].count
         rates["old"] = rates["old"].clip(upper=trees["origin_age"].max())
         return Pooled(
-            _table(*mixtures["parameter"]).set_axis(labels),
+            _table(*mixtures["parameter"], level).set_axis(labels),
             rates[rates["trees"] > 0].reset_index(drop=True),
             {name: scan.result() for name, scan in scans.items()},
             _posterior(first.header["parameters"], draws, owners),
@@ -121,14 +140,16 @@ def tree_summaries(folder: Folder, indices: Iterable[int]) -> Iterator[pd.DataFr
         )
 
 
-def tree_rates(folder: Folder, indices: Sequence[int]) -> Iterator[pd.DataFrame]:
+def tree_rates(
+    folder: Folder, indices: Sequence[int], level: float = LEVEL
+) -> Iterator[pd.DataFrame]:
     """Each tree's rates, in the spans of the common axis that it reaches."""
     for index, record in records(folder, indices):
         mean, variance, _ = record.arrays["rate_moments"]
         edges = _rate_edges(folder, record)[: mean.shape[1] + 1]
         table = span_table(np.minimum(edges, record.header["origin_age"]), _rate_names(record))
         table.insert(0, "tree", index)
-        quantiles = interval(record.arrays["rate_quantiles"]).reshape(-1, 3)
+        quantiles = interval(record.arrays["rate_quantiles"], level).reshape(-1, 3)
         table[SUMMARY_COLUMNS] = np.c_[mean.ravel(), np.sqrt(variance.ravel()), quantiles]
         yield table
 
@@ -143,8 +164,8 @@ def _rate_edges(folder: Folder, record: Record) -> NDArray:
     return edges[[0, -1]] if record.arrays["rate_moments"].shape[-1] == 1 else edges
 
 
-def _table(moments: Moments, quantiles: Quantiles) -> pd.DataFrame:
-    values = np.c_[moments.mean, moments.sd, quantiles.result(), moments.share_between]
+def _table(moments: Moments, quantiles: Quantiles, level: float) -> pd.DataFrame:
+    values = np.c_[moments.mean, moments.sd, quantiles.result(level), moments.share_between]
     return pd.DataFrame(values, columns=[*SUMMARY_COLUMNS, "dating_share"])
 
 

@@ -1,26 +1,36 @@
 """From one tree's fit to the little that pooling needs."""
 
 import math
+from contextlib import AbstractContextManager
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._support.notices import without_input_warnings
 from ..analysis.convergence import scalar_draws
 from ..analysis.draws import posterior_of
+from ..analysis.evidence.comparability import plain_observations
+from ..analysis.evidence.estimate import Evidence, evidence_of
 from ..analysis.process_draws import ProcessDraws
 from ..analysis.rates import middles, named_rates, rates_at
 from ..analysis.support import support_of
+from ..fitting.compiled import CompiledModel
 from ..fitting.record import FitRecord
 from ..priors.slots import Slots
 from ..process.rates import Constant
+from .kept import pack_processes, pack_slots
 from .record import N_QUANTILES, Record
+from .scans import COLUMNS, support_by_span
 
 # A lone chain is cut into this many parts, to stand for several.
 _PARTS = 4
 
 
-def reduce_fit(fit: FitRecord, edges: NDArray, n_kept: int) -> Record:
+def reduce_fit(
+    fit: FitRecord, compiled: AbstractContextManager[CompiledModel], edges: NDArray, n_kept: int
+) -> Record:
     """Moments and quantiles from all the draws, and up to `n_kept` of the draws themselves."""
     description, posterior = fit.description, posterior_of(fit.idata)
     names, summary, [facts] = list(description.parameters), fit.summary, description.trees
@@ -41,7 +51,9 @@ def reduce_fit(fit: FitRecord, edges: NDArray, n_kept: int) -> Record:
         **_described("rate", rates.reshape(*rates.shape[:2], n_chains, n_draws)),
     }
     for slots in description.scans.values():
-        arrays |= _scan(posterior, slots, edges, kept)
+        arrays |= _scan(posterior, slots, edges, kept) | pack_slots(posterior, slots)
+    what = "the processes that it is analysed by"
+    processes, more = fit.omissions.attempt(what, lambda: pack_processes(fit, n_kept), (None, {}))
 
     verdict = fit.convergence
     header = {
@@ -59,8 +71,25 @@ def reduce_fit(fit: FitRecord, edges: NDArray, n_kept: int) -> Record:
         "labels": list(elements),
         "parameters": {name: _parameter(fit, posterior[name]) for name in names},
         "scans": list(description.scans),
+        "slots": {name: asdict(slots) for name, slots in description.scans.items()},
+        "processes": processes,
+        **_evidence(fit, compiled),
     }
-    return Record(header, arrays)
+    return Record(header, arrays | more)
+
+
+def _evidence(fit: FitRecord, compiled: AbstractContextManager[CompiledModel]) -> dict[str, Any]:
+    """Estimate it now, while the model is compiled. Whatever prevents that is its problem."""
+    observed, rng = None, np.random.default_rng([fit.run.random_seed, 2])
+    try:
+        with without_input_warnings():
+            with compiled as model:
+                found = evidence_of(model.joint_density(), fit.idata, rng)
+            observed = None if fit.model.potentials else plain_observations(fit.model)
+    except Exception as error:
+        found = Evidence(math.nan, math.inf, (Record.failure(error).header["error"],))
+    numbers = map(_finite, (found.estimate, found.standard_error))
+    return {"evidence": [*numbers, list(found.problems)], "observed": observed}
 
 
 def _rates(fit: FitRecord, edges: NDArray) -> tuple[float, list[NDArray]]:
@@ -96,24 +125,14 @@ def _described(name: str, draws: NDArray) -> dict[str, NDArray]:
 
 
 def _scan(posterior: Any, slots: Slots, edges: NDArray, kept: NDArray) -> dict[str, NDArray]:
-    """The events, and their support in each span whose middle the prior allows; elsewhere NaN.
-
-    In a mere sliver of a span the prior probability is so small that any draw would be a finding.
-    """
-    support = support_of(posterior, slots, edges[: edges.searchsorted(slots.span[1]) + 1])
-    columns = ["probability", "probability_error", "prior_probability"]
-    bins = np.full((len(columns), len(edges) - 1), np.nan)
-    bins[:, edges.searchsorted(support.bins["young"])] = support.bins[columns].to_numpy().T
-    # For the oldest tree the prior begins at the middle of the first span, but for rounding.
-    ages = middles(edges)
-    bins[:, (ages < slots.span[0] * (1 - 1e-9)) | (ages > slots.span[1])] = np.nan
-
+    """The support in each span of the axis, and the events of the draws that are kept."""
+    support = support_of(posterior, slots, 1)
     events = support.events
     draw = (events["chain"] * posterior.sizes["draw"] + events["draw"]).to_numpy()
     rows = np.column_stack([kept.searchsorted(draw), events.drop(columns=["chain", "draw"])])
     return {
-        f"{slots.name}_bins": bins,
-        f"{slots.name}_number": support.number[columns].to_numpy().T,
+        f"{slots.name}_bins": support_by_span(posterior, slots, edges),
+        f"{slots.name}_number": support.number[COLUMNS].to_numpy().T,
         f"{slots.name}_events": rows[np.isin(draw, kept)],
     }
 

@@ -10,14 +10,15 @@ from .._support.compat import as_inference_data
 from ..analysis.convergence import Convergence
 from ..analysis.recent_events import RECENT
 from ..geology.scale import TimeScale
-from ..geology.units import TimeUnit
 from ..trees.equal_rates import UNEQUAL
 from ..trees.errors import first_few, plural
+from .analyses import TreeByTree
 from .folder import Folder
+from .kept import LACKING
 from .pooling import pool, records, tree_table
 
 
-class PooledRecord:
+class PooledRecord(TreeByTree):
     """The mixture of a run's trees, or of those in some rows of its `tree_table`."""
 
     def __init__(self, folder: Folder, trees: pd.DataFrame | None = None) -> None:
@@ -49,8 +50,9 @@ class PooledRecord:
         return self.folder.plan.time_scale
 
     @property
-    def time_unit(self) -> TimeUnit | None:
-        return self.time_scale.unit if self.time_scale else None
+    def missing(self) -> list[str]:
+        """What the run lacks, in words."""
+        return [] if "evidence" in self.first else [LACKING]
 
     def with_status(self, *statuses: str) -> pd.DataFrame:
         return self.trees[self.trees["status"].isin(statuses)]

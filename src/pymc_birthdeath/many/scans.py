@@ -4,11 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import NDArray
 
-from ..analysis.support import STRONG, EventSupport, bins_table, two_log_bf
+from ..analysis.rates import middles
+from ..analysis.support import STRONG, EventSupport, bins_table, support_of, two_log_bf
+from ..priors.slots import Slots
 from .mixture import Moments
 from .record import Record
+
+COLUMNS = ["probability", "probability_error", "prior_probability"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +32,27 @@ class PooledSupport(EventSupport):
         )
 
 
+def support_by_span(posterior: xr.Dataset, slots: Slots, edges: NDArray) -> NDArray:
+    """One tree's `COLUMNS`, in each span whose middle its prior allows. Elsewhere they are NaN.
+
+    In a mere sliver of a span the prior probability is so small that any draw would be a finding.
+    """
+    ages, bins = middles(edges), np.full((len(COLUMNS), len(edges) - 1), np.nan)
+    # For the oldest tree the prior begins at the middle of the first span, but for rounding.
+    [where] = np.nonzero((ages >= slots.span[0] * (1 - 1e-9)) & (ages <= slots.span[1]))
+    if where.size:
+        support = support_of(posterior, slots, edges[where[0] : where[-1] + 2])
+        bins[:, where] = support.bins[COLUMNS].to_numpy().T
+    return bins
+
+
+def own_support(bins: NDArray, edges: NDArray, n_draws: int) -> pd.DataFrame:
+    """Make a table of one tree's `support_by_span`."""
+    probability, error, prior = bins
+    table = bins_table(edges, probability, error, prior, n_draws, pd.DataFrame())
+    return table[np.isfinite(probability)]
+
+
 class ScanMixture:
     """Gathers one scan. A span's probability and prior are means over the trees that reach it."""
 
@@ -37,11 +63,15 @@ class ScanMixture:
         self._prior, self._strong = np.zeros(len(edges) - 1), np.zeros(len(edges) - 1, dtype=int)
         self._events: list[NDArray] = []
 
-    def add(self, record: Record, chosen: NDArray, first_draw: int) -> None:
-        """One tree, whose `chosen` draws are the pooled ones from `first_draw` on."""
-        bins, number, events = (
-            record.arrays[f"{self._name}_{part}"] for part in ("bins", "number", "events")
-        )
+    def add(
+        self, record: Record, chosen: NDArray, first_draw: int, bins: NDArray | None = None
+    ) -> None:
+        """One tree, whose `chosen` draws are the pooled ones from `first_draw` on.
+
+        Its `bins` are by default those of the common axis.
+        """
+        number, events = (record.arrays[f"{self._name}_{x}"] for x in ("number", "events"))
+        bins = record.arrays[f"{self._name}_bins"] if bins is None else bins
         [where] = np.nonzero(np.isfinite(bins[0]))
         probability, error, prior = bins[:, where]
         self._bins.add(where, probability, probability * (1 - probability), error**2)

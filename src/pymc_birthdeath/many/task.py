@@ -2,6 +2,7 @@
 
 import threading
 import warnings
+from contextlib import nullcontext
 from dataclasses import dataclass, fields
 from importlib.metadata import version
 from typing import Any
@@ -80,7 +81,7 @@ def perform(task: Task) -> bytes:
         from .reduction import reduce_fit
 
         try:
-            record = reduce_fit(_fit(task), task.edges, task.n_kept)
+            record = reduce_fit(*_fit(task), task.edges, task.n_kept)
             record.header.update(task.header)
         except (KeyboardInterrupt, SystemExit):
             raise
@@ -89,10 +90,11 @@ def perform(task: Task) -> bytes:
     return record.to_bytes(task.run, task.index)
 
 
-def _fit(task: Task) -> Any:
+def _fit(task: Task) -> tuple[Any, Any]:
+    """Give the fit, and a context in which its model is at hand, compiled."""
     from ..fitting.own import OwnModel, fit_own
     from ..fitting.run import Run
-    from ..ready_made.fitting import fit_one
+    from ..ready_made.fitting import compiled_for, fit_one
     from ..ready_made.model import ReadyModel
     from ..ready_made.plain_settings import settings_from
 
@@ -101,11 +103,13 @@ def _fit(task: Task) -> Any:
         with noting_warnings() as notes:
             own = OwnModel.from_function(parts[FUNCTION], task.tree)
         run = Run(**{field.name: task.settings[field.name] for field in fields(Run)})
-        return fit_own(own, run, notes=notes, cores=1)
+        compiled = own.compiled()
+        return fit_own(own, run, notes=notes, cores=1, compiled=compiled), nullcontext(compiled)
     retry = parts.pop("retry")
     with noting_warnings() as notes:
         ready = ReadyModel(task.tree, settings_from(task.settings | parts))
-    return fit_one(ready, retry=retry, notes=notes, cores=1)
+    fit: Any = fit_one(ready, retry=retry, notes=notes, cores=1)
+    return fit, compiled_for(fit.source)
 
 
 def check_version(found: object, needed: str, worker: str) -> None:

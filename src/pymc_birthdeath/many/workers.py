@@ -12,7 +12,7 @@ _PATIENCE = 2.0
 class Workers(Protocol):
     """Local processes or a cluster. A future raises `crash` if its worker died."""
 
-    crash: type[Exception]
+    crash: Any
 
     def capacity(self) -> int:
         """How many tasks should be under way."""
@@ -34,7 +34,11 @@ def work_through(
     """
     suspects: list[int] = []
     _drain(workers, indices, workers.capacity, start, finish, suspects.append)
-    _drain(workers, suspects, lambda: 1, start, finish, lambda index: finish(index, None))
+
+    def alone() -> int:
+        return min(workers.capacity(), 1)  # Asking also notices that all workers have gone.
+
+    _drain(workers, suspects, alone, start, finish, lambda index: finish(index, None))
 
 
 def _drain(

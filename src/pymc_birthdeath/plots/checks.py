@@ -12,9 +12,10 @@ from pymc import Model
 
 from ..analysis.convergence import scalar_draws, shown_as
 from ..analysis.draws import idata_and_model, posterior_of, prior_of, record_in
-from ..analysis.predictive import PredictiveCheck
+from ..analysis.predictive import LEVEL, PredictiveCheck
 from ..process.parameters import check_option
 from ..trees import DatedTree, FossilTree
+from ..trees.errors import beside
 from .style import BLUE, GREY, SKY, UnitOption, age_axis, axes, expect, label_ages, legend
 
 _N_BINS = 40
@@ -167,7 +168,7 @@ def predictive(check: PredictiveCheck, statistic: str = "gamma", *, ax: Axes | N
         edges = edges[edges > 0] if log else edges
     _histogram(ax, values, edges, log, fill=True, color=SKY, label="predicted")
     bound = "at most " if row["unknown"] else ""
-    label = f"observed: tail probability {bound}{row['tail_probability']:.2g}"
+    label = f"observed: tail probability {bound}{beside(row['tail_probability'], LEVEL)}"
     ax.axvline(row["observed"], color="black", label=label)
 
     name = statistic.replace("_", " ")

@@ -11,7 +11,20 @@ from ..analysis.events import Events
 from ..analysis.process_draws import ProcessDraws
 from ..analysis.rates import span_edges
 from ..analysis.support import STRENGTHS, EventSupport
-from .style import BLUE, GREEN, GREY, PURPLE, VERMILION, UnitOption, age_axis, axes, expect, legend
+from .style import (
+    BLUE,
+    GREEN,
+    GREY,
+    PURPLE,
+    VERMILION,
+    UnitOption,
+    age_axis,
+    axes,
+    chosen,
+    expect,
+    legend,
+    named,
+)
 
 
 class NoEventsError(ValueError):
@@ -26,6 +39,8 @@ def event_ages(
     var_name: str | None = None,
     time_unit: UnitOption = None,
     ax: Axes | None = None,
+    color: Any = None,
+    label: str | None = None,
 ) -> Axes:
     """The posterior of unknown event ages: the probability that each span holds an event.
 
@@ -41,6 +56,8 @@ def event_ages(
     time_unit : str, float or False, optional
         As in `fit`, for geological time under the plot. By default the fit's; False for none.
     ax : matplotlib.axes.Axes, optional
+    color, label : optional
+        As in `rates`.
 
     Examples
     --------
@@ -60,13 +77,18 @@ def event_ages(
     if not kinds:
         raise NoEventsError("The process has no shift or mass extinction of unknown age.")
     ax = axes(ax)
-    for label, events, colour, dashes in kinds:
+    highest = ax.get_ylim()[1] if ax.has_data() else 0.1  # A few stray draws must not be a peak.
+    for kind, events, usual, dashes in kinds:
+        colour = chosen(color, usual)
         draws, slots = np.nonzero(events.happens & events.uncertain & ~_in_every_draw(events))
         cells = np.arange(drawn.n_draws + 1), edges
         share = (np.histogram2d(draws, events.ages[draws, slots], cells)[0] > 0).mean(axis=0)
         ax.stairs(share, edges, fill=True, color=colour, alpha=0.25, linewidth=0)
-        ax.stairs(share, edges, color=colour, linestyle=dashes, label=label)
-    ax.set_ylim(0, max(ax.get_ylim()[1], 0.1))  # A few stray draws must not look like a peak.
+        ax.stairs(
+            share, edges, color=colour, linestyle=dashes, label=named(kind, label, len(kinds) == 1)
+        )
+        highest = max(highest, 1.05 * share.max())
+    ax.set_ylim(0, highest)
     ax.set_ylabel("probability in each span")
     legend(ax)
     return age_axis(ax, edges[-1], time_unit, idata)
@@ -79,7 +101,12 @@ def _in_every_draw(events: Events) -> NDArray:
 
 
 def event_support(
-    support: EventSupport, *, time_unit: UnitOption = None, ax: Axes | None = None
+    support: EventSupport,
+    *,
+    time_unit: UnitOption = None,
+    ax: Axes | None = None,
+    color: Any = None,
+    label: str | None = None,
 ) -> Axes:
     """2 ln BF for an event in each span of a scan, with lines at 2, 6 and 10.
 
@@ -93,6 +120,8 @@ def event_support(
     time_unit : str, float or False, optional
         As in `fit`, for geological time under the plot. By default the fit's; False for none.
     ax : matplotlib.axes.Axes, optional
+    color, label : optional
+        As in `rates`.
 
     Examples
     --------
@@ -103,19 +132,30 @@ def event_support(
     table = support.bins
     edges, values = np.r_[table["young"], table["old"].max()], table["two_log_bf"].to_numpy()
     ax = axes(ax)
-    colour = VERMILION if "survival" in table else BLUE
-    ax.stairs(values.clip(min=0), edges, fill=True, color=colour)
-    ax.stairs(values.clip(max=0), edges, fill=True, color=GREY, alpha=0.4, linewidth=0)
+    colour = chosen(color, VERMILION if "survival" in table else BLUE)
+    low, high = ax.get_ylim() if ax.has_data() else (0, 0)
+    alpha = 1 if color is None and label is None else 0.6
+    ax.stairs(values.clip(min=0), edges, fill=True, color=colour, alpha=alpha, label=label)
+    ax.stairs(
+        values.clip(max=0),
+        edges,
+        fill=True,
+        color=chosen(color, GREY),
+        alpha=0.4 * alpha,
+        linewidth=0,
+    )
     above = table[values > 0]
     reach = 2 * above["two_log_bf_error"].fillna(0)
     middles, heights = (above["young"] + above["old"]) / 2, above["two_log_bf"]
     ax.vlines(middles, heights - reach, heights + reach, color="black", linewidth=0.6)
-    for level, word in STRENGTHS.items():
+    for level, word in STRENGTHS.items() if low == high else ():
         ax.axhline(level, color=GREY, linewidth=0.7, linestyle=":")
         place = ax.get_yaxis_transform()
         ax.text(0.01, level, word, transform=place, va="bottom", fontsize="small", color="#444444")
     ax.axhline(0, color="black", linewidth=0.6)
     finite = np.r_[0, values[np.isfinite(values)]]
-    ax.set_ylim(max(min(finite.min(), -1), -10), max(finite.max(), 10) + 2)
+    ax.set_ylim(max(min(finite.min(), -1, low), -10), max(finite.max() + 2, 12, high))
+    if label is not None:
+        legend(ax)
     ax.set_ylabel(f"2 ln BF, {support.name.replace('_', ' ')}", parse_math=False)
     return age_axis(ax, edges[-1], time_unit, table)

@@ -22,7 +22,8 @@ def geological_time(time_unit: TimeUnit, *, ax: Axes | None = None) -> Axes:
     """Add the geological epochs and periods under any axes whose x is age before the present.
 
     The strip takes its room from the axes, and follows later changes to their limits and size. A
-    name that does not fit is shortened or left out. An x axis without a label gets one.
+    name that does not fit is shortened or left out. An x axis without a label gets one. On one
+    that is mostly negative, -66 stands for an age of 66.
 
     Ages and colours are those of the International Chronostratigraphic Chart, version 2024-12
     (© International Commission on Stratigraphy, CC BY 4.0).
@@ -85,12 +86,14 @@ class Strip(Artist):
         assert self.axes is not None
         whole, (low, high) = self.get_window_extent(), sorted(self.axes.get_xlim())
         middle, to_pixels = (whole.y0 + whole.y1) / 2, self.axes.get_xaxis_transform().transform
+        sign = -1 if low + high < 0 else 1  # Some plots count time up to a present of 0.
+        low, high = sorted([sign * low, sign * high])
         oldest_epoch = max(x.old for x in intervals() if x.rank == "epoch")
         for each in intervals():
             young = max(in_unit(each.young, self.unit), low)
             old = min(in_unit(each.old, self.unit), high)
             if young < old and each.rank in ("epoch", "period", "eon"):
-                left, right = sorted(to_pixels([(young, 0), (old, 0)])[:, 0])
+                left, right = sorted(to_pixels([(sign * young, 0), (sign * old, 0)])[:, 0])
                 bottom = middle if each.rank == "epoch" else whole.y0
                 top = middle if each.rank == "period" and each.old <= oldest_epoch else whole.y1
                 yield each, Bbox.from_extents(left, bottom, right, top)

@@ -1,6 +1,7 @@
 """The plots of a `PooledFit`, whose methods describe them."""
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,33 +10,54 @@ from matplotlib.axes import Axes
 from ..many.pooling import tree_rates, tree_summaries
 from ..many.result import PooledRecord
 from ..process.parameters import check_option
-from .style import BLUE, GREY, VERMILION, UnitOption, age_axis, axes, label_ages, legend
-from .through_time import STYLES, curve, frame
+from .style import (
+    BLUE,
+    GREY,
+    VERMILION,
+    UnitOption,
+    age_axis,
+    axes,
+    chosen,
+    label_ages,
+    legend,
+    named,
+)
+from .through_time import STYLES, curve, earlier_limits, frame
 
 _MOST_CURVES, _MOST_POINTS = 50, 200
 
 
-def rates(pooled: PooledRecord, rate: str, ax: Axes | None, time_unit: UnitOption = None) -> Axes:
+def rates(
+    pooled: PooledRecord,
+    rate: str,
+    ax: Axes | None,
+    time_unit: UnitOption = None,
+    color: Any = None,
+    label: str | None = None,
+) -> Axes:
     check_option(rate, "rate", list(pooled.rates["rate"].unique()))
-    ax, colour, fitted = axes(ax), STYLES[rate][0], pooled.fitted
+    ax, colour, fitted = axes(ax), chosen(color, STYLES[rate][0]), pooled.fitted
+    earlier, thin = earlier_limits(ax), chosen(color, "#444444")
     table = pooled.rates.query("rate == @rate")
     ages, values = curve(table)
     lower, median, upper = values.T
-    ax.plot(ages, median, color=colour, linewidth=2, label="pooled", zorder=3)
+    ax.plot(ages, median, color=colour, linewidth=2, label=named("pooled", label, True), zorder=3)
     ax.fill_between(ages, lower, upper, color=colour, alpha=0.18, linewidth=0)
 
     medians = [median]
     for own in tree_rates(pooled.folder, _spaced(fitted, _MOST_CURVES).index):
         own_ages, values = curve(own[own["rate"] == rate])
-        label = "each tree" if len(medians) == 1 else None
-        ax.plot(own_ages, values[:, 1], color="#444444", linewidth=0.5, alpha=0.5, label=label)
+        each = "each tree" if len(medians) == 1 and label is None else None
+        ax.plot(own_ages, values[:, 1], color=thin, linewidth=0.5, alpha=0.5, label=each)
         medians.append(values[:, 1])
     youngest, oldest = fitted["origin_age"].min(), fitted["origin_age"].max()
     if table["trees"].min() < len(fitted):
-        part = ax.axvspan(youngest, oldest, label="only some trees", zorder=0, hatch="///")
+        words = "only some trees"
+        is_new = words not in ax.get_legend_handles_labels()[1]
+        part = ax.axvspan(youngest, oldest, label=words * is_new, zorder=0, hatch="///")
         part.set(facecolor="none", edgecolor="#cccccc", linewidth=0)
 
-    frame(ax, np.concatenate(medians), np.r_[lower, upper])
+    frame(ax, np.concatenate(medians), np.r_[lower, upper], earlier)
     ax.set_ylabel(f"{rate.replace('_', ' ')} rate")
     legend(ax)
     return age_axis(ax, oldest, time_unit, pooled)
@@ -55,8 +77,8 @@ def trees(
     ax.axhspan(lower, upper, color=GREY, alpha=0.15, linewidth=0)
     ax.axhline(median, color=GREY, linewidth=1.2, label="pooled")
     for status, colour, marker in ("converged", BLUE, "o"), ("unconverged", VERMILION, "x"):
-        if (chosen := shown["status"] == status).any():
-            ages, rows = shown.loc[chosen, "origin_age"], own[chosen]
+        if (own_rows := shown["status"] == status).any():
+            ages, rows = shown.loc[own_rows, "origin_age"], own[own_rows]
             ax.vlines(ages, rows["lower"], rows["upper"], color=colour, linewidth=0.7, alpha=0.6)
             ax.plot(ages, rows["median"], marker, color=colour, markersize=3.5, label=status)
     ax.set_ylabel(label)

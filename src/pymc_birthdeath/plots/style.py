@@ -44,6 +44,16 @@ def label_ages(ax: Axes, label: str, time_unit: UnitOption, source: Any) -> Axes
     return ax
 
 
+def chosen(color: Any, usual: str) -> Any:
+    """The user's colour, or else the usual one."""
+    return usual if color is None else color
+
+
+def named(curve: str, label: str | None, is_alone: bool = False) -> str:
+    """Name a curve in the legend, after any `label` that the user gave its fit."""
+    return curve if label is None else str(label) if is_alone else f"{label}: {curve}"
+
+
 def legend(ax: Axes, **options: Any) -> None:
     """A legend above the axes, where it hides nothing. Its labels are not read as formulas."""
     box = ax.legend(

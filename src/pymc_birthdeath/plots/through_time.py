@@ -25,7 +25,9 @@ from .style import (
     UnitOption,
     age_axis,
     axes,
+    chosen,
     legend,
+    named,
 )
 
 STYLES = {
@@ -52,6 +54,8 @@ def rates(
     var_name: str | None = None,
     time_unit: UnitOption = None,
     ax: Axes | None = None,
+    color: Any = None,
+    label: str | None = None,
 ) -> Axes:
     """Rates through time: posterior medians with their central 95% bands.
 
@@ -60,8 +64,8 @@ def rates(
     Parameters
     ----------
     source
-        A `Fit`, what `pm.sample` returned, or a table from `rates_through_time`, `pulled_rates` or
-        `rates.csv`.
+        A fit, what `pm.sample` returned, or a table from `rates_through_time`, `average_rates`,
+        `pulled_rates` or `rates.csv`. A table keeps the level of its intervals.
     model, var_name
         As in `rates_through_time`.
     rate : str or list of str, optional
@@ -71,6 +75,8 @@ def rates(
     time_unit : str, float or False, optional
         As in `fit`, for geological time under the plot. By default the fit's; False for none.
     ax : matplotlib.axes.Axes, optional
+    color, label : optional
+        A colour for all the curves, and a name in the legend, so that two fits can share the axes.
 
     Examples
     --------
@@ -82,7 +88,7 @@ def rates(
     if "history" in table and table["history"].nunique() > 1:
         raise ValueError("This table holds several histories. Draw it with bd.plots.histories.")
     if "clade" in table and table["clade"].nunique() > 1:
-        return _compared(table, "clade", _one(rate), TOTAL, time_unit, ax)
+        return _compared(table, "clade", _one(rate), TOTAL, time_unit, ax, color, label)
     groups = dict(list(table.groupby("rate", sort=False)))
     if rate is None:
         absent = "extinction" in groups and not groups["extinction"]["upper"].any()
@@ -93,10 +99,17 @@ def rates(
         check_option(name, "rate", list(groups))
 
     ax = axes(ax)
-    earlier = _earlier_limits(ax)
+    earlier = earlier_limits(ax)
     for name in names:
         colour, dashes = STYLES.get(name, (GREY, "-"))
-        _draw(ax, groups[name], name.replace("_", " "), colour, dashes, band=True)
+        _draw(
+            ax,
+            groups[name],
+            named(name.replace("_", " "), label, len(names) == 1),
+            chosen(color, colour),
+            dashes,
+            band=True,
+        )
     shown = table[table["rate"].isin(names)]
     frame(ax, shown["median"], shown[["lower", "upper"]], earlier)
     ax.set_ylabel("rate per lineage")
@@ -137,17 +150,31 @@ def _one(rate: str | Sequence[str] | None) -> str:
 
 
 def _compared(
-    table: pd.DataFrame, column: str, rate: str, main: str, time_unit: UnitOption, ax: Axes | None
+    table: pd.DataFrame,
+    column: str,
+    rate: str,
+    main: str,
+    time_unit: UnitOption,
+    ax: Axes | None,
+    color: Any = None,
+    label: str | None = None,
 ) -> Axes:
     """Draw one rate of each history or clade. The `main` one is black."""
     check_option(rate, "rate", list(table["rate"].unique()))
     shown = table[table["rate"] == rate]
     ax = axes(ax)
-    earlier = _earlier_limits(ax)
+    earlier = earlier_limits(ax)
     styles = zip(cycle(_COLOURS), cycle(_DASHES))
     for name, rows in shown.groupby(column, sort=False):
         colour, dashes = ("black", "-") if name == main else next(styles)
-        _draw(ax, rows, str(name), colour, dashes, band=(name == main) == (column == "history"))
+        _draw(
+            ax,
+            rows,
+            named(str(name), label),
+            chosen(color, colour),
+            dashes,
+            band=(name == main) == (column == "history"),
+        )
     band = shown.loc[(shown[column] == main) == (column == "history"), ["lower", "upper"]]
     frame(ax, shown["median"], band, earlier)
     ax.set_ylabel(f"{rate.replace('_', ' ')} rate")
@@ -171,7 +198,7 @@ def _check_table(table: Any, function: str, *further: str) -> None:
 
 
 def _draw(
-    ax: Axes, rows: pd.DataFrame, label: str, colour: str, dashes: Any, *, band: bool
+    ax: Axes, rows: pd.DataFrame, label: str, colour: Any, dashes: Any, *, band: bool
 ) -> None:
     """A few spans as steps, and many as a line through their middles."""
     ages, values = curve(rows, steps=len(rows) < N_SPANS)
@@ -199,7 +226,7 @@ def _finite(values: Any) -> NDArray:
     return np.r_[0.0, array[np.isfinite(array)]]
 
 
-def _earlier_limits(ax: Axes) -> tuple[float, float]:
+def earlier_limits(ax: Axes) -> tuple[float, float]:
     """The range that these axes need already, or any that share their scale."""
     drawn = any(other.has_data() for other in ax.get_shared_y_axes().get_siblings(ax))
     return ax.get_ylim() if drawn else (0, 0)

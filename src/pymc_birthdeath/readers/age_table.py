@@ -33,6 +33,9 @@ _GENUS = re.compile(r"(?!.*(?:ae|ales|formes|oidea|ini)$)[A-Z][a-z]{2,}")
 _NAME_AND_DATE = re.compile(r'"?[A-Za-z][^\t,;]{0,200}[\t,; ]"?\d{1,4}([-/])\d\d?\1\d{1,4}"?\s*')
 # The numbers of the nodes, with their ages lacking.
 _ONLY_NUMBERED = re.compile(r"(?i)(?:nodes?|id|row|rank|index)(?:$|[,;\t])")
+_OCCURRENCE = re.compile(r"\boccurrence (?:no|id)\b|\bearly interval\b|\bcollection no\b")
+_RANGE = re.compile(r"^(?=.*\b(?:max ?(?:ma|age|t)|fad)\b).*\b(?:min ?(?:ma|age|t)|lad)\b")
+_TAXON = re.compile(r"\b(?:taxon|taxa|species|genus|(?:accepted|identified) name)\b")
 _NOT_AGES = re.compile(
     r"\b(?:lengths?|brlens?|rates?|temp|temperature|intervals?|waiting|tip|traits?|mass|weight|size)\b"
 )
@@ -59,6 +62,19 @@ def read_ages(source: Source) -> tuple[DatedTree, list[Finding]]:
         first = f"first on line {table.lines[zeros[0]]}"
         findings.append(Finding(Cause.ZERO_AGES, zeros.size, first))
     return tree, findings
+
+
+def refuse_occurrences(source: Source) -> None:
+    """Raise if a table lists fossils with the ranges of their ages, as a database gives them."""
+    with source.placing_errors():
+        for _, line in read_lines(source)[0][:40]:
+            heads = " ".join(re.findall(r"[a-z]+", line[:5000].lower()))
+            if _OCCURRENCE.search(heads) or (_RANGE.search(heads) and _TAXON.search(heads)):
+                raise TreeError(
+                    "this is a table of fossil occurrences or ranges, not a tree. With a topology "
+                    "of these taxa, give both to read_cladogram(topology, table), with one row for "
+                    "each fossil in it. Rates from occurrences alone need a program such as PyRate."
+                )
 
 
 def refuse_species(labels: Sequence[str]) -> None:

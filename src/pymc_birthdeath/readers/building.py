@@ -3,7 +3,7 @@
 from typing import TypeAlias
 
 from ..trees.dated_tree import from_topology
-from ..trees.errors import TreeError
+from ..trees.errors import TreeError, plural
 from ..trees.fossil_tree import FossilTree, Tree, from_fossil_topology
 from .dating import Branches, date_branches
 from .findings import Finding
@@ -44,3 +44,19 @@ def adopt_tree(
     if tree._topology is None:
         return FossilTree(tree.ages, stem_age=tree.stem_age)
     return from_fossil_topology(tree._topology, tree._topology.n_children == 0, tree.stem_age)
+
+
+def options_at(options: Options, index: int) -> Options:
+    """The options for the tree at this place in its source."""
+    if len(options) > 2 and options[2] and options[2].each_tree:
+        return options[0], options[1], options[2].each_tree[index]
+    return options
+
+
+def check_one_each(options: Options, name: str, n_trees: int) -> None:
+    """Refuse a list of youngest ages that is not as long as the source."""
+    if options[2] and (number := len(options[2].each_tree)) not in (0, n_trees):
+        raise TreeError(
+            f"{name}: youngest_age has {plural(number, 'age')} for {plural(n_trees, 'tree')}. Give "
+            "one for each tree, counted before any burn-in and thinning."
+        )

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..geology.units import TimeUnit, checked_unit
 from ..trees.arrays import Floats
-from ..trees.covariate import Covariate
+from ..trees.covariate import Covariate, in_time_unit
 from ..trees.errors import TreeError, quote
 from .cells import names_age, words
 from .codes import denies_codes, suspected_codes
@@ -15,7 +16,7 @@ from .findings import Cause, Finding, Findings
 from .header import mentions_age
 from .sources import as_source
 from .table import Table, read_lines, tabulate
-from .units import in_millions, note_of_other_unit
+from .units import has_amount, in_millions, note_of_other_unit, unit_in
 
 # No record in millions of years is older.
 _AGE_OF_THE_EARTH = 4600
@@ -30,6 +31,8 @@ def read_covariate(
     value_column: str | None = None,
     standardize: bool = True,
     extend: bool = False,
+    time_unit: TimeUnit | None = None,
+    age_unit: TimeUnit | None = None,
 ) -> Covariate:
     r"""Read a covariate from a table of ages and values.
 
@@ -41,6 +44,11 @@ def read_covariate(
         Which columns to use, where their names do not settle it.
     standardize, extend : bool
         As in :class:`Covariate`.
+    time_unit : {"Ma", "ka", "Ga", "years"} or float, optional
+        The unit of the tree, to which the ages are converted if their own is known. `fit` converts
+        them to its `time_unit` in any case.
+    age_unit : str or float, optional
+        The unit of the table's ages, in place of any that the table states.
 
     Returns
     -------
@@ -68,10 +76,21 @@ def read_covariate(
         if table.codes:
             first += f"; the file's code for a missing value is {table.codes[0]:g}"
         findings.add([Finding(Cause.EMPTY_VALUES, int(empty.sum()), first)])
-    if evidence := _other_unit(table, age_index, float(covariate.ages[-1])):
-        findings.add([Finding(Cause.OTHER_UNIT, ages.size, evidence)])
+    heading, n_ages = table.headings[age_index], ages.size
+    evidence = _other_unit(table, age_index, float(covariate.ages[-1]))
+    unit = None if age_unit is None else checked_unit(age_unit)
+    if unit is None and not has_amount(heading):
+        unit = unit_in(heading)
+    if time_unit is not None and unit is None and in_millions(heading) is None:
+        note = note_of_other_unit(_notes(table), float(covariate.ages[-1]))
+        if (unit := unit_in(note or "")) and unit != checked_unit(time_unit):
+            findings.add(
+                [Finding(Cause.UNIT_FROM_NOTE, n_ages, f"the file says {quote(note or '')}")]
+            )
+    if evidence and age_unit is None and (time_unit is None or unit is None):
+        findings.add([Finding(Cause.OTHER_UNIT, n_ages, evidence)])
     findings.warn()
-    return covariate
+    return in_time_unit(covariate, time_unit, unit)
 
 
 def _refuse_codes(table: Table, column: int, values: Floats) -> None:
@@ -101,15 +120,17 @@ def _other_unit(table: Table, column: int, oldest: float) -> str | None:
     heading = table.headings[column]
     if (millions := in_millions(heading)) is not None:
         return None if millions else f"the column {quote(heading)}"
-    notes = [text for _, text in table.notes]
-    notes += [
-        x[0]
-        for name, x in zip(table.headings, table.columns, strict=True)
-        if "unit" in name.lower()
-    ]
-    if note := note_of_other_unit(notes, oldest):
+    if note := note_of_other_unit(_notes(table), oldest):
         return f"the file says {quote(note)}"
     return f"the oldest is {oldest:g}" if oldest > _AGE_OF_THE_EARTH else None
+
+
+def _notes(table: Table) -> list[str]:
+    """The table's notes, and the first cell of any column of units."""
+    columns = zip(table.headings, table.columns, strict=True)
+    return [text for _, text in table.notes] + [
+        x[0] for name, x in columns if "unit" in name.lower()
+    ]
 
 
 def _columns(table: Table, age_column: str | None, value_column: str | None) -> tuple[int, int]:

@@ -1,6 +1,7 @@
 """Turn branch lengths into node ages, and judge whether they describe a dated tree."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass
 from itertools import compress
 
@@ -22,6 +23,7 @@ _LONGEST = 2.0**963
 _KEEP_FOSSILS = "Keep fossils with read_tree(source, fossils=True)"
 # A support value, or several, or a taxon or node of the Open Tree of Life.
 _NO_SAMPLE = re.compile(r"[-+]?\.?\d[-+.\deE/%]*|NA|NaN|nan|(?:.*[ _]|mrcaott\d+)?ott\d+")
+_DIGITS = re.compile(r"\d+")
 _SPECIES = re.compile(r"[A-Z][a-z]*\.?[ _][a-z]{2}")
 
 
@@ -55,9 +57,22 @@ class Branches:
     def named(self, nodes: Flags) -> Flags:
         """Flag those of the nodes whose label can be the name of a sample."""
         flags = self.labelled(nodes)
+        if not flags.any():
+            return flags
         labels = (self.labels[node] for node in np.flatnonzero(flags).tolist())
-        flags[flags] = [not _NO_SAMPLE.fullmatch(label) for label in labels]
+        generated = self._generated_name()
+        flags[flags] = [
+            not (_NO_SAMPLE.fullmatch(label) or _DIGITS.sub("0", label) == generated)
+            for label in labels
+        ]
         return flags
+
+    def _generated_name(self) -> str | None:
+        """The pattern, such as "Node0", by which a program has numbered most of the branchings."""
+        splits = np.flatnonzero(arrays.count_children(self.parents) > 1).tolist()
+        patterns = Counter(_DIGITS.sub("0", self.labels[node]) for node in splits)
+        found = (x for x, number in patterns.items() if "0" in x and 2 * number >= len(splits))
+        return next(found, None)
 
     def finding(self, cause: Cause, nodes: Flags) -> list[Finding]:
         """One finding that gives the labels of the flagged nodes, if there are any."""
@@ -156,10 +171,14 @@ def check_order(branches: Branches, ages: Floats, crown: int, splits: Flags) -> 
         (ages < -noise, "below age 0"),
     ):
         if (outside := outside & splits).any():
-            node = int(outside.argmax())
+            node, heights = int(outside.argmax()), "keep the target tree's own heights"
+            is_tip = arrays.count_children(branches.parents) == 0
+            if not (branches.lengths[is_tip] == 0).any():  # It refuses them for sampled ancestors.
+                heights += ", or use common-ancestor heights"
             raise TreeError(
                 f"negative branch lengths put {branches.describe(node)} at age {ages[node]:g}, "
-                f"{where}. Repair the tree; for a summary tree, use common-ancestor heights."
+                f"{where}. Repair the tree, or fit the sample of trees that it summarises. In "
+                f"TreeAnnotator, {heights}."
             )
     if ages[crown] <= 0:
         raise TreeError(

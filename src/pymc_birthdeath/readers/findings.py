@@ -67,8 +67,8 @@ class Cause(Enum):
     NUMBERED_NODES = (
         "node with one child and a number was dropped",
         "nodes with one child and a number were dropped",
-        "The number was taken as a support value or a node's ID. If such a node is a sampled "
-        "ancestor, give it a name.",
+        "The label was taken as a support value, or as an ID like those of the branchings. If such "
+        "a node is a sampled ancestor, give it a name of its own.",
     )
     DROPPED_TIPS = (
         "tip that ends early was dropped",
@@ -100,7 +100,13 @@ class Cause(Enum):
     OTHER_UNIT = (
         "age is not in millions of years",
         "ages are not in millions of years",
-        "Ages are not converted, so make sure that the tree has the same unit.",
+        "They are converted only if both units are known: give the tree's as time_unit=, and if "
+        "need be the table's as age_unit=. Otherwise make sure that the two are the same.",
+    )
+    UNIT_FROM_NOTE = (
+        "age was converted to the tree's unit",
+        "ages were converted to the tree's unit",
+        "If the table has another unit, give it as age_unit=.",
     )
     SIMPLE_CONSENSUS = (
         "tree is a simple consensus from MrBayes",

@@ -35,6 +35,14 @@ _BINARY = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _NEXUS = re.compile(rb"(?i)#\s?nexus|begin\s+\w+\s*;")
 _LATE_NEXUS = re.compile(rb"(?i)(?<![^\r\n])#nexus")
 _LENGTH = re.compile(rb":\s*(?:\[[^\[\]]{0,5000}\]\s*)?[-+]?\.?\d[-+.\deE]{0,40}\s*[,)\[]")
+_NOTE = re.compile(rb"\s*(?:#|//|% )")
+# Two lengths with one label between them, the end of a tree, and the start of a row of numbers.
+_SISTERS = re.compile(
+    rb":(?:\[[^\[\]]{0,5000}\])?[-+.\deE]{1,40}(?:\[[^\[\]]{0,5000}\])?,\(*+"
+    rb"(?:'[^']{0,500}'|[^\s(),:\[]{0,500})(?:\[[^\[\]]{0,5000}\])?:[-+.\d\[]"
+)
+_TREE_END = re.compile(rb"\)[^()]*;\s*$")
+_ROW = re.compile(rb"\s*[-+]?[\d.]+[\s,;][^()]*$")
 
 
 class Format(Enum):
@@ -77,9 +85,19 @@ def recognise(source: Source) -> Format:
         return Format.NEXUS
     if not text or text.startswith(b"("):
         return Format.TRACE if b";\t" in text and is_trace(text) else Format.NEWICK
-    if b"(" in text and len(_LENGTH.findall(text, text.find(b"("))) > 1:
+    if _holds_tree(text):
         return Format.TRACE if is_trace(text) else Format.NEWICK
     # What is left of Newick has too few lengths to be dated: "A;", "name (A,B);", "A:1,B:1".
     line = text.strip()
     broken = (line.endswith(b";") and b"c(" not in line) or _LENGTH.search(line)
     return Format.NEWICK if broken and len(line.splitlines()) == 1 else Format.TABLE
+
+
+def _holds_tree(text: bytes) -> bool:
+    """Whether a tree follows other text. A citation, "(Journal 12:345, 2001)", is much like one."""
+    lines = [x for x in text.splitlines() if x.strip() and not _NOTE.match(x)]
+    text = b"\n".join(lines)
+    if b"(" not in text or len(_LENGTH.findall(text, text.find(b"("))) < 2:
+        return False
+    ends = (_TREE_END.search(x[-300:]) for x in lines)
+    return bool(_SISTERS.search(text) or (any(ends) and not _ROW.match(lines[-1])))

@@ -18,7 +18,7 @@ from .dating import (
     odd_branches,
 )
 from .findings import Cause, Finding
-from .living import SURE_GAP, FossilOptions, Gaps, guess_living, named_living
+from .living import SURE_GAP, FossilOptions, Gaps, guess_living, named_living, youngest_from
 
 # What lengths of ten digits leave in an age, as a fraction of the tree's height.
 _NOISE = 1e-9
@@ -40,25 +40,32 @@ def date_fossils(
     root_edge = float(lengths[: top + 1].sum())
     lengths[: top + 1] = 0
     gaps = Gaps.of(branches, lengths, tips)
-    if not tips[top]:
+    dummy = None if options.living else _dummy(gaps, tips)
+    if not tips[top] and dummy is None:
         check_order(branches, gaps.sizes, top, np.ones_like(tips))
     check_origin(gaps.height, root_edge)
 
     names, youngest_age, used = options.living, options.youngest_age, np.ones_like(tips)
-    if not names and (dummy := _dummy(gaps, tips)) is not None:
+    if dummy is not None:
         tips[dummy] = False
         used = arrays.count_below(parents, tips) > 0
         n_children = np.bincount(parents[used] + 1, minlength=parents.size + 1)[1:]
         offset = float(_ages(gaps, 0.0)[tips].min())
         names, youngest_age = (), offset if youngest_age is None else youngest_age
-        gaps = Gaps.of(branches, lengths, tips)
-        # Without the dummy, the tree may have another root, and it ends sooner.
+        # Without the dummy, the tree may have another root, and it ends sooner. A negative branch
+        # above that root goes with the dummy.
         root = int(np.argmax(used & ((n_children != 1) | named)))
+        lengths[: root + 1] = np.maximum(lengths[: root + 1], 0)
+        gaps = Gaps.of(branches, lengths, tips)
         if not tips[root]:
             check_order(branches, gaps.sizes, root, used & (np.arange(used.size) >= root))
         example = f"{branches.describe(dummy)}, younger than any other by {offset:.6g}"
         findings.append(Finding(Cause.DUMMY, 1, example))
 
+    if options.known_tip is not None:
+        youngest_age = youngest_from(gaps, *options.known_tip)
+        names = () if youngest_age or dummy is not None else None
+        youngest_age = youngest_age if names == () else None
     if youngest_age and 0 < (span := gaps.height or root_edge) < FLOAT_NOISE * youngest_age:
         raise TreeError(
             f"the tree spans only {span:g}, which is lost beside youngest_age={youngest_age:g}. "

@@ -2,9 +2,9 @@
 
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -22,12 +22,20 @@ SURE_GAP, _QUIET_GAP = 1e-6, 1e-5
 _FEW_LIVING = 0.25
 
 
+YoungestAge: TypeAlias = float | Iterable[float] | Mapping[str, float] | None
+
+
 @dataclass(frozen=True)
 class FossilOptions:
-    """What the user has said about the tips of a tree with fossils."""
+    """What the user has said about the tips of a tree with fossils.
+
+    In place of one `youngest_age` there may be a `known_tip` with its age, or one for `each_tree`.
+    """
 
     living: tuple[str, ...] | None
     youngest_age: float | None
+    known_tip: tuple[str, float] | None = None
+    each_tree: tuple["FossilOptions", ...] = ()
 
     @classmethod
     def of(cls, fossils: bool, living: Any, youngest_age: Any) -> "FossilOptions | None":
@@ -45,9 +53,19 @@ class FossilOptions:
             living = (living,) if isinstance(living, str) else tuple(map(str, living))
         if youngest_age is None:
             return cls(living, None)
-        is_number = isinstance(youngest_age, numbers.Real) and not isinstance(youngest_age, bool)
-        if not (is_number and 0 <= youngest_age < math.inf):
-            raise TreeError(f"youngest_age must be a time before the present, got {youngest_age!r}")
+        if isinstance(youngest_age, Mapping):
+            if len(youngest_age) != 1 or living:
+                raise TreeError(
+                    "youngest_age takes the age of one named tip, as in {'Aus_bus': 66}, and no "
+                    "living tips beside it. The branch lengths give all other ages."
+                )
+            [(label, age)] = youngest_age.items()
+            return cls((), None, (str(label), _checked_age(age)))
+        is_list = isinstance(youngest_age, list | tuple) or getattr(youngest_age, "ndim", 0) == 1
+        if is_list and len(youngest_age):
+            each: Any = tuple(cls.of(True, living, _checked_age(x)) for x in youngest_age)
+            return cls((), None, None, each)
+        youngest_age = _checked_age(youngest_age)
         if youngest_age > 0 and living:
             raise TreeError(
                 f"With youngest_age={youngest_age:g} no tip is living, but living= names "
@@ -58,7 +76,15 @@ class FossilOptions:
                 "With youngest_age=0 the youngest tips may be living or not. Add living=[] if "
                 "none is, as in an epidemic, and otherwise leave the age out."
             )
-        return cls(living or (), float(youngest_age))
+        return cls(living or (), youngest_age)
+
+
+def _checked_age(age: Any) -> float:
+    if not (
+        isinstance(age, numbers.Real) and not isinstance(age, bool) and 0 <= float(age) < math.inf
+    ):
+        raise TreeError(f"youngest_age must be a time before the present, got {age!r}")
+    return float(age)
 
 
 @dataclass(frozen=True)
@@ -104,6 +130,21 @@ class Gaps:
             return []
         plain = first_few([quote(name) for name in names[:5]], len(names))
         return [Finding(cause, len(names), self.listed(tips) if sizes else plain, tips=names)]
+
+
+def youngest_from(gaps: Gaps, label: str, age: float) -> float:
+    """Find the age of the youngest tip, from that of the sample with this label."""
+    written = Topology(gaps.branches.parents, gaps.sizes, tuple(gaps.branches.labels))
+    is_inner = not written.matches(label, tip=True) and written.matches(label, tip=False)
+    gap = float(gaps.sizes[written.find(label, tip=not is_inner)])
+    if abs(age - gap) <= _QUIET_GAP * gaps.height:
+        return 0.0
+    if age < gap:
+        raise TreeError(
+            f"{quote(label)} is {gap:.6g} older than the youngest tip, so with an age of {age:g} "
+            "that tip would lie in the future. Check the age and its unit."
+        )
+    return age - gap
 
 
 def guess_living(

@@ -8,13 +8,13 @@ from typing import Any, Literal, TypedDict, Unpack, overload
 from ..trees.dated_tree import DatedTree
 from ..trees.errors import TreeError, plural
 from ..trees.fossil_tree import FossilTree, Tree
-from .age_table import read_ages, refuse_species
-from .building import Options, adopt_tree, build_tree
+from .age_table import read_ages, refuse_occurrences, refuse_species
+from .building import Options, adopt_tree, build_tree, check_one_each, options_at
 from .dating import DEFAULT_TOLERANCE
 from .ete import ete_package, from_ete
 from .findings import Finding
 from .formats import Format, recognise
-from .living import FossilOptions
+from .living import FossilOptions, YoungestAge
 from .sample import Items, TreeSample, TreeStore, checked_sample
 from .sources import as_source
 from .tree_file import TreeFile
@@ -25,7 +25,7 @@ class _Keywords(TypedDict, total=False):
     tolerance: float
     drop_early_tips: bool
     living: Iterable[str] | None
-    youngest_age: float | None
+    youngest_age: YoungestAge
 
 
 @overload
@@ -46,7 +46,7 @@ def read_tree(
     drop_early_tips: bool = False,
     fossils: bool = False,
     living: Iterable[str] | None = None,
-    youngest_age: float | None = None,
+    youngest_age: YoungestAge = None,
 ) -> Tree:
     """Read one dated tree, of living species or with fossils.
 
@@ -69,9 +69,10 @@ def read_tree(
     living : iterable of str, optional
         The labels of all the living tips, which are put at age 0; ``[]`` says that there are none.
         By default the youngest tips are living, with a warning wherever that is in doubt.
-    youngest_age : float, optional
+    youngest_age : float, list of float or dict, optional
         The age of the youngest tip of a tree with no living tip. For the tree of an epidemic, give
-        0 with ``living=[]``.
+        0 with ``living=[]``. Where the trees of a sample differ in it, give one for each tree of
+        the source, or the known age of one tip, as in ``{"Aus_bus": 66}``.
 
     Returns
     -------
@@ -130,7 +131,7 @@ def read_trees(
     drop_early_tips: bool = False,
     fossils: bool = False,
     living: Iterable[str] | None = None,
-    youngest_age: float | None = None,
+    youngest_age: YoungestAge = None,
 ) -> TreeSample:
     """Read a sample of dated trees, in the memory of one.
 
@@ -164,7 +165,7 @@ def read_trees(
 
 
 def checked_options(
-    tolerance: float, drop_early_tips: bool, fossils: bool, living: Any, youngest_age: float | None
+    tolerance: float, drop_early_tips: bool, fossils: bool, living: Any, youngest_age: YoungestAge
 ) -> Options:
     """The arguments of `read_tree` that say how a tree is dated."""
     if not (_is_number(tolerance) and 0 <= tolerance < math.inf):
@@ -209,7 +210,7 @@ class _Objects(Items):
             return adopt_tree(tree, *self._options), []
         try:
             branches, doubts = from_ete(tree)
-            dated, findings = build_tree(branches, *self._options)
+            dated, findings = build_tree(branches, *options_at(self._options, index))
         except TreeError as error:
             where = f" at index {index}" if len(self) > 1 else ""
             package = ete_package(tree)
@@ -219,6 +220,12 @@ class _Objects(Items):
 
 
 def _open(source: Any, options: Options, most: int | None = None) -> TreeStore:
+    store = _store_of(source, options, None if options[2] and options[2].each_tree else most)
+    check_one_each(options, store.name, len(store))
+    return store
+
+
+def _store_of(source: Any, options: Options, most: int | None) -> TreeStore:
     if isinstance(source, TreeSample):
         return _Objects("<trees>", source, options)
     if _is_tree(source):
@@ -236,6 +243,7 @@ def _open(source: Any, options: Options, most: int | None = None) -> TreeStore:
         kind = recognise(content)
     if kind is not Format.TABLE:
         return TreeFile(content, kind, options, most)
+    refuse_occurrences(content)
     _refuse_fossils(content.name, options)
     tree, findings = read_ages(content)
     return _Objects(content.name, [tree], options, findings)

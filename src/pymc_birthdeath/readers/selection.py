@@ -8,10 +8,11 @@ from typing import Any
 from ..trees.cladogram import Cladogram
 from ..trees.errors import TreeError, plural
 from ..trees.fossil_tree import Tree
-from .building import adopt_tree
+from .building import adopt_tree, check_one_each, options_at
 from .dating import DEFAULT_TOLERANCE
 from .ete import ete_package
 from .findings import Finding, Findings
+from .living import YoungestAge
 from .reading import _open, checked_options, thinned
 from .sample import Items, TreeSample, TreeStore, checked_sample
 
@@ -41,7 +42,7 @@ class Selection:
         *,
         fossils: bool = False,
         living: Iterable[str] | None = None,
-        youngest_age: float | None = None,
+        youngest_age: YoungestAge = None,
     ) -> "Selection":
         """From what `read_trees` takes, or a list of what `read_tree` takes."""
         if isinstance(source, Selection):
@@ -57,6 +58,7 @@ class Selection:
             return cls(_Checked(source._store.name, source, options), source.indices, True)
         if isinstance(source, list | tuple) and any(map(_is_source, source)):
             store: TreeStore = _Sources("<trees>", source, options)
+            check_one_each(options, store.name, len(source))
             return cls(store, range(len(source)), True)
         store = _open(source, options)
         return cls(store, range(len(store)), len(store) > 1)
@@ -114,7 +116,7 @@ class _Sources(Items):
     """A list in which each item holds one tree."""
 
     def load(self, index: int) -> tuple[Tree, list[Finding]]:
-        store = _open(self._items[index], self._options)
+        store = _open(self._items[index], options_at(self._options, index))
         if len(store) > 1:
             raise TreeError(
                 f"{store.name}: holds {plural(len(store), 'tree')}, and each item of a list must "

@@ -12,6 +12,7 @@ import numpy as np
 from ..trees.arrays import Floats
 from ..trees.errors import TreeError, first_few, quote
 from . import limits
+from .aligned import cells_of, find_columns
 from .cells import is_missing, is_number, reads_either_way, ungrouped, words
 from .codes import declared_codes
 from .dialect import SPACES, Line, content_lines, find_separator, split
@@ -158,6 +159,13 @@ def tabulate(lines: list[Line], comments: list[Line], *, one_column: bool = Fals
     separator = find_separator(lines, one_column)
     rows = _split_rows(lines, separator)
     header, start = find_header(rows)
+    columns = None
+    if separator == SPACES and (body := [line for _, line in lines[start:]]):
+        is_ragged = len(set(map(len, rows[start:]))) > 1
+        if (is_ragged or (header is not None and len(rows[header]) > len(rows[start]))) and (
+            columns := find_columns(body)
+        ):
+            rows[start:] = [cells_of(line, columns) for line in body]
     width = len(rows[start])
     # A header in a comment counts if no other has a better claim: a title comes before it, and a
     # row of units after.
@@ -166,6 +174,8 @@ def tabulate(lines: list[Line], comments: list[Line], *, one_column: bool = Fals
     names, below = commented_header(later, lines[start][0], separator, width)
     if header is not None and (names is None or (after and len(rows[header]) >= len(names))):
         names, below = header_cells(lines[header][1], separator, width), lines[header + 1 : start]
+        if columns and len(names) > width and all(placed := cells_of(lines[header][1], columns)):
+            names = placed if _has_spaced_names(lines[header][1], placed) else names
     elif header is not None:
         below += lines[header:start]
     table = _assemble(names, rows[start:], lines[start:], separator)
@@ -178,6 +188,11 @@ def tabulate(lines: list[Line], comments: list[Line], *, one_column: bool = Fals
         else:
             notes.append(line)
     return replace(table, units=units, notes=sorted(notes))
+
+
+def _has_spaced_names(line: str, names: list[str]) -> bool:
+    """Whether each name has only single spaces. If not, it is that of an empty column too."""
+    return all(name in line for name in names)
 
 
 def _split_rows(lines: list[Line], separator: str) -> list[list[str]]:

@@ -9,7 +9,7 @@ from typing import Any
 
 from ..trees.errors import TreeError
 from ..trees.fossil_tree import Tree
-from .building import Options, build_tree
+from .building import Options, build_tree, options_at
 from .dating import Branches
 from .findings import Finding
 from .formats import Format
@@ -69,7 +69,8 @@ class TreeFile:
 
     def load(self, index: int) -> tuple[Tree, list[Finding]]:
         """Parse and date one tree."""
-        return self.built(index, lambda branches: build_tree(branches, *self._options))
+        options = options_at(self._options, index)
+        return self.built(index, lambda branches: build_tree(branches, *options))
 
     def built(self, index: int, build: Callable[[Branches], tuple]) -> tuple[Any, list[Finding]]:
         """Parse one tree, and give what `build` makes of it, with all findings."""

@@ -16,6 +16,7 @@ _UNIT = re.compile(
     rf"(?<!\w)(?:(?P<number>\d+(?: \d+)?) ?)??(?:ages?|time)?(?:cal ?)?"
     rf"(?:(?P<millions>{_MILLIONS})|(?P<multiple>{_MULTIPLES})|(?P<years>{_YEARS}|y?bp|b2k)){_AGO}(?!\w)"
 )
+_BILLIONS = re.compile(r"g|b|10 ?9|1e9")
 _RATE = re.compile(r"(?:/|\bper )\s*\w+|\w+\s*\^?[-−]1\b")
 _AGE_OVER_UNIT = re.compile(r"\b(ages?|time|t)\s*/")
 _ABOUT_AGES = re.compile(r"(?<![a-z])(?:ages?|times?|units?|chronology|y?bp|b2k|ago)(?![a-z])")
@@ -58,3 +59,19 @@ def note_of_other_unit(notes: list[str], oldest_age: float) -> str | None:
         if any(unit["multiple"] or _ABOUT_AGES.search(text) or unit[0] == text for unit in units):
             return note
     return None
+
+
+def unit_in(text: str) -> str | None:
+    """The one unit of time that a heading or a note gives, by the name that `time_unit` takes."""
+    names = set()
+    for unit in _UNIT.finditer(_plain(text)):
+        if unit["multiple"]:
+            names.add("Ga" if _BILLIONS.match(unit["multiple"]) else "ka")
+        else:
+            names.add("Ma" if unit["millions"] else "years")
+    return names.pop() if len(names) == 1 else None
+
+
+def has_amount(heading: str) -> bool:
+    """Whether a heading counts in a multiple of its unit, as "Age (100 kyr)" does."""
+    return any(unit["number"] for unit in _UNIT.finditer(_plain(heading)))

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 from ..readers import read_covariate
 from ..trees import Covariate
+from ..trees.covariate import in_time_unit
 
 # One, or several by name.
 Covariates: TypeAlias = Covariate | dict[str, Covariate]
@@ -20,16 +21,25 @@ EFFECTS = {
 }
 
 
-def read_covariates(given: Any, *, extend: bool = False) -> Covariates:
-    """From one source, a dict of them, or a list, whose items are named by file or by number."""
+def read_covariates(given: Any, **options: Any) -> Covariates:
+    """From one source, a dict of them, or a list, whose items are named by file or by number.
+
+    The `options` are those of `read_covariate`. Its `time_unit` also converts one that is read.
+    """
+
+    def read(source: Any) -> Covariate:
+        if isinstance(source, Covariate):
+            return in_time_unit(source, options.get("time_unit"))
+        return read_covariate(source, **options)
+
     if isinstance(given, list | tuple):
         if len(given) == 1:
-            return read_covariates(given[0], extend=extend)
+            return read_covariates(given[0], **options)
         pairs = [(_name(x, number), x) for number, x in enumerate(given, 1)]
     elif isinstance(given, Mapping):
         pairs = list(given.items())
     else:
-        return given if isinstance(given, Covariate) else read_covariate(given, extend=extend)
+        return read(given)
     found: dict[str, Covariate] = {}
     for key, source in pairs:
         name = re.sub(r"\W+", "_", str(key)).strip("_")
@@ -38,8 +48,7 @@ def read_covariates(given: Any, *, extend: bool = False) -> Covariates:
                 f"Each covariate needs a name of its own, of letters or digits, and {key!r} is not "
                 "one. Name them, as in covariate={'temperature': ..., 'sea_level': ...}."
             )
-        is_read = isinstance(source, Covariate)
-        found[name] = source if is_read else read_covariate(source, extend=extend)
+        found[name] = read(source)
     return found
 
 

@@ -1,7 +1,7 @@
 """Fitting a ready-made model whose tree and settings have been checked."""
 
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -70,8 +70,7 @@ def fit_one(
 
 def sample(ready: ReadyModel, progressbar: bool, cores: int | None = None) -> Any:
     """Sample a ready-made model as its settings ask."""
-
-    def run(compiled: CompiledModel) -> Any:
+    with compiled_for(ready) as compiled:
         ages = samplers.dataset({"tree": np.array(ready.term.values.data)}, compiled.model, ())
         return samplers.sample(
             compiled,
@@ -82,11 +81,16 @@ def sample(ready: ReadyModel, progressbar: bool, cores: int | None = None) -> An
             cores=cores,
         )
 
+
+@contextmanager
+def compiled_for(ready: ReadyModel) -> Iterator[CompiledModel]:
+    """The model with its tree, which for most is a template that holds it while the block runs."""
     if not ready.tables:
-        return run(CompiledModel(ready.model))
+        yield CompiledModel(ready.model)
+        return
     with template_for(ready) as template:
         template.add_likelihood()
-        return run(template)
+        yield template
 
 
 def _accuracy(ready: ReadyModel, idata: Any) -> Accuracy:

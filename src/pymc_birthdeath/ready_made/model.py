@@ -10,6 +10,7 @@ from ..analysis.support import scans_of
 from ..birth_death import holder_of
 from ..distributions.tree import ReconstructedTree
 from ..fitting.description import Description, TreeFacts
+from ..likelihood.origin import as_fitted
 from ..likelihood.term import Term
 from ..process.abrupt import sets_abrupt_age
 from ..process.clades import CladeShift
@@ -39,6 +40,7 @@ class ReadyModel:
     """
 
     def __init__(self, tree: Tree, settings: Settings) -> None:
+        tree = as_fitted(tree, settings.start, warn=True)
         self.tree, self.settings = tree, settings
         likelihood = settings.likelihood_for(tree)
         self.scales = PriorScales.of(tree, settings)

@@ -157,6 +157,9 @@ class Priors:
         Those are sampled unsorted, so that one can pass the others.
         """
         known = self.scales.shift_ages if name == "shift_age" else self.scales.event_ages
+        if name == "shift_age" and (fixed := self._settings.fixed_shifts):
+            words = "fixed at " + ", ".join(f"{x:g}" for x in fixed)
+            self.others["known_shift_age"] = "age of each shift that is given", words
         if not (number := listed.count("unknown")):
             return known
         oldest, given = self.scales.origin_age, self._replacement(name, "age", number)

@@ -10,6 +10,17 @@ class Citation(NamedTuple):
     work: str
     doi: str
 
+    @property
+    def is_of_model(self) -> bool:
+        """Whether it describes a model or a prior, and not a check or a program."""
+        return self in (_MODEL, _FOSSILS, _FIELDS, _SCAN)
+
+    @property
+    def in_brief(self) -> str:
+        """As in the text of a paper: "May et al. 2016"."""
+        authors, _, rest = self.work.partition(" (")
+        return f"{authors.split()[0]}{' et al.' * (',' in authors)} {rest[:4]}"
+
 
 _MODEL = Citation(
     "The model",

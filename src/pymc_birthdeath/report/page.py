@@ -21,6 +21,7 @@ from ..fitting.description import OWN
 from ..geology.units import TimeUnit
 from ..likelihood.base import UnsupportedError
 from ..ready_made.entries import MODELS
+from ..trees.errors import beside
 
 Section = Callable[[Any], dict[str, Any]]
 
@@ -47,7 +48,12 @@ def render(template: str, record: Any, sections: Mapping[str, Section], **names:
         undefined=StrictUndefined,
         trim_blocks=True,
     )
-    environment.filters |= {"number": _number, "condition": _CONDITIONS.get, "sampling": _sampling}
+    environment.filters |= {
+        "number": _number,
+        "condition": _CONDITIONS.get,
+        "sampling": sampling_in_words,
+    }
+    environment.filters["beside"] = beside
     # Noting where each tensor was made is a good part of the time that a small graph takes.
     untraced = pytensor.config.change_flags(traceback__limit=0)
     with matplotlib.style.context("default"), np.errstate(all="ignore"), untraced:
@@ -121,7 +127,7 @@ def _number(value: float, style: str | None = None) -> str:
     return format(value, style or (",.0f" if 1000 <= abs(value) < 1e9 else ".4g"))
 
 
-def _sampling(sampling: Any) -> str:
+def sampling_in_words(sampling: Any) -> str:
     if isinstance(sampling, dict):
         number = np.sum(sampling["arguments"][-1])
         if sampling["scheme"] == "clades":

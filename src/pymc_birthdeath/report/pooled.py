@@ -7,6 +7,7 @@ from ..many.result import PooledRecord
 from ..plots import pooled as plots
 from . import page
 from .citations import citations
+from .methods import pooled_methods_of
 
 _LONGEST_IN_FIGURES, _MOST_FLAGGED, _MOST_NOTES = 2, 20, 5
 
@@ -20,10 +21,21 @@ def render_pooled_report(pooled: PooledRecord) -> str:
     flagged = pooled.with_status("failed", "unconverged", "unfinished")
     notes = fitted["notes"][fitted["notes"] != ""].value_counts().iloc[:_MOST_NOTES]
     has_fields = bool(plan.settings.get("epochs") or plan.settings.get("has_fields"))
+    works = citations(
+        fields=has_fields,
+        scans=bool(pooled.scans),
+        of_data=["fossils"] * ("fossilization" in set(pooled.rates["rate"])),
+        chart=pooled.time_scale is not None,
+    )
     return page.render(
         "pooled.html",
         pooled,
-        {"by_tree": _by_tree, "rates": _rates, "events": _events},
+        {
+            "by_tree": _by_tree,
+            "rates": _rates,
+            "events": _events,
+            "methods": lambda x: {"text": pooled_methods_of(x, works)},
+        },
         settings=plan.settings,
         **page.words_for(plan.settings["model"]),
         plan=plan,
@@ -33,12 +45,7 @@ def render_pooled_report(pooled: PooledRecord) -> str:
         n_flagged=len(flagged),
         notes=[*plan.notes, *(f"In {n:,} of the trees: {note}" for note, n in notes.items())],
         versions=pooled.first["versions"],
-        citations=citations(
-            fields=has_fields,
-            scans=bool(pooled.scans),
-            of_data=["fossils"] * ("fossilization" in set(pooled.rates["rate"])),
-            chart=pooled.time_scale is not None,
-        ),
+        citations=works,
     )
 
 

@@ -21,6 +21,7 @@ from ..plots.checks import compare_draws
 from ..plots.events import NoEventsError
 from . import page
 from .citations import citations
+from .methods import methods_of
 
 # These keep the page to a few seconds.
 _PREDICTED_TREES, _PULLED_DRAWS, _CONGRUENT_DRAWS = 500, 400, 200
@@ -42,6 +43,12 @@ _SENSITIVE = 0.05
 def render_report(fit: FitRecord) -> str:
     """The page. It is the same each time for the same fit."""
     description, lengths = fit.description, {k: len(x) for k, x in by_variable(fit.summary).items()}
+    works = citations(
+        fields=description.has_fields,
+        scans=bool(fit.scans),
+        of_data=[x for tree in description.trees for x in tree.likelihood.words.citations],
+        chart=fit.time_scale is not None,
+    )
     return page.render(
         "report.html",
         fit,
@@ -51,6 +58,7 @@ def render_report(fit: FitRecord) -> str:
             "scans": scans,
             "priors": prior_against_posterior,
             "sensitivity": sensitivity,
+            "methods": lambda fit: {"text": methods_of(fit, works)},
         },
         **page.words_for(description.name),
         table=fit.summary.loc[page.shown_labels(fit.summary, page.LONGEST_IN_TABLE)],
@@ -58,12 +66,7 @@ def render_report(fit: FitRecord) -> str:
         verdict=replace(fit.convergence, cautions=_apart_from_shape(fit)),
         notes=fit.provenance.notes,
         versions=fit.provenance.versions,
-        citations=citations(
-            fields=description.has_fields,
-            scans=bool(fit.scans),
-            of_data=[x for tree in description.trees for x in tree.likelihood.words.citations],
-            chart=fit.time_scale is not None,
-        ),
+        citations=works,
     )
 
 

@@ -46,8 +46,8 @@ class Search:
         The heaviest mode comes first.
         """
         n_events = max(1, int(self._sampler.typical.sum()) + len(self._schedule.rough))
-        number, best, found = min(_STARTS_PER_EVENT * n_events, _MOST_STARTS), -np.inf, []
-        modes: list[Mode] = []
+        number, best = min(_STARTS_PER_EVENT * n_events, _MOST_STARTS), -np.inf
+        found, modes = list[Mode](), list[Mode]()
         for _ in range(_ROUNDS):
             rows = self._rng.integers(len(visited.points), size=number)
             starts = [self._start(visited.points[row], visited.histories[row]) for row in rows]

@@ -216,6 +216,11 @@ class EventAgeStep(_NamedStep):
     """The sampler for events, to be passed as `step=` for the ages of abrupt events.
 
     Its statistic ``age_jumps`` counts the accepted moves that could go anywhere in an age's range.
+
+    Examples
+    --------
+    >>> def step_for(model):
+    ...     return bd.steps.EventAgeStep([model["shift_age"]], model=model)
     """
 
     name = "event_age"
@@ -226,6 +231,12 @@ class ScanStep(_NamedStep):
 
     Its statistic ``event_jumps`` counts the events that were added or removed, and ``event_swaps``
     the swaps with a tempered chain.
+
+    Examples
+    --------
+    >>> def step_for(model):
+    ...     parts = "count", "slot_age", "slot_survival"
+    ...     return bd.steps.ScanStep([model[f"event_{x}"] for x in parts], model=model)
     """
 
     name = "scan"

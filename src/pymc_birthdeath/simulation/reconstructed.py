@@ -20,7 +20,6 @@ from ..process.logspace import is_log_zero
 from ..process.parameters import POSITIVE, Parameter, as_parameter, is_random, whole_number
 from ..process.sampling import DiversifiedSampling
 from ..process.timeline import Timeline
-from ..trees import FossilTree
 from ..trees.arrays import Floats
 from .ages import ages_given_tips, count_tips
 from .arguments import (
@@ -36,6 +35,7 @@ from .batch import Batch
 from .fossil_rates import FOSSIL_AXES
 from .fossil_trees import fossil_trees
 from .grafts import checked_for_grafting, grafted
+from .parameters import SimulatedTrees, random_parameters
 from .shapes import random_trees
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ def simulate(
     max_tips: int = MAX_TIPS,
     condition: Condition = USUAL,
     clades: Mapping[str, CladeShift] | None = None,
-) -> list[Any]:
+) -> SimulatedTrees:
     r"""Simulate trees of the sampled living species, and of the fossils if the process leaves any.
 
     No draw is rejected. Without fossils they are exact: each founding lineage leaves a geometric
@@ -100,7 +100,8 @@ def simulate(
     Returns
     -------
     list of DatedTree, or of FossilTree if the process leaves fossils
-        With topologies. Living tips are named t1, t2, ..., and fossils f1, f2, ...
+        Its attribute `parameters` has what was drawn from any priors, with a row for each tree.
+        The trees have topologies. Living tips are named t1, t2, ..., and fossils f1, f2, ...
 
     See Also
     --------
@@ -129,11 +130,11 @@ def simulate(
     if clades:
         shifts = checked_for_grafting(checked, clades, n_tips, crown_age, stem_age)
         grown = partial(simulate, size=size, random_seed=rng, max_tips=max_tips)
-        trees = grown(process, crown_age=crown_age, stem_age=stem_age)
+        trees: list[Any] = grown(process, crown_age=crown_age, stem_age=stem_age)
         for name, (age, shift) in shifts.items():
             pairs = zip(trees, grown(shift.process, stem_age=age), strict=True)
             trees = [grafted(tree, clade, name, list(shifts), rng) for tree, clade in pairs]
-        return trees
+        return SimulatedTrees(trees)
     free_age = crown_age is None and stem_age is None
     if max_age is not None and not free_age:
         raise ValueError("max_age limits a stem age that is drawn, so it goes with n_tips alone.")
@@ -146,7 +147,7 @@ def simulate(
     checked.check_against(n_tips, origin)
     check_size(math.log(size * (n_tips or 2)), size, max_tips)
 
-    batch, n_species = _members(checked, origin, n_tips, size, rng)
+    batch, n_species, parameters = _members(checked, origin, n_tips, size, rng)
     if n_tips is None:
         tips = n_species = _free_counts(batch, start, max_tips, rng)
     else:
@@ -158,10 +159,11 @@ def simulate(
 
     if free_age:  # The stem age is distributed as one more node age, the oldest.
         drawn = ages_given_tips(batch, 1, tips + 1, n_species + 1, rng)
-        return random_trees([ages[:-1] for ages in drawn], [ages[-1] for ages in drawn], rng)
+        trees = random_trees([ages[:-1] for ages in drawn], [ages[-1] for ages in drawn], rng)
+        return SimulatedTrees(trees, parameters)
     drawn = ages_given_tips(batch, count_founders(start), tips, n_species, rng)
     stems = batch.origin_ages.tolist() if start == "stem" else [None] * len(batch)
-    return random_trees(drawn, stems, rng)
+    return SimulatedTrees(random_trees(drawn, stems, rng), parameters)
 
 
 def _checked_condition(process: Process, condition: Condition, n_tips: int | None) -> Condition:
@@ -189,16 +191,18 @@ def _with_fossils(
     size: int,
     max_tips: int,
     rng: np.random.Generator,
-) -> list[FossilTree]:
+) -> SimulatedTrees:
     process.check_against(None, origin)
     check_size(math.log(size * count_founders(start)), size, max_tips)
     timeline = process.fossil_timeline(origin)
     tensors = [*timeline.living.tensors, *timeline.tensors, origin]
-    *tables, origin_ages = _by_tree(tensors, [*FOSSIL_AXES, 0], size, rng)
+    named = random_parameters(process, tensors, origin)
+    (*tables, origin_ages), parameters = _by_tree(tensors, [*FOSSIL_AXES, 0], named, size, rng)
     resolved = Batch.of(tables[: len(Timeline.CORE_AXES)], origin_ages).resolved_ages()
     if (resolved < origin_ages).any():
         raise _too_steep(resolved[resolved < origin_ages].min())
-    return list(fossil_trees(tables, origin_ages, start, condition, max_tips, rng))
+    trees = fossil_trees(tables, origin_ages, start, condition, max_tips, rng)
+    return SimulatedTrees(trees, parameters)
 
 
 def _oldest(
@@ -221,19 +225,29 @@ def _members(
     n_tips: int | None,
     size: int,
     rng: np.random.Generator,
-) -> tuple[Batch, Floats]:
-    """The process and the number of species, if that is given, of each tree."""
+) -> tuple[Batch, Floats, dict[str, NDArray]]:
+    """The process and the number of species, if that is given, of each tree, and their draws."""
     n_species = process.scheme._n_ranked(pt.constant(np.float64(n_tips or 0)))
     tensors = [*process.timeline(origin).tensors, origin, n_species]
-    *tables, origin_ages, species = _by_tree(tensors, [*Timeline.CORE_AXES, 0, 0], size, rng)
-    return Batch.of(tables, origin_ages), species
+    named = random_parameters(process, tensors, origin)
+    found, parameters = _by_tree(tensors, [*Timeline.CORE_AXES, 0, 0], named, size, rng)
+    *tables, origin_ages, species = found
+    return Batch.of(tables, origin_ages), species, parameters
 
 
 def _by_tree(
-    tensors: list[TensorVariable], cores: list[int], size: int, rng: np.random.Generator
-) -> list[NDArray]:
-    """Evaluate tensors with a row for each tree. A table that all trees share has a single row."""
-    values = _values(tensors, size, rng)
+    tensors: list[TensorVariable],
+    cores: list[int],
+    named: Mapping[str, TensorVariable],
+    size: int,
+    rng: np.random.Generator,
+) -> tuple[list[NDArray], dict[str, NDArray]]:
+    """Evaluate tensors with a row for each tree. A table that all trees share has a single row.
+
+    Also give the `size` draws of the `named` variables from which those came.
+    """
+    values = _values([*named.values(), *tensors], size, rng)
+    drawn, values = dict(zip(named, values, strict=False)), values[len(named) :]
     shapes = {x.shape[1 : x.ndim - core] for x, core in zip(values, cores, strict=True)} - {()}
     try:
         shape = np.broadcast_shapes(*shapes)
@@ -250,7 +264,7 @@ def _by_tree(
             return x.reshape(1, *last)
         return np.broadcast_to(x, (*shape, size, *last)).reshape(-1, *last)
 
-    return list(map(by_tree, values, cores))
+    return list(map(by_tree, values, cores)), drawn
 
 
 def _values(tensors: list[TensorVariable], size: int, rng: np.random.Generator) -> list[NDArray]:

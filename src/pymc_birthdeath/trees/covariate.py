@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..geology.units import TimeUnit, checked_unit, converted
 from .arrays import Floats, finite_vector, read_only
 from .errors import TreeError
 
@@ -53,6 +54,7 @@ class Covariate:
     center: float
     scale: float
     extend: bool
+    _unit: TimeUnit | None  # That of the ages, if their table stated it.
 
     def __init__(
         self, ages: ArrayLike, values: ArrayLike, *, standardize: bool = True, extend: bool = False
@@ -76,16 +78,17 @@ class Covariate:
         self.__setstate__((distinct, (means - center) / scale, center, scale, bool(extend)))
 
     def __getstate__(self) -> tuple[Any, ...]:
-        return self.ages, self.values, self.center, self.scale, self.extend
+        return self.ages, self.values, self.center, self.scale, self.extend, self._unit
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        ages, values, center, scale, extend = state
+        ages, values, center, scale, extend, *unit = state  # Version 0.1.0 had no unit.
         self.__dict__.update(
             ages=read_only(ages),
             values=read_only(values),
             center=center,
             scale=scale,
             extend=extend,
+            _unit=unit[0] if unit else None,
         )
 
     def _check_covers(self, origin: float, name: str = "") -> None:
@@ -108,6 +111,18 @@ class Covariate:
             f"<Covariate: {self.ages.size:,} ages from {self.ages[0]:g} to {self.ages[-1]:g}, "
             f"center {self.center:g}, scale {self.scale:g}>"
         )
+
+
+def in_time_unit(
+    covariate: Covariate, unit: TimeUnit | None, own: TimeUnit | None = None
+) -> Covariate:
+    """Copy a covariate with its ages in a unit, if that and its `own` are both known."""
+    ages, *middle, known = covariate.__getstate__()
+    if (own := own or known) and unit is not None:
+        ages, own = converted(ages, own, unit), checked_unit(unit)
+    copy = Covariate.__new__(Covariate)
+    copy.__setstate__((ages, *middle, own))
+    return copy
 
 
 def _moments(ages: Floats, values: Floats) -> tuple[float, float]:

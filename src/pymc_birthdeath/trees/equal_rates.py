@@ -12,7 +12,7 @@ import numpy as np
 
 from .arrays import Floats, Indices
 from .base import Dated, topology_of
-from .errors import TreeError, plural
+from .errors import TreeError, beside, plural
 from .parts import Parts
 from .topology import Topology
 
@@ -71,7 +71,7 @@ class EqualRates:
         return f"clades={{{name!r}: {[self.tips[0], self.tips[-1]]!r}}}"
 
     def __repr__(self) -> str:
-        tail = f"tail probability {self.tail_probability:.2g}"
+        tail = f"tail probability {beside(self.tail_probability, LEVEL)}"
         if self.ok:
             return f"The tree's shape fits rates that are the same for all lineages ({tail})."
         name = self.label or f"the clade from {self.tips[0]} to {self.tips[-1]}"

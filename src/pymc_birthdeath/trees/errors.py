@@ -50,6 +50,17 @@ def plural(count: int, noun: str, nouns: str = "") -> str:
     return f"{count:,} {noun if count == 1 else nouns or noun + 's'}"
 
 
+def beside(value: float, limit: float, digits: int = 2) -> str:
+    """Write a number with so many digits, or enough to show on which side of a limit it lies."""
+    while (
+        value != limit
+        and digits < 17
+        and (float(f"{value:.{digits}g}") - limit) * (value - limit) <= 0
+    ):
+        digits += 1
+    return f"{value:.{digits}g}"
+
+
 def first_few(items: Sequence[str], total: int | None = None, most: int = 5) -> str:
     """List the first items and count the rest."""
     shown = items[:most]

@@ -205,6 +205,21 @@ def from_fossil_topology(topology: Topology, living: Flags, stem_age: float | No
     return _assemble(topology.branching_ages(), fossil_tips, ancestors, stem_age, topology, living)
 
 
+def from_crown(tree: Any) -> tuple[Any, int]:
+    """Leave out any sampled ancestors that are older than the crown, and count them."""
+    if not (isinstance(tree, FossilTree) and tree.ages.size):
+        return tree, 0
+    if not (number := int((tree.ancestor_ages > tree.crown_age).sum())):
+        return tree, 0
+    if (topology := tree._topology) is None:
+        ancestors = tree.ancestor_ages[:-number]
+        return _assemble(tree.ages, tree.fossil_ages, ancestors, tree.stem_age, None, None), number
+    kept = topology.ages <= tree.crown_age
+    return from_fossil_topology(
+        topology.select(kept), living_nodes(tree)[kept], tree.stem_age
+    ), number
+
+
 def living_nodes(tree: FossilTree) -> Flags:
     """Flag the living tips among the nodes of a tree's topology."""
     return (topology_of(tree, "finding the living tips").n_children == 0) & tree._living

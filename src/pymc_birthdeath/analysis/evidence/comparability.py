@@ -43,7 +43,24 @@ class _Observation:
 
 def check_comparable(models: Mapping[str, Model]) -> None:
     """Raise a ValueError that says how two of the models differ, and why that matters."""
-    (first, ours), *others = ((name, _observations(name, model)) for name, model in models.items())
+    _check({name: _observations(name, model) for name, model in models.items()})
+
+
+def plain_observations(model: Model) -> list[dict[str, Any]]:
+    """Describe in text what a model observes, so that it can be compared once it is gone."""
+    return [
+        vars(x) | {"data": _show(x.data), "given": {k: _show(y) for k, y in x.given.items()}}
+        for x in _observations("the model", model)
+    ]
+
+
+def check_plain(described: Mapping[str, list[dict[str, Any]]]) -> None:
+    """Apply `check_comparable` to the `plain_observations` of some models."""
+    _check({name: [_Observation(**x) for x in each] for name, each in described.items()})
+
+
+def _check(observations: Mapping[str, list[_Observation]]) -> None:
+    (first, ours), *others = observations.items()
     for name, theirs in others:
         if difference := _difference(ours, theirs):
             raise ValueError(f"Cannot compare {first!r} with {name!r}: {difference}")

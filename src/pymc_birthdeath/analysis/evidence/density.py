@@ -27,14 +27,19 @@ class JointDensity:
         The columns that hold discrete variables.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(
+        self, model: Model, compiled: ModelDensity | None = None, by_gradient: bool = False
+    ) -> None:
+        """A sampler may have `compiled` the density already, perhaps only with its gradient."""
         if not model.free_RVs:
             raise ValueError("The model has no free variables: its evidence is its likelihood.")
         self.model = model
         self._correction = log_prior_correction(model)
         options = {"mode": "FAST_COMPILE"} if pytensor.config.mode == "FAST_COMPILE" else None
-        start = starting_point(model)
-        self._density = ModelDensity(Structure(model), start, compile_kwargs=options)
+        self._by_gradient = by_gradient
+        self._density = compiled or ModelDensity(
+            Structure(model), starting_point(model), compile_kwargs=options
+        )
         self.columns, self.discrete = self._density.places, np.flatnonzero(self._density.integer)
         self.names = [x.name for x, at in self.columns.items() for _ in range(at.size)]
 
@@ -57,7 +62,8 @@ class JointDensity:
     def __call__(self, points: NDArray) -> NDArray:
         """The log density at each row."""
         points = np.where(self._density.integer, points.round(), points)
-        values = self._density.evaluator(self._density.data())(points)[:, :2].sum(axis=1)
+        evaluate = self._density.evaluator(self._density.data(), self._by_gradient)
+        values = evaluate(points)[:, :2].sum(axis=1)
         for variable, at in self.columns.items():
             if isinstance(self.model.rvs_to_transforms[variable], CircularTransform):
                 values[(abs(points[:, at.ravel()]) > np.pi).any(axis=1)] = -np.inf  # One turn only.

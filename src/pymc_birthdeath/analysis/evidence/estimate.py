@@ -1,17 +1,21 @@
 """The marginal likelihood of a model, from its posterior draws."""
 
+import math
 import warnings
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import arviz as az
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from pymc import Model
 
 from ..._support.compat import group_or_nothing
 from ..._support.notices import ConvergenceWarning, without_noise
-from ..draws import idata_and_model, posterior_of
+from ...trees.errors import plural
+from ..draws import idata_and_model, pooled_in, posterior_of
 from .bridge import Bridge, bridge
 from .density import JointDensity
 from .proposal import Proposal
@@ -31,6 +35,9 @@ _LARGEST_DIVERGENT_SHARE_WITH_JUMPS = 0.05
 # The squared error is about 1 / (effective draws where proposal and posterior overlap). With only
 # a few of those it stops growing, however wrong the estimate is.
 _LARGEST_ERROR = 0.25
+
+# The share of many trees whose evidence may be unreliable.
+_MOST_LEFT_OUT = 0.1
 
 
 @dataclass(frozen=True)
@@ -62,6 +69,42 @@ class Evidence:
         return " ".join([f"Do not trust this log evidence ({self.estimate:.1f}).", *self.problems])
 
 
+@dataclass(frozen=True)
+class PooledEvidence(Evidence):
+    """What `log_evidence` returns for many trees.
+
+    The `estimate` is the mean of the trees' own log evidences, and `standard_error` its Monte Carlo
+    error. It is not the evidence of the data behind the trees. Those that cannot be trusted are
+    left out, and there are `problems` if that is over a tenth of them.
+
+    Attributes
+    ----------
+    by_tree : pandas.DataFrame
+        Each tree's `log_evidence` and `standard_error`, and any `problem`.
+    """
+
+    by_tree: pd.DataFrame = field(default_factory=pd.DataFrame, compare=False, repr=False)
+
+    @classmethod
+    def _of(cls, each: Mapping[int, Evidence]) -> "PooledEvidence":
+        rows = [(x.estimate, x.standard_error, " ".join(x.problems)) for x in each.values()]
+        columns = ["log_evidence", "standard_error", "problem"]
+        table = pd.DataFrame(rows, pd.Index(list(each), name="tree"), columns)
+        good, bad = table[table["problem"] == ""], table["problem"][table["problem"] != ""]
+        estimate = float(good["log_evidence"].mean())
+        if len(bad) <= _MOST_LEFT_OUT * len(table):
+            return cls(estimate, math.hypot(*good["standard_error"]) / len(good), (), table)
+        counted = f"It is not reliable for {len(bad):,} of {plural(len(table), 'tree')}."
+        return cls(estimate, np.inf, (counted, f"Tree {bad.index[0]}: {bad.iloc[0]}"), table)
+
+    def __str__(self) -> str:
+        values = self.by_tree.query("problem == ''")["log_evidence"]
+        return super().__str__() + self.ok * (
+            f". That is the mean over {len(values):,} of {plural(len(self.by_tree), 'tree')}, "
+            f"whose own are {values.min():.2f} to {values.max():.2f}."
+        )
+
+
 def log_evidence(idata: Any, model: Model | None = None, *, random_seed: Any = None) -> Evidence:
     r"""The log marginal likelihood of a model with proper priors, by bridge sampling.
 
@@ -77,7 +120,7 @@ def log_evidence(idata: Any, model: Model | None = None, *, random_seed: Any = N
     Parameters
     ----------
     idata
-        A `Fit`, or what `pm.sample` returned.
+        A `Fit`, or what `pm.sample` returned. A `PooledFit` gives a `PooledEvidence`.
     model : pymc.Model, optional
         The model that was sampled, if it is not a `Fit` or the one in context.
     random_seed : int or numpy.random.Generator, optional
@@ -104,9 +147,13 @@ def log_evidence(idata: Any, model: Model | None = None, *, random_seed: Any = N
     >>> evidence = bd.log_evidence(result)
     >>> estimate, error = evidence.estimate, evidence.standard_error
     """
-    draws, model = idata_and_model(idata, model)
-    with without_noise():
-        evidence = evidence_of(JointDensity(model), draws, np.random.default_rng(random_seed))
+    evidence: Evidence
+    if pooled := pooled_in(idata, model):
+        evidence = PooledEvidence._of({k: x for k, (x, _) in pooled.evidences().items()})
+    else:
+        draws, model = idata_and_model(idata, model)
+        with without_noise():
+            evidence = evidence_of(JointDensity(model), draws, np.random.default_rng(random_seed))
     if not evidence.ok:
         warnings.warn(str(evidence), ConvergenceWarning, stacklevel=2)
     return evidence
