@@ -7,7 +7,7 @@ WORKERS ?= --numprocesses auto --maxprocesses 4 --dist loadfile
 .PHONY: demo test test-slow test-long lint hooks docs notebooks verify bench clean
 
 demo: $(VENV)/.installed
-	$(BIN)/birthdeath fit --example anoles --model constant --seed 1 --out demo-output
+	$(BIN)/birthdeath fit --example anoles --model shifts --seed 1 --out demo-output
 
 test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -m "not slow" $(WORKERS) $(PYTEST_ARGS)

@@ -83,7 +83,11 @@ def fits(folder: Path) -> bool:
 
 def main() -> int:
     [large] = bd.simulate(bd.BirthDeath(0.3, 0.1), crown_age=40, n_tips=10_000, random_seed=1)
-    check = min(timeit.repeat(lambda: bd.check_equal_rates(large), number=1, repeat=3))
+    check = min(
+        timeit.repeat(
+            lambda: bd.check_equal_rates(large), number=1, repeat=3, timer=time.process_time
+        )
+    )
     print(f"The check of equal rates on 10,000 tips: {check:.2f} s (target 1)")
     one, five = gradient_seconds(True), gradient_seconds(False)
     print(f"A gradient: {1e6 * one:.1f} µs, {one / five:.2f} times that of five trees (target 2)")

@@ -566,12 +566,7 @@ class PooledFit(_Result):
             f"{words_for(self._model_name)['title']}, pooled over "
             f"{plural(len(record.fitted), 'tree')} (lower to upper: 95% credible)"
         )
-        findings = [
-            *map(str, record.scans.values()),
-            *record.cautions(),
-            record.failures(),
-            *record.missing,
-        ]
+        findings = [*map(str, record.scans.values()), *record.cautions(), record.failures()]
         lines = [head, table, "", *self._named_ages(), *filter(None, findings), record.verdict()]
         return "\n".join(lines)
 

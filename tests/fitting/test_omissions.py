@@ -144,7 +144,7 @@ def test_the_command_saves_what_it_has_and_says_what_it_lacks(monkeypatch, tmp_p
     with warnings.catch_warnings(action="default"):
         outcome = CliRunner().invoke(main, [*arguments, str(tmp_path)], catch_exceptions=False)
     assert "lacks report.html" in outcome.stderr
-    assert "Wrote rates.csv and posterior.nc" in outcome.stdout
+    assert "Wrote summary.csv, rates.csv and posterior.nc" in outcome.stdout
     [words] = bd.load_fit(tmp_path).missing
     assert words in outcome.stdout
     assert "the check of accuracy" in words

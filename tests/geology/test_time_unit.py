@@ -96,8 +96,7 @@ def test_a_run_resumes_with_or_without_its_unit(mock_sampler):
     assert len(mock_sampler) == 2
     assert "'K-Pg' is at age 66" in report("run")
     assert unit_under(pooled.plot_rates) == unit_under(pooled.plot_trees) == "Ma"
-    with pytest.raises(TypeError, match="Fit one of its trees"):
-        bd.past_diversity(pooled)
+    assert bd.past_diversity(pooled, n_draws=5).attrs["time_unit"] == "Ma"
 
 
 def own_model(tree):

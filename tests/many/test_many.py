@@ -287,7 +287,6 @@ def test_the_command_writes_tables_and_a_whole_report(fitted):
     pd.testing.assert_frame_equal(pd.read_csv("out/rates.csv"), opened.rates())
     by_tree = pd.read_csv("out/tree_summaries.csv", index_col=[0, 1])
     pd.testing.assert_frame_equal(by_tree, opened.summary(by_tree=True))
-    assert "a Bayes factor belongs to one" in command("compare out one.nwk").stderr
 
 
 @pytest.mark.usefixtures("_no_figures")

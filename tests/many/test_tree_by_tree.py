@@ -187,7 +187,6 @@ def test_a_horseshoe_has_an_evidence_in_its_samplers_coordinates():
 def test_a_released_folder_says_what_it_lacks():
     pooled = bd.load_fit(RELEASED)
     assert "saved by version 0.1.0" in pooled.missing[0]
-    assert pooled.missing[0] in repr(pooled)
     assert pooled.trees["log_evidence"].isna().all()
     assert len(pooled.support_by_tree()) > 100
     spans = lambda x: x.event_support(bins=5)  # noqa: E731

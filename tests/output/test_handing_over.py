@@ -4,6 +4,7 @@ import html
 import re
 import shutil
 import subprocess
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,9 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import pymc_birthdeath as bd
+from pymc_birthdeath.analysis.recent_events import recent_events
 from pymc_birthdeath.cli import main
+from pymc_birthdeath.cli.common import plain_messages
 from pymc_birthdeath.plots.geology import strip_of
 from pymc_birthdeath.report import page
 from pymc_birthdeath.trees.errors import beside
@@ -179,3 +182,15 @@ def test_simulate_returns_what_it_drew(fossils):
     assert list(table) == ["fast", *found, "rate"]
     assert [tree.n_tips > 3 for tree in trees] == (table["fast"] == 1).tolist()
     assert bd.simulate(bd.BirthDeath(0.1), crown_age=5, size=2).parameters.shape == (2, 0)
+
+
+def test_the_command_does_not_repeat_arviz_s_notice(capsys):
+    with plain_messages():
+        warnings.warn("\nArviZ is undergoing a major refactor", FutureWarning, stacklevel=1)
+    assert capsys.readouterr().err == ""
+
+
+def test_with_fossils_no_refused_scheme_is_advised():
+    kinds, nodes = {"a mass extinction": np.full((10, 1), 0.01)}, np.arange(1.0, 10)
+    advised = ["diversified" in recent_events(kinds, nodes, 10, "", x)[0] for x in (True, False)]
+    assert advised == [True, False]

@@ -19,7 +19,7 @@ from pymc_birthdeath.analysis.draws import free_draws, posterior_of
 from pymc_birthdeath.ready_made import fitting
 from pymc_birthdeath.sampling.draw_function import DrawFunction
 
-FILES = ["posterior.nc", "rates.csv", "report.html"]
+FILES = ["posterior.nc", "rates.csv", "report.html", "summary.csv"]
 
 
 def contents(folder):

@@ -23,7 +23,7 @@ pytestmark = [
 ]
 
 FITS = Path(__file__).parents[1] / "release" / "011ddfd" / "fits"
-FILES = ["posterior.nc", "rates.csv", "report.html"]
+FILES = ["posterior.nc", "rates.csv", "report.html", "summary.csv"]
 ODD = "Fran\udce7ois"  # As Python gives a name in Latin-1.
 MANY = ["two.trees", "--model", "yule", "--workers", "0", "--quiet"]
 

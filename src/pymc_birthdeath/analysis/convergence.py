@@ -159,15 +159,16 @@ def judge(
     if n_chains < 2:
         problems.append("One chain cannot show whether it found the whole posterior. Use four.")
     if r_hats.max() > LARGEST_R_HAT:
+        shown = max(f"{r_hats.max():.3f}", beside(r_hats.max(), LARGEST_R_HAT, 4), key=len)
         problems.append(
-            f"The chains disagree about {r_hats.idxmax()} (R-hat "
-            f"{beside(r_hats.max(), LARGEST_R_HAT, 4)}, above {LARGEST_R_HAT}). Use more tuning "
-            "and more draws, or a simpler model."
+            f"The chains disagree about {r_hats.idxmax()} (R-hat {shown}, above "
+            f"{LARGEST_R_HAT}). Use more tuning and more draws, or a simpler model."
         )
     if sizes.min() < SMALLEST_SAMPLE:
         problems.append(
-            f"The estimate of {sizes.idxmin()} rests on only {sizes.min() // 1:.0f} effective "
-            f"draws, fewer than {SMALLEST_SAMPLE}. Use more draws."
+            f"The estimate of {sizes.idxmin()} rests on only "
+            f"{min(sizes.min(), SMALLEST_SAMPLE - 1):.0f} effective draws, fewer than "
+            f"{SMALLEST_SAMPLE}. Use more draws."
         )
     if divergences > tolerated:
         problems.append(

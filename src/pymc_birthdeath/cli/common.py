@@ -204,6 +204,7 @@ def plain_messages(*, shown: bool = True) -> Iterator[list[str]]:
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", TreeWarning)
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)  # On import.
         warnings.showwarning = show
         try:
             yield notes

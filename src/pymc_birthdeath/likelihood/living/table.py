@@ -32,6 +32,9 @@ BLOCK = 7
 # The largest error in the sum over one block.
 _BLOCK_ERROR = 1e-10
 
+# Older than any origin. PyTensor sums a constant to hash it, so several of these must not overflow.
+_ANY_AGE = 1e300
+
 
 def tree_table(
     density: "LivingLikelihood", scheme: Scheme, ages: NDArray, epoch_ends: NDArray | None
@@ -55,7 +58,7 @@ def tree_table(
     header[CONSTANT] = log_ways + density.log_constant(n_tips, n_species, math.log, math.lgamma)
     header[OF_G] = (density.founders - n_species) * (density.condition == "tips")
     header[YOUNGEST_ORIGIN] = ages.max(initial=0.0)
-    header[OLDEST_ORIGIN] = ages[-1] if density.start == "crown" else np.finfo(float).max
+    header[OLDEST_ORIGIN] = ages[-1] if density.start == "crown" else _ANY_AGE
     return np.concatenate([header, nodes, weights, g_terms.T.ravel(), blocks])
 
 
