@@ -21,6 +21,7 @@ from pymc_birthdeath.analysis.accuracy import Accuracy
 from pymc_birthdeath.analysis.draws import prior_of
 from pymc_birthdeath.analysis.evidence import estimate
 from pymc_birthdeath.fitting import attempts, own
+from pymc_birthdeath.many import reduction
 from pymc_birthdeath.ready_made import fitting
 
 CHAINS, DRAWS = 2, 100
@@ -68,6 +69,8 @@ def apply() -> None:
     pytensor.config.traceback__limit = 0
     gc.freeze()
     gc.set_threshold(200_000)
+    unknown = {"evidence": [None, None, ["These are draws from the prior."]], "observed": None}
+    _replace(reduction, "_evidence", lambda *_: unknown)
     pm.sample = sample_the_prior
     _replace(fitting, "sample", _sample_ready_made)
     _replace(own, "sample", lambda compiled, *_, **__: sample_the_prior(model=compiled.model))

@@ -146,6 +146,7 @@ def test_rates_are_averaged_by_each_trees_probabilities(fits):
     deaths = bd.rate_draws(fits["constant"], ages=[1])["extinction", 1.0].groupby("tree").mean()
     table = bd.average_rates(fits, bins=[0, 2]).set_index("rate")
     assert_allclose(table.loc["extinction", "mean"], (weights * deaths).mean())
+    assert bd.average_rates(fits, bins=[0, 2, 12, 14])["trees"].tolist()[:3] == [3, 3, 1]
 
 
 def test_one_trees_rates_are_averaged_by_the_evidence(singles):

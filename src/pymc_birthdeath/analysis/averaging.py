@@ -77,6 +77,6 @@ def average_rates(
         edges = parse_bins(bins, float(np.min([x.span for x in drawn.values()])))
         weights = compared["probability"]
         parts = [(weights[k], rates_by_draw(x, middles(edges))) for k, x in drawn.items()]
-    table = mixture_table(parts, edges, level)
+    table = mixture_table(parts, edges, level, of_trees=pooled is not None)
     table.attrs["probability"] = compared["probability"].to_dict()
     return with_unit(table, next(filter(None, map(unit_of, fits.values())), None))

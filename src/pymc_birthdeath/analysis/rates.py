@@ -215,9 +215,15 @@ def rate_table(rates: Mapping[str, NDArray], edges: NDArray, level: float = LEVE
 
 
 def mixture_table(
-    parts: Iterable[tuple[float, Mapping[str, NDArray]]], edges: NDArray, level: float
+    parts: Iterable[tuple[float, Mapping[str, NDArray]]],
+    edges: NDArray,
+    level: float,
+    of_trees: bool,
 ) -> pd.DataFrame:
-    """The table of a mixture, from each part's weight and rates. NaN keeps one out of a span."""
+    """The table of a mixture, from each part's weight and rates. NaN keeps one out of a span.
+
+    In a mixture `of_trees`, the weights of each sum to 1, and a column counts those in the span.
+    """
     weights, rates = zip(*parts, strict=True)
     sizes = [len(x["speciation"]) for x in rates]
     draws = np.vstack([np.hstack(list(x.values())) for x in rates])
@@ -229,7 +235,7 @@ def mixture_table(
     ends = np.quantile(draws, levels_of(level), axis=0, weights=shares, method="inverted_cdf")
     table = span_table(edges, rates[0])[reached].reset_index(drop=True)
     table[SUMMARY_COLUMNS] = np.c_[mean, spread, ends.T]
-    return table
+    return table.assign(trees=shares.sum(axis=0).round().astype(int)) if of_trees else table
 
 
 def span_table(edges: NDArray, names: Iterable[str]) -> pd.DataFrame:

@@ -66,10 +66,12 @@ class TreeByTree:
         """The pooled rates: on the common axis from every draw, or elsewhere from those kept."""
         if bins is None and var_name is None:
             return pool(self.folder, self.fitted, checked_level(level)).rates
-        edges = parse_bins(N_SPANS if bins is None else bins, self.oldest_origin)
+        oldest = self.oldest_origin
+        if var_name is not None:  # It may be a clade, which is younger.
+            oldest = max(drawn.span for _, drawn, _ in self._drawn(np.zeros(1), var_name))
+        edges = parse_bins(N_SPANS if bins is None else bins, oldest)
         parts = [(1.0, rates) for _, rates in self.rates_by_tree(middles(edges), var_name)]
-        counts = np.sum([np.isfinite(np.hstack(list(x.values()))[0]) for _, x in parts], axis=0)
-        return mixture_table(parts, edges, level).assign(trees=counts[counts > 0])
+        return mixture_table(parts, edges, level, of_trees=True)
 
     def past_diversity(
         self, given: Any, n_draws: int, var_name: str | None, by_tree: bool

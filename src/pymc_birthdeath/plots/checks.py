@@ -77,7 +77,7 @@ def lineages(
 
     table = source.lineages
     bands = {"predicted": ("_given_tips", *_DARK)}
-    if source.fossils is not None:
+    if table["median_given_tips"].isna().all():
         bands = {"predicted": ("", *_PALE)}
     elif "lineages" in source.table.index:
         bands = {"predicted": ("", *_PALE), "given the tip count": bands["predicted"]}

@@ -11,7 +11,7 @@ from ..analysis.diversity import past_diversity, seen_lineages
 from ..analysis.draws import pooled_in
 from ..analysis.process_draws import ProcessDraws
 from .checks import plain_log_ticks
-from .style import BLUE, UnitOption, age_axis, axes, chosen, legend, named
+from .style import BLUE, UnitOption, age_axis, axes, chosen, hatch_fewer_trees, legend, named
 
 # Fast turnover can put the band very high. The axis stops at this multiple of the highest median.
 _REACH = 100
@@ -72,6 +72,7 @@ def diversity(
         words = "lineages in the tree"
         is_new = words not in ax.get_legend_handles_labels()[1]
         ax.plot(rows["age"], counts, "--", color="black", linewidth=1.2, label=words * is_new)
+    hatch_fewer_trees(ax, rows)
     highest = np.clip(rows["upper"].max(), 2, _REACH * max(rows["median"].max(), 1))
     ax.set_ylim(0.9, max(1.2 * highest, earlier))
     ax.set_yscale("log")

@@ -18,6 +18,7 @@ from .style import (
     age_axis,
     axes,
     chosen,
+    hatch_fewer_trees,
     label_ages,
     legend,
     named,
@@ -50,17 +51,12 @@ def rates(
         each = "each tree" if len(medians) == 1 and label is None else None
         ax.plot(own_ages, values[:, 1], color=thin, linewidth=0.5, alpha=0.5, label=each)
         medians.append(values[:, 1])
-    youngest, oldest = fitted["origin_age"].min(), fitted["origin_age"].max()
-    if table["trees"].min() < len(fitted):
-        words = "only some trees"
-        is_new = words not in ax.get_legend_handles_labels()[1]
-        part = ax.axvspan(youngest, oldest, label=words * is_new, zorder=0, hatch="///")
-        part.set(facecolor="none", edgecolor="#cccccc", linewidth=0)
+    hatch_fewer_trees(ax, table)
 
     frame(ax, np.concatenate(medians), np.r_[lower, upper], earlier)
     ax.set_ylabel(f"{rate.replace('_', ' ')} rate")
     legend(ax)
-    return age_axis(ax, oldest, time_unit, pooled)
+    return age_axis(ax, pooled.oldest_origin, time_unit, pooled)
 
 
 def trees(

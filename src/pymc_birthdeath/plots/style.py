@@ -44,6 +44,15 @@ def label_ages(ax: Axes, label: str, time_unit: UnitOption, source: Any) -> Axes
     return ax
 
 
+def hatch_fewer_trees(ax: Axes, table: Any) -> None:
+    """Mark the ages of a pooled table that only some of its trees reach."""
+    if "trees" in table and len(fewer := table[table["trees"] < table["trees"].max()]):
+        ages, words = fewer.filter(["young", "old", "age"]).to_numpy(), "only some trees"
+        is_new = words not in ax.get_legend_handles_labels()[1]
+        part = ax.axvspan(ages.min(), ages.max(), label=words * is_new, zorder=0, hatch="///")
+        part.set(facecolor="none", edgecolor="#cccccc", linewidth=0)
+
+
 def chosen(color: Any, usual: str) -> Any:
     """The user's colour, or else the usual one."""
     return usual if color is None else color

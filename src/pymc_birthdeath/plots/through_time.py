@@ -26,6 +26,7 @@ from .style import (
     age_axis,
     axes,
     chosen,
+    hatch_fewer_trees,
     legend,
     named,
 )
@@ -112,6 +113,7 @@ def rates(
         )
     shown = table[table["rate"].isin(names)]
     frame(ax, shown["median"], shown[["lower", "upper"]], earlier)
+    hatch_fewer_trees(ax, table)
     ax.set_ylabel("rate per lineage")
     legend(ax)
     return age_axis(ax, table["old"].max(), time_unit, table)

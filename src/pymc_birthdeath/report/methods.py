@@ -3,10 +3,12 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from ..analysis.convergence import Convergence
+from ..analysis.process_draws import ProcessDraws
 from ..fitting.description import FOLLOWS, OWN, TreeFacts
 from ..fitting.record import FitRecord
-from ..geology.scale import TimeScale
 from ..many.result import PooledRecord
 from ..trees.errors import plural
 from . import page
@@ -26,10 +28,9 @@ def methods_of(fit: FitRecord, citations: list[Citation]) -> str:
     description, run = fit.description, fit.run
     samplers = ["parallel tempering"] * fit.by_tempering
     samplers += [f"NUTS with a target acceptance of {run.target_accept}"] * fit.could_diverge
-    several = len(description.trees) > 1
     sentences = [
         *_model(description.samples, description.name, fit.provenance.versions, citations),
-        *(_tree(x, several, fit.time_scale) for x in description.trees),
+        *(_tree(fit, x) for x in description.trees),
         *(fit.time_scale.named_in_words if fit.time_scale else ()),
         _priors(description.parameters | description.others, "The priors were"),
         f"We ran {_length(vars(run))}, by {' and '.join(samplers)}, from seed {run.random_seed}.",
@@ -76,10 +77,12 @@ def _model(
         f"PyMC{pymc} (Abril-Pla et al. 2023)."
     )
     if name != OWN:
-        yield page.words_for(name)["description"]
+        description = page.words_for(name)["description"]
+        yield f'Its form was "{name}": {description[0].lower()}{description[1:]}'
 
 
-def _tree(facts: TreeFacts, named: bool, scale: TimeScale | None) -> str:
+def _tree(fit: FitRecord, facts: TreeFacts) -> str:
+    named, scale, drawn = len(fit.description.trees) > 1, fit.time_scale, fit.of(facts.name)
     age = "at an age that was estimated"
     if facts.origin_age is not None:
         unit = f", in units of {scale.unit_in_words}" if scale else ""
@@ -89,13 +92,26 @@ def _tree(facts: TreeFacts, named: bool, scale: TimeScale | None) -> str:
     words = f"{process} started at the {facts.start}, {age}, and {_GIVEN[facts.condition]}."
     if facts.likelihood.is_undated:
         words += " The ages of the nodes and fossils were integrated out within their ranges."
-    return f"{words} {_sampling(facts.sampling)}"
+    return f"{words} {_clades(drawn) if drawn.parts else _sampling(facts.sampling)}"
 
 
 def _sampling(sampling: Any) -> str:
-    return (
-        f"The sampling of living species was taken as follows: {page.sampling_in_words(sampling)}."
-    )
+    words = page.sampling_in_words(sampling)
+    if sampling in ("by tree", "in the model"):
+        return f"The sampling of living species was {words}."
+    return f"We assumed that {'the tree holds ' * words.startswith('the oldest')}{words}."
+
+
+def _clades(drawn: ProcessDraws) -> str:
+    """Describe the parts of a tree, each of which has its own sampling."""
+    sizes, listed = drawn.likelihood.parts_of(drawn.tree()).n_tips, []
+    for (name, part), size in zip(drawn.parts.items(), sizes, strict=True):
+        [sampling] = part.values([part.process.sampling], [0])
+        age, share = (
+            "estimated" if np.ptp(x) else f"{x[0]:.4g}" for x in (part.origin_ages, sampling)
+        )
+        listed.append(f"{name} ({plural(size, 'tip')}, origin {age}, sampling {share})")
+    return f"These parts had rates of their own: {', '.join(listed)}."
 
 
 def _priors(variables: Mapping[str, tuple[str, str]], opening: str) -> str:
@@ -115,7 +131,8 @@ def _length(run: Mapping[str, Any]) -> str:
 def _verdict(found: Convergence, is_ok: bool) -> str:
     if not is_ok:
         return "The run did not pass its checks, and these results must not be relied on."
+    diverged = f" {plural(found.divergences, 'step')} diverged." * bool(found.divergences)
     return (
-        f"R-hat was at most {found.r_hat:.3f}, every effective sample size was at least "
-        f"{found.effective_size // 1:,.0f}, and {plural(found.divergences, 'step')} diverged."
+        f"R-hat was at most {found.r_hat:.3f}, and every effective sample size was at least "
+        f"{found.effective_size // 1:,.0f}.{diverged}"
     )

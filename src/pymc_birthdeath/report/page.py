@@ -89,8 +89,12 @@ def image(plot: Callable[..., Any], size: tuple[float, float] = HALF, top: float
     """
     figure = Figure(figsize=size)
     ax = plot(ax=figure.add_subplot())
-    (width, height), left = size, 0.95 if ax.get_ylabel() else 0.2
-    figure.subplots_adjust(left / width, 0.52 / height, 1 - 0.2 / width, 1 - top / height)
+    (width, height), left = size, 0.95 if any(x.get_ylabel() for x in figure.axes) else 0.2
+    right = 0.2
+    if ax.yaxis.get_ticks_position() == "right":  # Those are the names of tips.
+        names = [x.get_window_extent().width / figure.dpi for x in ax.get_yticklabels()]
+        right = min(right + max(names, default=0), width / 2)
+    figure.subplots_adjust(left / width, 0.52 / height, 1 - right / width, 1 - top / height)
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=160)
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode("ascii")

@@ -1,8 +1,11 @@
 """The report of many trees."""
 
+from collections import Counter
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
+from ..many.pooling import records
 from ..many.result import PooledRecord
 from ..plots import pooled as plots
 from . import page
@@ -19,7 +22,7 @@ def render_pooled_report(pooled: PooledRecord) -> str:
     if 0 < len(converged := pooled.with_status("converged")) < len(fitted):
         table["converged_median"] = PooledRecord(pooled.folder, converged).summary["median"]
     flagged = pooled.with_status("failed", "unconverged", "unfinished")
-    notes = fitted["notes"][fitted["notes"] != ""].value_counts().iloc[:_MOST_NOTES]
+    notes = Counter(_other_notes(pooled)).most_common(_MOST_NOTES)
     has_fields = bool(plan.settings.get("epochs") or plan.settings.get("has_fields"))
     works = citations(
         fields=has_fields,
@@ -43,10 +46,16 @@ def render_pooled_report(pooled: PooledRecord) -> str:
         table=table,
         flagged=flagged.sort_values("status", kind="stable").iloc[:_MOST_FLAGGED],
         n_flagged=len(flagged),
-        notes=[*plan.notes, *(f"In {n:,} of the trees: {note}" for note, n in notes.items())],
+        notes=[*plan.notes, *(f"In {n:,} of the trees: {note}" for note, n in notes)],
         versions=pooled.first["versions"],
         citations=works,
     )
+
+
+def _other_notes(pooled: PooledRecord) -> Iterator[str]:
+    """Each tree's notes, without the cautions that the verdict sums up."""
+    for _, record in records(pooled.folder, pooled.fitted.query("notes != ''").index):
+        yield from (x for x in record.header["notes"] if x not in record.cautions)
 
 
 def _by_tree(pooled: PooledRecord) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from ..fitting.groups import prior_sensitivity
 from ..fitting.record import FitRecord
 from ..plots.checks import compare_draws
 from ..plots.events import NoEventsError
+from ..plots.phylogeny import MOST_LABELS
 from . import page
 from .citations import citations
 from .methods import methods_of
@@ -104,10 +105,14 @@ def rates(fit: FitRecord, name: str) -> dict[str, Any]:
     both = ["speciation", "extinction"] if is_apart else None
     plot = partial(plots.rates, table, time_unit=fit.time_unit)
     if "clade" in table and table["clade"].notna().any():
-        by_part = {x: page.image(partial(plot, rate=x)) for x in ("speciation", "extinction")}
+        by_part = {
+            x: page.image(partial(plot, rate=x), top=0.65) for x in ("speciation", "extinction")
+        }
         return {
             "by_part": by_part,
-            "tree": page.image(partial(plots.tree_rates, fit, var_name=name), page.WHOLE),
+            "tree": page.image(
+                partial(plots.tree_rates, fit, var_name=name), _size_for(fit.of(name).tree().n_tips)
+            ),
         }
     return {
         "rates": page.image(partial(plot, rate=both)),
@@ -133,7 +138,7 @@ def equal_rates(fit: FitRecord, name: str) -> dict[str, Any]:
         tree = fit.datings[name][0] if name in fit.datings else drawn.tree()
         plot = partial(plots.tree, tree, clade=check.tips, time_unit=fit.time_unit)
         with suppress(ValueError):  # It is too large to draw, or its tips have no names.
-            found["image"] = page.image(plot, page.WHOLE)
+            found["image"] = page.image(plot, _size_for(tree.n_tips))
     if drawn.parts:
         sizes = drawn.likelihood.parts_of(drawn.tree()).n_tips
         found["parts"] = [
@@ -141,6 +146,12 @@ def equal_rates(fit: FitRecord, name: str) -> dict[str, Any]:
             for (name, x), size in zip(drawn.thinned(200).parts.items(), sizes, strict=True)
         ]
     return found
+
+
+def _size_for(n_tips: int) -> tuple[float, float]:
+    """Leave room for the names of the tips, while they are few enough to be written."""
+    width, height = page.WHOLE
+    return width, max(height, 1.2 + 0.11 * n_tips * (n_tips <= MOST_LABELS))
 
 
 def dating(fit: FitRecord, name: str) -> dict[str, Any]:
