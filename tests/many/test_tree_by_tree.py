@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import pymc_birthdeath as bd
+from pymc_birthdeath.analysis.evidence.comparability import check_plain
 from pymc_birthdeath.cli import main
 from pymc_birthdeath.report import page
 
@@ -87,6 +88,8 @@ def test_other_data_are_not_compared(fits, singles):
         bd.compare({"one": fits["yule"], "other": pool("yule", condition="none")})
     with pytest.raises(ValueError, match="only with others of the same trees"):
         bd.compare({"one": fits["yule"], "other": singles[0]})
+    with pytest.raises(ValueError, match="Potential hides which data"):
+        check_plain({"mine": None})
     with pytest.warns(bd.ConvergenceWarning, match="Only 2 of 3 trees"):
         assert bd.compare(fits | {"fewer": pool("yule", burn_in=1)})["trees"].eq(2).all()
 

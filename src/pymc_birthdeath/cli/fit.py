@@ -334,6 +334,9 @@ def fit(
     files = ["summary.csv", "rates.csv", *["events.csv"] * bool(result._record.scans)]
     if trace or trace_rates:
         files.append(result.write_trace(out / "trace.log", rates=trace_rates or 0).name)
+    elif (out / "trace.log").exists():
+        words = f"{click.format_filename(out / 'trace.log')} is not from this run. Add --trace."
+        click.echo(f"Warning: {words}", err=True)
     if isinstance(result, Fit):
         is_undated = result._record.description.trees[0].likelihood.is_undated
         files += ["node_ages.csv", "dated_trees.nex"] * is_undated

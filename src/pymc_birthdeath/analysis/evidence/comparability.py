@@ -54,9 +54,22 @@ def plain_observations(model: Model) -> list[dict[str, Any]]:
     ]
 
 
-def check_plain(described: Mapping[str, list[dict[str, Any]]]) -> None:
-    """Apply `check_comparable` to the `plain_observations` of some models."""
-    _check({name: [_Observation(**x) for x in each] for name, each in described.items()})
+def check_plain(described: Mapping[str, list[dict[str, Any]] | None]) -> None:
+    """Apply `check_comparable` to `plain_observations`. None is for a model with a potential."""
+    found = {}
+    for name, each in described.items():
+        if each is None:
+            raise _hidden(name)
+        found[name] = [_Observation(**x) for x in each]
+    if found:
+        _check(found)
+
+
+def _hidden(name: str) -> ValueError:
+    return ValueError(
+        f"Cannot compare {name!r}: its pm.Potential hides which data and which density it holds. "
+        "Use an observed variable, such as bd.ReconstructedTree."
+    )
 
 
 def _check(observations: Mapping[str, list[_Observation]]) -> None:
@@ -89,10 +102,7 @@ def _difference(ours: list[_Observation], theirs: list[_Observation]) -> str | N
 def _observations(name: str, model: Model) -> list[_Observation]:
     """The observed variables, in an order that does not depend on their names."""
     if model.potentials:
-        raise ValueError(
-            f"Cannot compare {name!r}: its pm.Potential hides which data and which density it "
-            "holds. Use an observed variable, such as bd.ReconstructedTree."
-        )
+        raise _hidden(name)
     if not model.observed_RVs:
         raise ValueError(f"Cannot compare {name!r}: it observes no data.")
     found = [_observation(model, variable) for variable in model.observed_RVs]

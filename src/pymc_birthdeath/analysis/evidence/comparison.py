@@ -103,9 +103,10 @@ def _compare_pooled(fits: Mapping[str, Any], by_tree: bool) -> pd.DataFrame:
         )
     tables = {}
     for index in shared:
-        if all(described := {name: each[index][1] for name, each in found.items()}.values()):
-            with _about(f"Tree {index}"):
-                check_plain(dict(zip(found, described, strict=True)))
+        # Where an evidence could not be made, nothing is known of the data or needs to be.
+        own = {name: each[index][1] for name, each in found.items() if each[index][0].ok}
+        with _about(f"Tree {index}"):
+            check_plain(own)
         tables[index] = _table({name: each[index][0] for name, each in found.items()})
     whole = {k: PooledEvidence._of({x: each[x][0] for x in shared}) for k, each in found.items()}
     for name in (name for name, evidence in whole.items() if not evidence.ok):
