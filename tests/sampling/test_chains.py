@@ -117,7 +117,7 @@ def test_draws_are_spaced_as_they_need_and_do_not_depend_on_the_cores(monkeypatc
 
     first, second = run(1), run(3)
     printed = capsys.readouterr()
-    assert (printed.out, printed.err.count("Warming up")) == ("", 1)
+    assert (printed.out, printed.err.count("%"), printed.err.count("100%")) == ("", 1, 1)
     np.testing.assert_equal(first, second)
     monkeypatch.setattr(chains, "_EFFECTIVE_SHARE", 100)
     monkeypatch.setattr(chains, "MOST_EVALUATIONS", 200)

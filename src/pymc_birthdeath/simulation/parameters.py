@@ -28,7 +28,7 @@ class SimulatedTrees(list):
     def parameters(self) -> "pd.DataFrame":
         """A row for each `tree` as it was simulated, and a column for each value that was drawn.
 
-        A variable of a model has its name, and a `.dist` that of its part of the process.
+        A variable of a model has its name, and a nameless prior that of its part of the process.
         """
         import pandas as pd  # Simulating does without it.
 
