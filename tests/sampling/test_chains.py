@@ -68,14 +68,15 @@ def test_the_search_finds_a_spike_behind_a_heap_of_young_nodes(unit):
 
 
 @pytest.mark.long
-def test_a_hierarchical_prior_is_searched_far_from_where_it_starts():
+@pytest.mark.parametrize("sharpness", [50, 5000])
+def test_every_chain_finds_a_narrow_mode_far_from_where_a_hierarchical_prior_starts(sharpness):
     with pm.Model():
         age = mark_abrupt(pm.Normal("age", pm.Uniform("centre", 0, 100), 0.3))
-        pm.Potential("modes", pt.logaddexp(-((age - 50) ** 2), -((age - 85) ** 2)) * 50)
-        idata = pm.sample(1000, tune=400, chains=1, **QUIET)
-    older = 1.0 * (idata.posterior["age"].values > 70)
-    assert (size := float(az.ess(older, method="mean"))) > 100
-    assert older.mean() == pytest.approx(0.5, abs=4 * 0.5 / size**0.5)
+        pm.Potential("modes", pt.logaddexp(-((age - 50) ** 2), -((age - 85) ** 2)) * sharpness)
+        idata = pm.sample(1000, tune=400, chains=8, cores=1, **QUIET)
+    for older in 1.0 * (idata.posterior["age"].values > 70):
+        assert (size := float(az.ess(older[None], method="mean"))) > 100
+        assert older.mean() == pytest.approx(0.5, abs=4 * 0.5 / size**0.5)
 
 
 def test_a_step_that_is_used_again_beside_nuts_starts_new_chains():

@@ -26,6 +26,11 @@ _ROUNDS = 3
 # A chain has this many sweeps to fit its rates, then to move its ages too, then to describe a mode.
 _FITTING, _CLIMBING, _DESCRIBING = 30, 60, 160
 
+# A mode may be narrower than the finest step, as under a tight hierarchical prior. Its spread, and
+# so its mass, would then seem to be nil. So while some coordinate has moved fewer times than this,
+# the description is repeated with steps down to these shares of the finest.
+_FEWEST_MOVES, _FINER = 8, (1.0, 0.03, 0.001)
+
 # With a gradient, an optimiser fits the smooth coordinates instead, this many times on the way.
 _TURNS = 4
 
@@ -50,7 +55,10 @@ class Search:
         found, modes = list[Mode](), list[Mode]()
         for _ in range(_ROUNDS):
             rows = self._rng.integers(len(visited.points), size=number)
-            starts = [self._start(visited.points[row], visited.histories[row]) for row in rows]
+            # In a Latin hypercube, no wide range of an age is left out by chance.
+            strata = self._rng.random((number, held.shape[1])).argsort(axis=0)
+            levels = (strata + self._rng.random(strata.shape)) / number
+            starts = list(map(self._start, visited.points[rows], visited.histories[rows], levels))
             if self._sampler.may_have_mirror:
                 starts += [self._from_prior(starts[k % number]) for k in range(_PRIOR_STARTS)]
             starts += [*visited.points[rows[: number // 4]], *held[: len(held) * (not found)]]
@@ -68,8 +76,10 @@ class Search:
         both = [*sizes, *self._schedule.of_ages(counts, True)]
         if self._schedule.needs_gradient:  # Random walks alone would not fit these in time.
             for _ in range(_TURNS):
-                end = self._advance(self._sampler.optimised(point), both, _CLIMBING // 2, 1)
-                [point] = end.points
+                point = self._sampler.optimised(point)
+                [point] = self._advance(point, both, _CLIMBING // 2, 1).points
+            near = [*sizes, *self._schedule.of_ages(counts, False)]
+            end = self._advance(point, near, _DESCRIBING, 1, _FINER[-1])  # Into a narrow mode.
         else:
             [point] = self._advance(point, sizes, _FITTING, 1).points
             end = self._advance(point, both, _CLIMBING, 1)
@@ -79,23 +89,30 @@ class Search:
     def _describe(self, point: NDArray) -> Mode:
         counts = self._sampler.counts_at(point)
         rows = [*self._schedule.of_sizes(counts), *self._schedule.of_ages(counts, False)]
-        draws = self._advance(point, rows, 2, _DESCRIBING // 2)
-        heights = draws.statistic("log_density_in_order")
-        return Mode(counts, draws.vectors_of(slice(None)), heights, draws.points[-1])
+        for finer in _FINER:
+            draws = self._advance(point, rows, 2, _DESCRIBING // 2, finer)
+            vectors, point = draws.vectors_of(slice(None)), draws.points[-1]
+            if (np.count_nonzero(np.diff(vectors, axis=0), axis=0) >= _FEWEST_MOVES).all():
+                break
+        return Mode(counts, vectors, draws.statistic("log_density_in_order"), point)
 
-    def _advance(self, point: NDArray, rows: Iterable[Move], sweeps: int, number: int) -> Draws:
+    def _advance(
+        self, point: NDArray, rows: Iterable[Move], sweeps: int, number: int, finer: float = 1.0
+    ) -> Draws:
         sampler, moves = self._sampler, self._schedule.table(rows, self._surrogate)
         plan = sampler.plan._replace(moves=moves, sweeps=sweeps)
+        if finer < 1:  # The finest step falls with the root of this number.
+            plan = plan._replace(n_observations=(1 + plan.n_observations) / finer**2)
         return sampler.advance(plan, sampler.replicas(np.ones(1), point), number, self._rng)
 
-    def _start(self, point: NDArray, histories: NDArray) -> NDArray:
-        """A draw with new events, and one age's rates at all ages."""
+    def _start(self, point: NDArray, histories: NDArray, levels: NDArray) -> NDArray:
+        """A draw with new events, which the `levels` place, and one age's rates at all ages."""
         point, rng, layout = point.copy(), self._rng, self._layout
         for axis, prior in self._sampler.count_priors.items():
             # From a flatter prior, since the modes that are hard to reach have many events.
             point[axis] = rng.choice(len(prior), p=np.sqrt(prior) / np.sqrt(prior).sum())
         for axis in self._schedule.rough:
-            point[axis] = self._coordinate(axis, CUMULATIVE, rng.random())
+            point[axis] = self._coordinate(axis, CUMULATIVE, levels[axis])
         for places, fixed, history in zip(layout.places, layout.fixed, histories, strict=True):
             oldest = fixed[0, ABOUT, OLDEST]
             some_age = oldest * 30 ** -rng.uniform(0.3, 1.3)
@@ -106,8 +123,9 @@ class Search:
                 both[:] = both - both.min() + both.max() * 30 ** rng.random()
             for kind, (ages, sizes, _) in enumerate(places):
                 for axis in ages[ages >= 0]:
-                    young = LOG_VALUE, np.log(oldest * YOUNGEST_SHARE ** rng.random())
-                    given = young if rng.random() < 0.5 else (CUMULATIVE, rng.random())
+                    from_prior, level = divmod(2 * levels[axis], 1)
+                    young = LOG_VALUE, np.log(oldest * YOUNGEST_SHARE**level)
+                    given = (CUMULATIVE, level) if from_prior else young
                     point[axis] = self._coordinate(axis, *given)
                 for axis in sizes[sizes >= 0]:
                     level = rng.random() if kind == MASS else np.log(rates[kind])
