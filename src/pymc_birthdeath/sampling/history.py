@@ -50,7 +50,7 @@ class Layout(NamedTuple):
     others
         The coordinates that no history holds.
     trees
-        Tables for the stepwise loop, one after another.
+        Tables for the rough loop, one after another.
     """
 
     tables: NDArray[np.float64]

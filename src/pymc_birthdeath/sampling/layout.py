@@ -27,9 +27,6 @@ _OFFSETS = np.r_[-_DISTANCES[::-1], 0, _DISTANCES]
 # A prior whose log density rises by more than this from the starting point is taken as improper.
 _LARGEST_RISE = 50.0
 
-# The largest error of the surrogate's sum over one block of nodes.
-_SURROGATE_ERROR = 3e-3
-
 # In a model of up to this size, all priors that depend on each other are described by their draws.
 _MOST_DRAWN = 40
 
@@ -106,7 +103,7 @@ class _Finder:
             if any(kind.ages or max(kind.sizes, default=-1) >= 0 for kind in history):
                 origin_age, sampling = np.ravel(self._arguments(process, results[:1])[:2])
                 histories.append(history)
-                table, n_nodes = loop.surrogate(table, _SURROGATE_ERROR)
+                table, n_nodes = loop.surrogate(table)
                 log_sampling = np.log(sampling) if len(table) else 0.0
                 processes.append(_Process(table, origin_age, log_sampling, n_nodes))
         others = *self._of_other_scans(), self._of_other_ages()

@@ -1,9 +1,8 @@
 """Runs of moves under a surrogate, which the model then accepts or rejects whole (Liu 2001).
 
-The surrogate of a history is the stepwise loop, with a coarser sum over the nodes, times a prior
-for each age and size from its table. It costs a fraction of the model's density. With independent
-priors the two are all but equal. A chain stops using it where they are not. A tree with
-fossils has none: its loop has no coarser sum, and would save little.
+The surrogate of a history is the rough form of the stepwise loop, times a prior for each age and
+size from its table. It costs a fraction of the model's density. With independent priors the two are
+all but equal. A chain stops using it where they are not. A tree with fossils has none.
 """
 
 import math
@@ -13,7 +12,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from .._support.caching import compiled, inlined
-from ..likelihood.living.kernel import log_density
+from ..likelihood.living.rough_kernel import rough_log_density
 from ..likelihood.loop.history import AGE, MASS, SIZE, History
 from .history import (
     ABOUT,
@@ -47,16 +46,19 @@ def run(
     event_cost: float,
     finest: float,
     history: History,
-    proposal: History,
-    known: NDArray,
+    room: tuple[History, NDArray, NDArray],
     rng: Generator,
 ) -> float:
     """Make the moves, which are rows of a plan, in place. Return the log Hastings ratio.
 
     They are made forwards or backwards at random, so that the whole run is reversible. `known` has,
-    for each entry of each history, the value that it had last and the log prior of that.
+    for each entry of each history, the value that it had last and the log prior of that. The
+    two `tapes` take turns to hold that of the history.
     """
+    proposal, known, tapes = room
     first = value = 0.0
+    about, held, tapes[0, 0, 0] = layout.fixed[which, 0, ABOUT], 0, np.nan
+    table, origin_age = layout.trees[int(about[FIRST]) :], about[ORIGIN_AGE]
     backwards = rng.random() < 0.5
     for step in range(-1, len(moves)):
         copy(history, proposal)
@@ -68,18 +70,16 @@ def run(
                 continue
         found = _log_prior(layout, which, proposal, (1 - power) * event_cost, known[which])
         if abs(found + log_ratio) < np.inf:
-            about = layout.fixed[which, 0, ABOUT]
-            table = layout.trees[int(about[FIRST]) :]
-            found += power * log_density(
-                table, proposal, about[ORIGIN_AGE], about[LOG_SAMPLING], None
+            found += power * rough_log_density(
+                table, proposal, origin_age, about[LOG_SAMPLING], tapes[held], tapes[1 - held]
             )
         if step < 0:
-            first = value = found
+            first, value, held = found, found, 1
             if not abs(found) < np.inf:
                 return np.nan
         elif abs(found + log_ratio) < np.inf and found - value + log_ratio > math.log(rng.random()):
             copy(proposal, history)
-            value = found
+            value, held = found, 1 - held
     return first - value
 
 

@@ -33,7 +33,7 @@ class CladogramLoop(StepwiseDensity):
         )
 
     @staticmethod
-    def surrogate(table: NDArray, error: float) -> tuple[NDArray, float]:
+    def surrogate(table: NDArray) -> tuple[NDArray, float]:
         return np.zeros(0), table[N_NODES]
 
 

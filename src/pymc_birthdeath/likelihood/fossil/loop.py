@@ -21,7 +21,7 @@ class FossilLoop(StepwiseDensity):
         return likelihood.log(steps.process().fossil_timeline(origin_age), tree, origin_age)
 
     @staticmethod
-    def surrogate(table: NDArray, error: float) -> tuple[NDArray, float]:
-        """The loop has no coarser sum, so a surrogate would save little."""
+    def surrogate(table: NDArray) -> tuple[NDArray, float]:
+        """The loop has no rough form, so a surrogate would save little."""
         number = int(table[SPLITS])
         return np.zeros(0), table[HEADER + number :][:number].sum()

@@ -13,7 +13,7 @@ import numpy as np
 from numba import carray
 from numpy.typing import NDArray
 
-from ..._support.caching import compiled
+from ..._support.caching import compiled, inlined
 from ...process.logspace import LOG_ZERO, SMALLEST
 from ..loop.history import (
     AGE,
@@ -45,7 +45,7 @@ _LARGEST_CHANGE = 300.0
 
 @compiled
 def log_density(
-    table: NDArray, history: History, origin_age: float, log_sampling: float, tape: NDArray | None
+    table: NDArray, history: History, origin_age: float, log_sampling: float, tape: NDArray
 ) -> float:
     """The log density without the table's constant, for parameters that are in range."""
     n_ages, n_g_ages = int(table[layout.N_AGES]), int(table[layout.N_G_AGES])
@@ -80,7 +80,9 @@ def log_density(
             by_slope -= 2 * weight * rise_by_slope
             by_net += weight * (offset - 2 * rise_by_net)
             if level:
-                rest, rest_by_log, rest_by_net = _series(table, row, latest, net)
+                at = row + 2
+                moments = table[at], table[at + 1], table[at + 2], table[at + 3], table[at + 4]
+                rest, rest_by_log, rest_by_net = series(moments, latest, net)
                 total -= 2 * rest
                 by_slope -= 2 * rest_by_log * (1 - rise_by_slope)
                 by_net -= 2 * (rest_by_log * (offset - rise_by_net) + rest_by_net)
@@ -100,21 +102,24 @@ def log_density(
         rise, rise_by_slope, rise_by_net, latest = advance(slope, log_slope, net, old - young)
         growth += net * (old - young)
         log_f += rise
-        if tape is not None:
-            for column, value in enumerate((births, deaths, masses)):
-                tape[epoch, column] = value
-            for column, found in enumerate((old - young, count, by_f, by_slope, by_net)):
-                tape[epoch, _WIDTH + column] = found
-            tape[epoch, _RISE_BY_SLOPE], tape[epoch, _RISE_BY_NET] = rise_by_slope, rise_by_net
-            tape[epoch + 1, 0], tape[epoch + 1, 1] = -1, log_f
-            tape[epoch + 1, 2], tape[epoch + 1, 3] = net, latest
+        for column, value in enumerate((births, deaths, masses)):
+            tape[epoch, column] = value
+        for column, found in enumerate((old - young, count, by_f, by_slope, by_net)):
+            tape[epoch, _WIDTH + column] = found
+        tape[epoch, _RISE_BY_SLOPE], tape[epoch, _RISE_BY_NET] = rise_by_slope, rise_by_net
         if old >= origin_age:
-            break
+            for column, found in enumerate((-1.0, log_f, net, latest)):
+                tape[epoch + 1, column] = found
+            return at_origin(table, total, growth, log_f)
         if old == next_mass:
             growth, masses = growth + math.log(history[MASS, SIZE, masses]), masses + 1
         births, deaths = births + (old == next_birth), deaths + (old == next_death)
         young, epoch = old, epoch + 1
 
+
+@inlined
+def at_origin(table: NDArray, total: float, growth: float, log_f: float) -> float:
+    """Add the terms of the origin, where R and ln F have these values, to all the others."""
     total += table[layout.OF_GROWTH] * growth + table[layout.OF_F] * log_f
     if table[layout.OF_G]:
         total += table[layout.OF_G] * math.log(-math.expm1(-log_f))
@@ -129,7 +134,7 @@ def _fits(table: NDArray, first_block: int, node: int, level: int, old: float, r
     return rate <= table[first_block + BLOCK * (node + (1 << level >> 1)) + LARGEST_RATE]
 
 
-@compiled
+@inlined
 def advance(slope: float, log_slope: float, net: float, offset: float) -> tuple[float, ...]:
     """The rise of ln F over an offset, its derivatives by ln p and by r, and the slope there."""
     x = net * offset
@@ -148,19 +153,19 @@ def advance(slope: float, log_slope: float, net: float, offset: float) -> tuple[
         moment *= offset * offset
     gain = slope * span
     scale = slope / (1 + gain)
-    rise = math.log(1 + gain) if gain > 1e-2 else math.log1p(gain)  # The first is faster.
+    # Adding what the sum has rounded away is as exact as log1p, and faster.
+    rise = math.log(1 + gain) + (gain - ((1 + gain) - 1) if gain < 1 else 0.0)
     return rise, scale * span, scale * moment, scale * growth
 
 
-@compiled
-def _series(table: NDArray, row: int, slope: float, net: float) -> tuple[float, ...]:
+@inlined
+def series(moments: tuple[float, ...], slope: float, net: float) -> tuple[float, ...]:
     """Σ ln F over a block, less its value at the centre, with the derivatives by ln p and by r.
 
     With q = p (r - p) and b = r - 2p, the second to sixth derivatives of ln F are q times 1, b,
     b² - 2q, b³ - 8qb and b⁴ - 22qb² + 16q².
     """
-    second, third, fourth = table[row + 2], table[row + 3], table[row + 4]
-    fifth, sixth = table[row + 5], table[row + 6]
+    second, third, fourth, fifth, sixth = moments
     q, b = slope * (net - slope), net - 2 * slope
     plain = second + b * (third + b * (fourth + b * (fifth + b * sixth)))
     with_q = 2 * fourth + b * (8 * fifth + 22 * b * sixth)

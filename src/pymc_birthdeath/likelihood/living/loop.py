@@ -14,7 +14,8 @@ from ...process.steps import Steps
 from ...process.timeline import Timeline
 from ..loop.op import StepwiseDensity
 from . import kernel, smooth_kernel
-from .table import N_AGES, coarser
+from .rough_kernel import rough_table
+from .table import N_AGES
 
 
 class LivingLoop(StepwiseDensity):
@@ -30,8 +31,8 @@ class LivingLoop(StepwiseDensity):
         return pt.switch(likelihood.can_start(ages.max(initial=0.0), origin_age), value, -np.inf)
 
     @staticmethod
-    def surrogate(table: NDArray, error: float) -> tuple[NDArray, float]:
-        return coarser(table, error), table[N_AGES]
+    def surrogate(table: NDArray) -> tuple[NDArray, float]:
+        return rough_table(table), table[N_AGES]
 
 
 class SmoothLoop(LivingLoop):

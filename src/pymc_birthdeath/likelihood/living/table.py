@@ -49,7 +49,7 @@ def tree_table(
     if density.compress and len(nodes) and epoch_ends is not None:
         nodes, weights = weighted_ages(nodes, epoch_ends)
     elif density.compress and len(nodes):
-        blocks, header[TOP_LEVEL] = _blocks(nodes, _BLOCK_ERROR), len(nodes).bit_length() - 1
+        blocks, header[TOP_LEVEL] = _blocks(nodes), len(nodes).bit_length() - 1
 
     n_species = scheme._count_species(n_tips)
     terms, log_ways = scheme._missing_terms(ages)
@@ -62,18 +62,7 @@ def tree_table(
     return np.concatenate([header, nodes, weights, g_terms.T.ravel(), blocks])
 
 
-def coarser(table: NDArray, block_error: float) -> NDArray:
-    """A table that has every node, with blocks that may each be wrong by so much."""
-    n_ages, n_g_ages = table[[N_AGES, N_G_AGES]].astype(int)
-    nodes, weights = table[HEADER : HEADER + 2 * n_ages].reshape(2, -1)
-    if not n_ages or np.any(weights != 1):
-        return table
-    table = np.r_[table[: HEADER + 2 * (n_ages + n_g_ages)], _blocks(nodes, block_error)]
-    table[TOP_LEVEL] = len(nodes).bit_length() - 1
-    return table
-
-
-def _blocks(nodes: NDArray, tolerance: float) -> NDArray:
+def _blocks(nodes: NDArray) -> NDArray:
     """Bound each block's error by way of its seventh moment.
 
     With c = |λ - μ| + F'/F, the seventh derivative of ln F is at most 6! c^7. So the series misses
@@ -90,5 +79,5 @@ def _blocks(nodes: NDArray, tolerance: float) -> NDArray:
             rows[:, order] = power.sum(axis=1) / math.factorial(order)
         error = np.abs(power * distance).sum(axis=1) / BLOCK
         with np.errstate(divide="ignore", over="ignore"):
-            rows[:, LARGEST_RATE] = (tolerance / error) ** (1 / BLOCK)
+            rows[:, LARGEST_RATE] = (_BLOCK_ERROR / error) ** (1 / BLOCK)
     return table.ravel()

@@ -153,7 +153,7 @@ class StepwiseDensity(WithPullback, Op):
         raise NotImplementedError
 
     @staticmethod
-    def surrogate(table: NDArray, error: float) -> tuple[NDArray, float]:
+    def surrogate(table: NDArray) -> tuple[NDArray, float]:
         """A table for the sampler's surrogate, or an empty one, and the number of branchings."""
         raise NotImplementedError
 
