@@ -7,14 +7,17 @@ and carries a checksum. One that cannot be read or written is simply compiled.
 This is the one module that uses Numba's private interfaces. `pyproject.toml` bounds its version.
 """
 
+import gc
 import hashlib
 import os
 import pickle
 import sys
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import llvmlite
@@ -23,7 +26,8 @@ import numpy as np
 import pytensor
 from numba.core import serialize
 from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler, CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
@@ -34,22 +38,67 @@ from .interrupts import write_whole
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _WITHOUT_EFFECT = {"NUMBA_CACHE_DIR", "NUMBA_NUM_THREADS"}
 
-# For functions that allocate nothing, and that only compiled code calls: from Python they crash.
-compiled = numba.njit(
-    error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True
-)
+# `_LinkedOnly` has been checked for these versions. Others compile as usual, which is slower.
+_CHECKED_NUMBA = (0, 65), (0, 68)
 
-# The same for the helpers of an innermost loop, where a call would cost more than their work.
-inlined = numba.njit(
+
+class _LinkedOnly(JITCodeLibrary):
+    """The code of a helper, which becomes machine code only as a part of its last caller.
+
+    Numba would optimise and assemble it on its own, and again within every caller on the way up.
+    """
+
+    codegen = SimpleNamespace(set_env=lambda *_: None)
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Pause the garbage collector, which takes a tenth of a compilation to find next to nothing."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+class _HelperCompiler(Compiler):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        if _CHECKED_NUMBA[0] <= numba.version_info.short <= _CHECKED_NUMBA[1]:
+            self.state.library = _LinkedOnly(self.state.targetctx.codegen(), "helper")
+
+
+_helper = partial(
+    numba.njit,
     error_model="numpy",
-    _nrt=False,
     no_cpython_wrapper=True,
     no_cfunc_wrapper=True,
-    forceinline=True,
+    pipeline_class=_HelperCompiler,
 )
 
+# For functions that allocate nothing, and that only compiled code calls: from Python they crash.
+compiled = _helper(_nrt=False)
+
+# The same for the helpers of an innermost loop, where a call would cost more than their work.
+inlined = _helper(_nrt=False, forceinline=True)
+
 # The same as `compiled` for functions that make arrays.
-allocating = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+allocating = _helper()
 
 
 def _read_sources() -> str:
@@ -105,10 +154,12 @@ def kept_on_disk(function: Callable) -> Any:
     """Compile a function of this package when it is first called. It releases Python's lock."""
     dispatcher = numba.njit(function, nogil=True, no_cfunc_wrapper=True, error_model="numpy")
     dispatcher._cache = DiskCache(dispatcher.__module__, dispatcher.__qualname__)
+    dispatcher.compile = global_compiler_lock(_without_collection()(dispatcher.compile))
     return dispatcher
 
 
 @global_compiler_lock
+@_without_collection()
 def c_function(key: tuple | None, signature: Any, make: Callable[[], Callable]) -> tuple[int, Any]:
     """The address of a C function, and what keeps it alive. `make` is called only to compile.
 
