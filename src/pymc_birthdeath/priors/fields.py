@@ -33,6 +33,9 @@ SLAB = Domain("above 0, or infinite", lambda x: x > 0)
 _RESOLUTION = 2.0
 _FEWEST_NODES = 30
 
+# If the field's mean is held, a step changes the younger rates too. Their nodes get this many more.
+_FEWEST_YOUNGER = 8
+
 # With a wider slab than the first, the sampler's scale shrinks the steps that exceed the second.
 _WIDEST_PLAIN = 5.0
 _TAIL_STEP = 2.5
@@ -164,10 +167,12 @@ def add_field(
     dims: str,
     local_scales: bool,
     scale_prior: Callable[[str, int | None], TensorVariable] | None = None,
+    n_younger: Any = None,
 ) -> Piecewise:
     """Add a field to the model in context. `n_older` is from `count_older`, or data like it.
 
     `scale_prior` adds the variable of a name and a length in place of a half-Cauchy one.
+    `n_younger` fits the sampler's scale to one that holds the field's mean, and not its `first` rate.
     """
     zeta = global_scale(epochs, slab, local_scales)
     _add_dimension(dims, epochs)
@@ -182,10 +187,14 @@ def add_field(
     # than the tree resolves. Purely in the first, a step that the tree pins down is so narrow a
     # ridge that NUTS diverges; purely in the second, the prior is a funnel.
     information = (n_older + _FEWEST_NODES) / _RESOLUTION**2
-    tails = {"default_transform": _DrawnInTails(information)} if slab > _WIDEST_PLAIN else {}
+    share, transform = None, None
+    if n_younger is not None:
+        share = 1 / (1 + (n_older + _FEWEST_NODES) / (n_younger + _FEWEST_YOUNGER))
+    if share is not None or slab > _WIDEST_PLAIN:
+        transform = _StepScale(information, share, slab > _WIDEST_PLAIN)
     spread = pt.sqrt(1 + information / precision)
-    steps = _as_part(pm.Normal(f"{name}_step", 0, spread, shape=epochs - 1, **tails))
-    steps /= pt.sqrt(precision + information)
+    steps = pm.Normal(f"{name}_step", 0, spread, shape=epochs - 1, default_transform=transform)
+    steps = _as_part(steps) / pt.sqrt(precision + information)
     rates = first * pt.exp(pt.cumsum(pt.concatenate([[0.0], steps])))
     return Piecewise(pm.Deterministic(name, rates, dims=dims), _boundaries(oldest_age, epochs))
 
@@ -213,27 +222,45 @@ def _precision(scale: Any, slab: float) -> Any:
     return 1 / scale**2 + slab**-2
 
 
-class _DrawnInTails(Transform):
-    """The sampler's scale for steps without a slab: a cube root beyond `_TAIL_STEP`.
+class _StepScale(Transform):
+    """The sampler's scale for the steps, which are those of a field with this `information`.
 
-    A rate that has fallen to nothing may as well have fallen by a factor of e^1000. On a plain
-    scale NUTS seldom enters that Cauchy tail, and then stays there for hundreds of draws.
+    With a `share`, their units are as if the tree had only that much of it.
+
+    Without a slab, the scale is a cube root beyond `_TAIL_STEP`. A rate that has fallen to nothing
+    may as well have fallen by a factor of e^1000. On a plain scale NUTS seldom enters that Cauchy
+    tail, and then stays there for hundreds of draws.
     """
 
-    name = "cube_root"
-    ndim_supp = 0
+    name, ndim_supp, _share = "cube_root", 0, None
 
-    def __init__(self, information: Any) -> None:
-        self._width = _TAIL_STEP * information**0.5
+    def __init__(self, information: Any, share: Any, has_tails: bool) -> None:
+        self.name, self._share = "cube_root" if has_tails else "rescaled", share
+        sampled = information if share is None else share * information
+        self._width = _TAIL_STEP * sampled**0.5 if has_tails else None
 
     def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        value = value / self._unit(inputs[-1])
+        if self._width is None:
+            return value
         return 2 * self._width * pt.sinh(pt.arcsinh(1.5 * value / self._width) / 3)
 
     def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        return value * (1 + (value / self._width) ** 2 / 3)
+        stretch = 1 if self._width is None else 1 + (value / self._width) ** 2 / 3
+        return value * stretch * self._unit(inputs[-1])
 
     def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        return pt.log(1 + (value / self._width) ** 2)
+        # As a quotient, PyTensor does not turn it into log1p, which is slow.
+        slope = 1 if self._width is None else (self._width**2 + value**2) / self._width**2
+        return pt.log(slope * self._unit(inputs[-1]))
+
+    def _unit(self, spread: TensorVariable) -> Any:
+        if self._share is None:
+            return 1
+        return 1 / pt.sqrt(self._share + (1 - self._share) / spread**2)
+
+
+_DrawnInTails = _StepScale  # Pickled models name it so.
 
 
 def _add_dimension(dims: str, epochs: int) -> None:

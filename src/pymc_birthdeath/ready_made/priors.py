@@ -40,7 +40,8 @@ class Priors:
     """A new PyMC model with no data, to which an entry adds its variables through these methods.
 
     Each adds what the settings' `priors` have under its name, or else its own. Saved fits rebuild
-    their model from its settings, so an existing prior must never change.
+    their model from its settings, so an existing prior must never change. With `by_means`, the
+    sampler is to get the fields by their `levels`.
 
     Attributes
     ----------
@@ -55,9 +56,9 @@ class Priors:
         names of a clade's variables begin with its own.
     """
 
-    def __init__(self, settings: Settings, scales: PriorScales) -> None:
+    def __init__(self, settings: Settings, scales: PriorScales, by_means: bool = False) -> None:
         self._settings, self.options, self.scales = settings, settings.options, scales
-        self.spread = SPREAD
+        self.spread, self._by_means = SPREAD, by_means
         self.parameters: dict[str, tuple[str, str]] = {}
         self.others: dict[str, tuple[str, str]] = {}
         self.levels: dict[str, dict[str, Field]] = {}
@@ -253,7 +254,10 @@ class Priors:
             )
         present = level if given else multiple * level
         grid = scales.origin_age, scales.n_older, epochs
-        field = add_field(full, present, *grid, slab, "epoch", local_scales, self._scale)
+        # Only with fossils may the youngest epochs be all but empty.
+        is_sparse = self._by_means and self._settings.fossils
+        younger = scales.n_tips - scales.n_older if is_sparse else None
+        field = add_field(full, present, *grid, slab, "epoch", local_scales, self._scale, younger)
         if level in self.model.free_RVs:
             older = pt.concatenate(
                 [pt.as_tensor(scales.n_tips, dtype="float64")[None], scales.n_older, [0.0]]

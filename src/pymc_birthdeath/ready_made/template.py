@@ -50,7 +50,8 @@ class Template(CompiledModel):
         self._fixed_ages, self._has_valleys = not ready.has_events, ready.has_valleys
         self._packed = Packed(ready.scales.numbers())
         data = self._packed.parts
-        priors = Priors(settings, ready.scales.holding(data))
+        by_means = self._fixed_ages and not self._has_valleys
+        priors = Priors(settings, ready.scales.holding(data), by_means)
         self._key = _structure(ready), [words for _, words in priors.parameters.values()]
         super().__init__(priors.model)
         self.coordinates = by_levels(priors.model, list(priors.levels.values()))
