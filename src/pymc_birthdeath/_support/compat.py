@@ -96,6 +96,11 @@ def tail_size(draws: np.ndarray) -> float:
     return float(_arviz().ess(draws, method="tail", prob=(0.05, 0.95)))
 
 
+def split_r_hat(draws: np.ndarray) -> float:
+    """The rank-normalised split R-hat of (chain, draw) values."""
+    return float(_arviz().rhat(draws))
+
+
 def smooth_weights(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
     """Pareto-smoothed log weights, and the shape k of their tail."""
     if _NEW_GENERATION:

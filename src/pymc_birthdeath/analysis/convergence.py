@@ -5,13 +5,12 @@ from dataclasses import dataclass
 from itertools import groupby, product
 from numbers import Real
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from .._support.compat import bulk_size, tail_size
+from .._support.compat import bulk_size, split_r_hat, tail_size
 from ..trees.errors import beside
 from .draws import by_chain
 
@@ -129,7 +128,7 @@ def summarize(posterior: xr.Dataset, names: list[str], tried: Container[str] = (
                 size, r_hat = draws.size, 1.0 if len(draws) > 1 else np.nan
         elif whole or (draws.shape[1] >= 4 and np.ptp(draws, axis=1).all()):
             size = np.fmin(bulk_size(draws), tail_size(draws))
-            r_hat = float(az.rhat(draws)) if len(draws) > 1 else np.nan
+            r_hat = split_r_hat(draws) if len(draws) > 1 else np.nan
         rows[shown[label]] = [*describe_draws(draws.ravel()), size, r_hat]
     columns = [*SUMMARY_COLUMNS, "effective_size", "r_hat"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns)

@@ -172,7 +172,7 @@ def add_field(
     """Add a field to the model in context. `n_older` is from `count_older`, or data like it.
 
     `scale_prior` adds the variable of a name and a length in place of a half-Cauchy one.
-    `n_younger` fits the sampler's scale to one that holds the field's mean, and not its `first` rate.
+    `n_younger` is for a sampler whose coordinate is the field's mean, and not its `first` rate.
     """
     zeta = global_scale(epochs, slab, local_scales)
     _add_dimension(dims, epochs)

@@ -228,6 +228,11 @@ def effective_share(sampler: Sampler, draws: Draws) -> float:
     """Find the least effective share of draws by chain, among rates, events and their ages."""
     if draws.points.shape[1] < 4:
         return 1.0
+    return min([1.0, *(bulk_size(x) / x.size for x in watched(sampler, draws))])
+
+
+def watched(sampler: Sampler, draws: Draws) -> list[NDArray]:
+    """List the quantities by which mixing is judged, each by chain and draw."""
     ages, sizes = draws.histories[..., AGE, :], draws.histories[..., SIZE, :]
     shares = np.array([0, 0.025, 0.075, 0.2, 0.5, 0.9])
     rates = np.arange(ages.shape[-2]) != MASS
@@ -235,7 +240,7 @@ def effective_share(sampler: Sampler, draws: Draws) -> float:
     epochs = (ages[..., rates, :][..., None, :] < asked[..., None]).sum(axis=-1)
     used, layout = np.isfinite(ages), sampler.layout
     others = layout.others[layout.others >= sampler.density.n_smooth * sampler.schedule.wide]
-    watched = [
+    parts = [
         np.take_along_axis(sizes[..., rates, :], epochs, axis=-1),
         used.sum(axis=-1),
         ages.sum(axis=-1, where=used),
@@ -244,6 +249,6 @@ def effective_share(sampler: Sampler, draws: Draws) -> float:
         draws.statistic("tree_log_likelihood"),
         *(gap.parts_of(draws.points) for gap in sampler.prior.gaps),
     ]
-    table = np.concatenate([x.reshape(*ages.shape[:2], -1) for x in watched], axis=-1)
+    table = np.concatenate([x.reshape(*ages.shape[:2], -1) for x in parts], axis=-1)
     columns = {x.tobytes(): x for x in np.moveaxis(table.clip(max=1e300), -1, 0) if np.ptp(x)}
-    return min([1.0, *(bulk_size(column) / column.size for column in columns.values())])
+    return list(columns.values())

@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 from rich.console import Console
 from rich.progress import Progress
 
+from .._support.compat import split_r_hat
 from .._support.interrupts import Interrupted
 from ..limits import usable_cores
-from .chain import MOST_EVALUATIONS, Chain, effective_share, joined
+from .chain import MOST_EVALUATIONS, Chain, effective_share, joined, watched
 from .sampler import Sampler
 from .tempering import Draws
 
@@ -23,6 +24,10 @@ from .tempering import Draws
 # two, until a draw would cost too much. Each time, the first draws join the warm-up.
 _EFFECTIVE_SHARE = 1 / 8
 _DROPPED_SHARE = 0.1
+
+# So it is if chains of this length have an R-hat near the verdict's limit, as a new run would cost
+# several times as much. Shorter ones often exceed it by chance.
+_LONG_CHAIN, _NEAR_R_HAT = 1000, 1.008
 
 # Python regains control, for the progress bar and for interrupts, after this many draws.
 _DRAWS_AT_A_TIME = 20
@@ -114,8 +119,14 @@ def sample_chains(
 
 
 def _needs_more(sampler: Sampler, found: Draws) -> bool:
-    is_cheap = found.statistic("evaluations")[:, -_DRAWS_AT_A_TIME:].mean() < MOST_EVALUATIONS
-    return is_cheap and effective_share(sampler, found) < _EFFECTIVE_SHARE
+    if found.statistic("evaluations")[:, -_DRAWS_AT_A_TIME:].mean() >= MOST_EVALUATIONS:
+        return False
+    if effective_share(sampler, found) < _EFFECTIVE_SHARE:
+        return True
+    chains, draws = found.points.shape[:2]
+    columns = watched(sampler, found) if chains > 1 and draws >= _LONG_CHAIN else []
+    with np.errstate(all="ignore"):  # A rare value may leave half of a chain constant.
+        return any(split_r_hat(x) > _NEAR_R_HAT for x in columns)
 
 
 def _stacked(parts: list[list[Draws]]) -> Draws:

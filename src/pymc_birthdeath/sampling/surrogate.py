@@ -51,9 +51,9 @@ def run(
 ) -> float:
     """Make the moves, which are rows of a plan, in place. Return the log Hastings ratio.
 
-    They are made forwards or backwards at random, so that the whole run is reversible. `known` has,
-    for each entry of each history, the value that it had last and the log prior of that. The
-    two `tapes` take turns to hold that of the history.
+    They are made forwards or backwards at random, so that the whole run is reversible. The `room`
+    has a spare history, two arrays for `_log_prior` and two tapes. Of each pair, one is `held` for
+    the history while the other is filled for a proposal.
     """
     proposal, known, tapes = room
     first = value = 0.0
@@ -68,7 +68,10 @@ def run(
             log_ratio = in_history(row[0], row[2], layout, which, proposal, tables, finest, rng)
             if not abs(log_ratio) < np.inf:
                 continue
-        found = _log_prior(layout, which, proposal, (1 - power) * event_cost, known[which])
+        bonus = (1 - power) * event_cost
+        found = _log_prior(
+            layout, which, proposal, bonus, known[which, held], known[which, 1 - held]
+        )
         if abs(found + log_ratio) < np.inf:
             found += power * rough_log_density(
                 table, proposal, origin_age, about[LOG_SAMPLING], tapes[held], tapes[1 - held]
@@ -84,8 +87,13 @@ def run(
 
 
 @compiled
-def _log_prior(layout: Layout, which: int, history: History, bonus: float, known: NDArray) -> float:
-    """Every age of a kind has the prior of its first. Each event of a scan adds the `bonus`."""
+def _log_prior(
+    layout: Layout, which: int, history: History, bonus: float, earlier: NDArray, known: NDArray
+) -> float:
+    """Every age of a kind has the prior of its first. Each event of a scan adds the `bonus`.
+
+    `known` gets each entry's value and log prior. That is copied from `earlier` if it is there.
+    """
     places, fixed, total = layout.places[which], layout.fixed[which], 0.0
     for kind in range(len(history)):
         number, n_fixed = count(history, kind), count(fixed, kind)
@@ -93,36 +101,41 @@ def _log_prior(layout: Layout, which: int, history: History, bonus: float, known
             return -np.inf
         counter = places[kind, ABOUT, COUNTER]
         if counter >= 0:
-            if known[kind, ABOUT, 0, _VALUE] != number:
-                # An integer's table has a point half-way to the next.
+            own = known[kind, ABOUT, number]
+            if own[_VALUE] != number:  # An integer's table has a point half-way to the next.
                 prior = convert(layout, counter, POSITION, number + 0.5, LOG_DENSITY)[0]
-                known[kind, ABOUT, 0, _VALUE] = number
-                known[kind, ABOUT, 0, _PRIOR] = prior + math.lgamma(number + 1)
-            total += known[kind, ABOUT, 0, _PRIOR] + bonus * number
+                own[_VALUE], own[_PRIOR] = number, prior + math.lgamma(number + 1)
+            total += own[_PRIOR] + bonus * number
         for index in range(n_fixed):
             age = fixed[kind, AGE, index]
             if history[kind, AGE, place(history, kind, age)] != age:
                 return -np.inf
+        before = 0  # A new event moves the older ages on by one place.
         for index in range(number if number > n_fixed else 0):
             if not history[kind, AGE, index] < history[kind, AGE, index + 1]:
                 return -np.inf
             age = history[kind, AGE, index]
-            total += _log_prior_of(layout, places[kind, AGE, 0], age, known[kind, AGE, index])
+            while before < number and earlier[kind, AGE, before, _VALUE] < age:
+                before += 1
+            old, new = earlier[kind, AGE, before], known[kind, AGE, index]
+            total += _log_prior_of(layout, places[kind, AGE, 0], age, old, new)
         for index in range(number + (kind != MASS)):
             axis, size = places[kind, SIZE, index], history[kind, SIZE, index]
             if axis >= 0:
-                total += _log_prior_of(layout, axis, size, known[kind, SIZE, index])
+                old, new = earlier[kind, SIZE, index], known[kind, SIZE, index]
+                total += _log_prior_of(layout, axis, size, old, new)
             elif size != fixed[kind, SIZE, index]:
                 return -np.inf
     return total
 
 
 @inlined
-def _log_prior_of(layout: Layout, axis: int, value: float, known: NDArray) -> float:
-    if known[_VALUE] != value:
+def _log_prior_of(layout: Layout, axis: int, value: float, old: NDArray, new: NDArray) -> float:
+    new[_VALUE], new[_PRIOR] = value, old[_PRIOR]
+    if old[_VALUE] != value:
         log_value = math.log(value)
         density = convert(layout, axis, LOG_VALUE, log_value, LOG_DENSITY)[0]
         row, last = layout.tables[axis, LOG_VALUE], int(layout.properties[axis, LENGTH]) - 1
         inside = row[0] < log_value < row[last]
-        known[_VALUE], known[_PRIOR] = value, density - log_value if inside else -np.inf
-    return known[_PRIOR]
+        new[_PRIOR] = density - log_value if inside else -np.inf
+    return new[_PRIOR]

@@ -155,8 +155,8 @@ def advance(
     powers, points, states, _ = replicas
     space, axes = np.empty((N_ROWS + 3, points.shape[1])), np.empty(points.shape[1], np.int64)
     spare, trial = np.empty_like(layout.fixed), np.empty(layout.fixed.shape[1:])
-    units, known = np.empty(replicas.moments.shape[2]), np.full((*spare.shape, 2), np.nan)
-    tapes = np.empty((2, trial.size, TAPE_COLUMNS))
+    units, tapes = np.empty(replicas.moments.shape[2]), np.empty((2, trial.size, TAPE_COLUMNS))
+    room = trial, np.full((len(spare), 2, *trial.shape, 2), np.nan), tapes
     for chain in range(len(powers)):
         found = evaluate(target, target.value, points[chain], 0.0)
         states[chain, PRIOR], states[chain, LIKELIHOOD] = found
@@ -165,7 +165,7 @@ def advance(
         for sweep in range(plan.sweeps):
             for chain in range(len(powers)):
                 latest = ALWAYS if chain else ONCE if sweep == plan.sweeps - 1 else COLD
-                work = histories, spare, trial, known, tapes, axes, space, units, statistics
+                work = histories, spare, room, axes, space, units, statistics
                 _sweep(target, layout, plan, mixture, replicas, chain, latest, work, rng)
             # Even pairs and then odd ones, so that a point keeps its direction among the powers.
             for first in range(2):
@@ -198,7 +198,7 @@ def _sweep(
     work: tuple,
     rng: Generator,
 ) -> None:
-    histories, spare, trial, known, tapes, axes, space, units, statistics = work
+    histories, spare, room, axes, space, units, statistics = work
     power, point, state = replicas.powers[chain], replicas.points[chain], replicas.states[chain]
     proposal, held, is_read = space[N_ROWS], space[N_ROWS + 1 :], False
     finest = 0.3 / math.sqrt(1 + power * plan.n_observations)
@@ -225,7 +225,6 @@ def _sweep(
             copy(histories[which], history)
             if move == moves.RUN:
                 rows, bonus = plan.moves[index + 1 : index + 1 + kind], plan.event_cost
-                room = trial, known, tapes
                 log_ratio = surrogate.run(
                     layout, which, rows, tables, power, bonus, finest, history, room, rng
                 )
