@@ -1,6 +1,7 @@
 """The cache of compiled code: what is stale, damaged or unwritable is compiled again."""
 
 import ctypes
+import gc
 import os
 import subprocess
 import sys
@@ -153,3 +154,25 @@ def test_fits_share_a_cache_and_outlive_its_damage(fit_afresh, tmp_path):
 def test_a_second_fit_of_another_tree_compiles_nothing(fit_afresh, model):
     assert fit_afresh("anoles", {"model": model})[1] > 0
     assert fit_afresh("simulated-shift", {"model": model})[1] == 0
+
+
+@pytest.mark.parametrize("is_checked", [True, False])
+def test_helpers_serve_their_callers_with_any_version_of_numba(is_checked, monkeypatch):
+    versions = [numba.version_info.short if is_checked else (0, 0)] * 2
+    monkeypatch.setattr(caching, "_CHECKED_NUMBA", versions)
+    inner = caching.inlined(lambda x: 3 * x)
+    outer = caching.compiled(lambda x: inner(x) + inner(1.0))
+    assert caching.kept_on_disk(lambda x: outer(x) * inner(x))(2.0) == 54
+    [built] = outer.overloads.values()
+    assert isinstance(built.library, caching._LinkedOnly) == is_checked
+
+
+@pytest.mark.parametrize("is_collecting", [True, False])
+def test_the_garbage_collector_is_left_as_it_was_even_by_an_error(is_collecting):
+    (gc.enable if is_collecting else gc.disable)()
+    try:
+        with pytest.raises(numba.TypingError):
+            times("no number")
+        assert gc.isenabled() == is_collecting
+    finally:
+        gc.enable()

@@ -11,7 +11,7 @@ from scipy import stats
 from twin import UNCOMPILED, value
 
 import pymc_birthdeath as bd
-from pymc_birthdeath.priors.fields import global_scale
+from pymc_birthdeath.priors.fields import add_field, global_scale
 
 ANOLES = bd.example_tree("anoles")
 
@@ -86,3 +86,24 @@ def test_without_a_slab_the_sampler_s_scale_is_a_change_of_variable():
     assert_allclose(value(transform.forward(steps)), scaled.data)
     slopes = (transform.backward(scaled + 1e-3) - transform.backward(scaled - 1e-3)) / 2e-3
     assert_allclose(np.exp(value(transform.log_jac_det(scaled))), value(slopes), rtol=1e-7)
+
+
+@pytest.mark.parametrize("slab", [2, math.inf])
+def test_the_scale_for_a_held_mean_is_a_change_of_variable_that_leaves_the_prior(slab):
+    older, spreads = np.array([90.0, 50, 3]), []
+    for younger in None, 91 - older:
+        with pm.Model() as model:
+            add_field("rate", pt.constant(0.3), 10, older, 4, slab, "epoch", True, None, younger)
+        scales = {model["rate_scale"]: 2.0, model["rate_local_scale"]: [0.01, 1, 300]}
+        spreads.append(model["rate_step"].owner.inputs[-1].eval(scales, mode=UNCOMPILED))
+    assert_allclose(*spreads)
+
+    transform, spread = model.rvs_to_transforms[model["rate_step"]], pt.constant(spreads[0])
+    scaled = pt.constant([-30.0, 0.1, 4])
+    assert_allclose(
+        value(transform.forward(transform.backward(scaled, spread), spread)), scaled.data
+    )
+    above, below = (transform.backward(scaled + x, spread) for x in (1e-4, -1e-4))
+    slopes = value(above - below) / 2e-4
+    assert_allclose(np.exp(value(transform.log_jac_det(scaled, spread))), slopes, rtol=1e-7)
+    assert slopes[2] > 1.05

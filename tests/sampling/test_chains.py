@@ -19,6 +19,7 @@ from pymc_birthdeath.process.abrupt import mark_abrupt
 from pymc_birthdeath.ready_made.template import template_for
 from pymc_birthdeath.sampling import chain, chains
 from pymc_birthdeath.sampling.step import EventStep
+from pymc_birthdeath.sampling.tempering import STATISTICS, Draws
 
 pytestmark = [
     pytest.mark.slow,
@@ -123,6 +124,22 @@ def test_draws_are_spaced_as_they_need_and_do_not_depend_on_the_cores(monkeypatc
     monkeypatch.setattr(chains, "_EFFECTIVE_SHARE", 100)
     monkeypatch.setattr(chains, "MOST_EVALUATIONS", 200)
     assert run(1).statistics["sweeps"].min() > first.statistics["sweeps"].max()
+
+
+@pytest.mark.parametrize(
+    ("shape", "spread", "goes_on"),
+    [((4, 1000), 1, False), ((4, 1000), 1.8, True), ((4, 999), 1.8, False), ((1, 4000), 1, False)],
+)
+def test_long_chains_go_on_while_they_disagree_though_their_draws_are_effective(
+    shape, spread, goes_on, monkeypatch
+):
+    draws = np.random.default_rng(1).normal(size=shape)
+    draws[0] *= spread
+    for module in chain, chains:
+        monkeypatch.setattr(module, "watched", lambda *_: [draws])
+    found = Draws(draws[..., None], None, None, np.zeros((*shape, len(STATISTICS))))
+    assert chain.effective_share(None, found) > 0.5
+    assert chains._needs_more(None, found) == goes_on
 
 
 @pytest.mark.long

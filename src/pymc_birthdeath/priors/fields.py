@@ -240,24 +240,25 @@ class _StepScale(Transform):
         self._width = _TAIL_STEP * sampled**0.5 if has_tails else None
 
     def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        value = value / self._unit(inputs[-1])
+        value = value / self._unit(inputs)
         if self._width is None:
             return value
         return 2 * self._width * pt.sinh(pt.arcsinh(1.5 * value / self._width) / 3)
 
     def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         stretch = 1 if self._width is None else 1 + (value / self._width) ** 2 / 3
-        return value * stretch * self._unit(inputs[-1])
+        return value * stretch * self._unit(inputs)
 
     def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         # As a quotient, PyTensor does not turn it into log1p, which is slow.
         slope = 1 if self._width is None else (self._width**2 + value**2) / self._width**2
-        return pt.log(slope * self._unit(inputs[-1]))
+        return pt.log(slope * self._unit(inputs))
 
-    def _unit(self, spread: TensorVariable) -> Any:
+    def _unit(self, inputs: tuple[TensorVariable, ...]) -> Any:
+        """The last of the inputs of the steps' normal distribution is its standard deviation."""
         if self._share is None:
             return 1
-        return 1 / pt.sqrt(self._share + (1 - self._share) / spread**2)
+        return 1 / pt.sqrt(self._share + (1 - self._share) / inputs[-1] ** 2)
 
 
 _DrawnInTails = _StepScale  # Pickled models name it so.
