@@ -56,7 +56,7 @@ def fitted(tree: bd.FossilTree, model: str, **options: Any) -> tuple[bd.Fit, str
 def fits() -> bool:
     """Every default fit must converge."""
     passed = True
-    for model in "constant", "shifts":
+    for model in "constant", "shifts", "horseshoe":
         for name, (sampling, _) in TREES.items():
             result, figures = fitted(read(name), model, sampling=sampling, random_seed=1)
             passed &= result.convergence.ok and result.accuracy.ok

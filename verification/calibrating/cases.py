@@ -186,6 +186,11 @@ CASES = {
     "fossils-removal": Case(
         fossils | {"removal": Removal()}, {"condition": "living"}, by_events=False
     ),
+    "fossils-horseshoe": drawn(
+        _rates(horseshoe, horseshoe) | {"fossilization": horseshoe("fossilization", -2, 0.6)},
+        {"model": "horseshoe"},
+        replicates=100,
+    ),
     "fossils-mass-extinction": Case(
         fossils | {"mass_extinctions": Events(1)}, {"mass_extinctions": "unknown"}, sizes=(10, 300)
     ),

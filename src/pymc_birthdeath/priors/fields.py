@@ -250,8 +250,7 @@ class _StepScale(Transform):
         return value * stretch * self._unit(inputs)
 
     def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        # As a quotient, PyTensor does not turn it into log1p, which is slow.
-        slope = 1 if self._width is None else (self._width**2 + value**2) / self._width**2
+        slope = 1 if self._width is None else 1 + (value / self._width) ** 2
         return pt.log(slope * self._unit(inputs))
 
     def _unit(self, inputs: tuple[TensorVariable, ...]) -> Any:
