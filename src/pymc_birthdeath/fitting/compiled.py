@@ -104,6 +104,10 @@ class CompiledModel:
         *found, excess = (x.reshape(points.shape[:2]) for x in function(flat))
         return values | {x.name: y for x, y in zip(new, found, strict=True)}, excess
 
+    def excess_density(self, values: PointType) -> NDArray | float:
+        """By how much this model's log density exceeds that of the one which it stands for."""
+        return 0.0
+
     def for_events(
         self, target_accept: float, valleys: dict[int, NDArray] | None = None
     ) -> Sampler:

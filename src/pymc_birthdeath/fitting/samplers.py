@@ -102,6 +102,9 @@ def sample(
     if doubt:
         doubts = found.statistics.attrs.get(DOUBTS), doubt
         found.statistics.attrs[DOUBTS] = " ".join(filter(None, doubts))
+    excess = missing.attempt("its log densities", lambda: compiled.excess_density(found.values), 0)
+    for name in {"lp", "logp"} & set(found.statistics):
+        found.statistics[name] = found.statistics[name].copy(data=found.statistics[name] - excess)
     variables = compiled.variables_of(found.values, missing)
     posterior = missing.attempt(
         "the model's dims and coords", lambda: dataset(variables, compiled.model), None

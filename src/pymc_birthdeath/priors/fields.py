@@ -208,6 +208,19 @@ def is_field_part(variable: TensorVariable) -> bool:
     return getattr(variable.tag, "field_part", False)
 
 
+def rescaling_terms(model: pm.Model) -> list[TensorVariable]:
+    """List what `n_younger` adds to the log density on the sampler's scale, for each such field."""
+    terms = []
+    for steps, scale in model.rvs_to_transforms.items():
+        if isinstance(scale, _StepScale) and scale.plain:
+            inputs = steps.owner.inputs
+            own, plain = (
+                x.log_jac_det(x.forward(steps, *inputs), *inputs) for x in (scale, scale.plain)
+            )
+            terms.append((own - plain).sum())
+    return terms
+
+
 def _as_part(variable: TensorVariable) -> TensorVariable:
     variable.tag.field_part = True
     return variable
@@ -225,17 +238,19 @@ def _precision(scale: Any, slab: float) -> Any:
 class _StepScale(Transform):
     """The sampler's scale for the steps, which are those of a field with this `information`.
 
-    With a `share`, their units are as if the tree had only that much of it.
+    With a `share`, their units are as if the tree had only that much of it. `plain` then is the
+    scale without one.
 
     Without a slab, the scale is a cube root beyond `_TAIL_STEP`. A rate that has fallen to nothing
     may as well have fallen by a factor of e^1000. On a plain scale NUTS seldom enters that Cauchy
     tail, and then stays there for hundreds of draws.
     """
 
-    name, ndim_supp, _share = "cube_root", 0, None
+    name, ndim_supp, _share, plain = "cube_root", 0, None, None
 
     def __init__(self, information: Any, share: Any, has_tails: bool) -> None:
         self.name, self._share = "cube_root" if has_tails else "rescaled", share
+        self.plain = None if share is None else _StepScale(information, None, has_tails)
         sampled = information if share is None else share * information
         self._width = _TAIL_STEP * sampled**0.5 if has_tails else None
 

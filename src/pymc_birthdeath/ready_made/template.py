@@ -11,13 +11,17 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
+from numpy.typing import NDArray
 from pymc.blocking import PointType
 from pymc.initial_point import make_initial_point_expression
 
 from ..analysis.accuracy import AccuracyCheck
+from ..analysis.evidence.density import JointDensity
 from ..fitting.compiled import CompiledModel
 from ..likelihood.term import Term
+from ..priors.fields import rescaling_terms
 from ..process.evaluation import numpy_function
+from ..sampling.draw_function import DrawFunction
 from .covariates import by_name
 from .levels import by_levels
 from .model import ReadyModel
@@ -55,6 +59,7 @@ class Template(CompiledModel):
         self._key = _structure(ready), [words for _, words in priors.parameters.values()]
         super().__init__(priors.model)
         self.coordinates = by_levels(priors.model, list(priors.levels.values()))
+        self._rescaling = rescaling_terms(priors.model)
         self.data, self._held = self._packed.vector, ready
         self._tables = tables = {name: pytensor.shared(np.ones(2)) for name in ready.tables}
         process, likelihood = priors.whole, ready.term.likelihood
@@ -90,6 +95,18 @@ class Template(CompiledModel):
     @property
     def may_have_mirror(self) -> bool:
         return self._term.process.may_have_mirror(self._settings.condition)
+
+    def excess_density(self, values: PointType) -> NDArray | float:
+        if not self._rescaling:
+            return 0.0
+        arrays = [values[x.name] for x in self.model.value_vars]
+        function = DrawFunction(self.model, self._rescaling, unconstrained=True)
+        terms = function([x.reshape(-1, *x.shape[2:]) for x in arrays])
+        return np.sum(terms, axis=0).reshape(arrays[0].shape[:2])
+
+    def joint_density(self) -> JointDensity:
+        """With rescaled steps, only the tree's own model has the log density that is recorded."""
+        return JointDensity(self._held.model) if self._rescaling else super().joint_density()
 
     def add_likelihood(self) -> None:
         """Make `model` the posterior of the tree that is held."""
