@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 
 import pymc_birthdeath as bd
+from pymc_birthdeath._support.compat import can_rescale_steps
 from pymc_birthdeath.analysis.evidence.estimate import evidence_of
 from pymc_birthdeath.ready_made.fitting import compiled_for
 
 pytestmark = [
     pytest.mark.slow,
+    pytest.mark.skipif(not can_rescale_steps(), reason="PyMC 5 keeps the plain scale"),
     pytest.mark.filterwarnings("ignore::pymc_birthdeath.ConvergenceWarning"),
 ]
 

@@ -96,6 +96,13 @@ def tail_size(draws: np.ndarray) -> float:
     return float(_arviz().ess(draws, method="tail", prob=(0.05, 0.95)))
 
 
+def can_rescale_steps() -> bool:
+    """Whether a field may have `n_younger`. PyMC 5 takes minutes or more to rewrite that graph."""
+    import pymc
+
+    return int(pymc.__version__.split(".")[0]) >= 6
+
+
 def split_r_hat(draws: np.ndarray) -> float:
     """The rank-normalised split R-hat of (chain, draw) values."""
     return float(_arviz().rhat(draws))

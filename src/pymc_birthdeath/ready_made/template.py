@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from pymc.blocking import PointType
 from pymc.initial_point import make_initial_point_expression
 
+from .._support.compat import can_rescale_steps
 from ..analysis.accuracy import AccuracyCheck
 from ..analysis.evidence.density import JointDensity
 from ..fitting.compiled import CompiledModel
@@ -54,7 +55,7 @@ class Template(CompiledModel):
         self._fixed_ages, self._has_valleys = not ready.has_events, ready.has_valleys
         self._packed = Packed(ready.scales.numbers())
         data = self._packed.parts
-        by_means = self._fixed_ages and not self._has_valleys
+        by_means = self._fixed_ages and not self._has_valleys and can_rescale_steps()
         priors = Priors(settings, ready.scales.holding(data), by_means)
         self._key = _structure(ready), [words for _, words in priors.parameters.values()]
         super().__init__(priors.model)
